@@ -1,0 +1,1 @@
+"""The `jcvma` command: one module for each subcommand."""

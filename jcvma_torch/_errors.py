@@ -1,0 +1,25 @@
+"""The warnings that a fit can give. Bad input is a plain `ValueError` or `TypeError`."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped before it could prove its answer optimal; `converged` marks the items."""
+
+
+class RankWarning(UserWarning):
+    """A column adds nothing to the columns before it, and got coefficient 0."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, and blame the nearest line outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
