@@ -1,9 +1,16 @@
-"""Parse the command line, run one subcommand, and turn its errors into one line."""
+"""Parse the command line, run one subcommand, and turn its errors and warnings into single lines."""
 
 import argparse
+import difflib
+import io
+import os
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any, NoReturn
+
+from .. import __version__
 
 # Each module has `add_arguments(parser)` and `run(args)`, and imports heavy libraries inside `run`.
 COMMANDS = {
@@ -15,22 +22,70 @@ COMMANDS = {
     "simulate": "run a Monte Carlo study from a config file",
     "train": "cross-fit a network from a config file",
 }
+_INTERRUPTED, _BROKEN_PIPE = 130, 141  # as a shell reports these signals
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _say("error", f"{message} (see `{self.prog} --help`)")
+        raise SystemExit(2)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = list(sys.argv[1:] if argv is None else argv)
-    parser = argparse.ArgumentParser(prog="jcvma", description="Model averaging under asymmetric loss.")
-    commands = parser.add_subparsers(dest="command", required=True)
+    args = _parse(list(sys.argv[1:] if argv is None else argv))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a column name must not crash a narrow terminal
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            args.run(args)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains at exit
+        return _BROKEN_PIPE
+    except Exception as error:
+        if os.environ.get("JCVMA_DEBUG"):
+            raise
+        _say("error", _describe(error))
+        return 1
+    return 0
+
+
+def _parse(arguments: list[str]) -> argparse.Namespace:
+    parser = _Parser(prog="jcvma", description="Model averaging under asymmetric loss.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    chosen: argparse.ArgumentParser = parser
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary)
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if arguments[:1] == [name]:
             module = import_module(f"{__package__}.{name}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
-    args = parser.parse_args(arguments)
-    try:
-        args.run(args)
-    except (ValueError, OSError) as error:
-        print(f"jcvma: error: {error}", file=sys.stderr)
-        return 1
-    return 0
+            chosen = command
+    args, unknown = parser.parse_known_args(arguments or ["--help"])
+    if unknown:
+        near = difflib.get_close_matches(unknown[0], chosen._option_string_actions, n=1)
+        chosen.error(f"unknown argument {unknown[0]!r}" + (f"; did you mean {near[0]}?" if near else ""))
+    return args
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, MemoryError):
+        return "out of memory: use fewer rows, columns or candidates"
+    if isinstance(error, ValueError | OSError):
+        return str(error)
+    return f"{type(error).__name__}: {error} (set JCVMA_DEBUG=1 for the traceback)"
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    _say("note" if category.__name__ == "TableWarning" else "warning", str(message))
+
+
+def _say(kind: str, message: str) -> None:
+    print(f"jcvma: {kind}: {' '.join(message.splitlines())}", file=sys.stderr)

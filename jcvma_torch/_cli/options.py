@@ -1,0 +1,143 @@
+"""Flags that several subcommands share. Nothing heavy is imported until a file is read."""
+
+import argparse
+import dataclasses
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .._tables import Design, ReadOptions
+
+_NAMES: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
+
+
+def add_table_arguments(parser: argparse.ArgumentParser) -> None:
+    """FILE, --target, the choice of columns, and the reading flags."""
+    parser.add_argument("file", metavar="FILE", help="a CSV, TSV, white-space, xlsx or Parquet table")
+    parser.add_argument("--target", required=True, metavar="COLUMN", help="the column to predict")
+    group = parser.add_argument_group("columns (separate names with spaces or commas)")
+    group.add_argument("--columns", **_NAMES, help="use only these predictors (default: all)")
+    group.add_argument("--drop", **_NAMES, help="leave these out")
+    group.add_argument("--categorical", **_NAMES, help="take these as categories, even if they are numbers")
+    group.add_argument("--trend", **_NAMES, help="use these date columns, as a count of days")
+    add_reading_arguments(parser)
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    """One flag for each field of `ReadOptions`."""
+    group = parser.add_argument_group("reading the file (worked out from the file unless given)")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    group.add_argument("--encoding", metavar="NAME", help="the text encoding, such as cp1250")
+    group.add_argument("--delimiter", metavar="CHAR", help="a character, 'tab', or 'space' for white space")
+    group.add_argument("--decimal", type=_decimal_mark, metavar="{point,comma}", help="the decimal mark")
+    group.add_argument("--date-order", choices=["dmy", "mdy"], help="how to read 01/02/2024")
+    group.add_argument("--header-row", type=int, metavar="N", help="the header's line, from 1; 0 for none")
+    group.add_argument("--names", **_NAMES, help="names for all the columns, in place of any header")
+    group.add_argument("--skip-rows", **_NAMES | {"metavar": "N"}, type=int, help="lines to leave out")
+    group.add_argument("--missing", **_NAMES | {"metavar": "TEXT"}, help="further spellings of a gap")
+
+
+def add_loss_arguments(parser: argparse.ArgumentParser) -> None:
+    """--tau or the two costs, --p and --smoothing. Read the levels with `levels(args)`."""
+    group = parser.add_argument_group("loss")
+    group.add_argument(
+        "--tau",
+        type=_levels,
+        nargs="+",
+        action="extend",
+        metavar="T",
+        help="one level or several, between 0 and 1 (default: 0.5)",
+    )
+    group.add_argument("--cost-under", type=_cost, metavar="C", help="the cost of predicting a unit too few")
+    group.add_argument("--cost-over", type=_cost, metavar="C", help="the cost of predicting a unit too many")
+    group.add_argument("--p", type=int, choices=[1, 2], default=1, help="1: quantile (default); 2: expectile")
+    group.add_argument(
+        "--smoothing",
+        type=_smoothing,
+        default="auto",
+        metavar="H",
+        help="'auto', a bandwidth in the target's units, or 0 for the exact fit (default: %(default)s)",
+    )
+
+
+def levels(args: argparse.Namespace, default: float = 0.5) -> list[float]:
+    """The distinct levels in rising order, from --tau or from the two costs."""
+    under, over = args.cost_under, args.cost_over
+    if under is None and over is None:
+        return sorted({level for given in args.tau or [[default]] for level in given})
+    if args.tau:
+        raise ValueError("give --tau or the two costs, not both")
+    if under is None or over is None:
+        raise ValueError("--cost-under and --cost-over go together: give both")
+    return [under / (under + over)]
+
+
+def read_options(args: argparse.Namespace) -> "ReadOptions":
+    from .._tables import ReadOptions
+
+    given = {field.name: getattr(args, field.name) for field in dataclasses.fields(ReadOptions)}
+    fields: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in given.items()}
+    return ReadOptions(**fields)
+
+
+def column_choices(args: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in ("columns", "drop", "categorical", "trend")}
+
+
+def load_design(args: argparse.Namespace) -> "Design":
+    """The table that `add_table_arguments` describes, as numbers."""
+    from .. import _tables
+
+    return _tables.load_design(args.file, args.target, reading=read_options(args), **column_choices(args))
+
+
+def check_outputs(outputs: Iterable[str | Path | None], inputs: Iterable[str | Path]) -> None:
+    """Before any work, refuse an output file that is an input or another output, or has no folder."""
+    taken = dict.fromkeys(map(Path, inputs), "an input")
+    for path in (Path(output) for output in outputs if output is not None):
+        real = Path(os.path.realpath(path))
+        for other, role in taken.items():
+            if real == Path(os.path.realpath(other)) or (
+                path.exists() and other.exists() and path.samefile(other)
+            ):
+                raise ValueError(f"will not write {path}: it is also {role} of this command")
+        if real.is_dir():
+            raise ValueError(f"cannot write {path}: it is a folder")
+        if not real.parent.is_dir():
+            raise ValueError(f"cannot write {path}: the folder {path.parent} does not exist")
+        taken[path] = "another output"
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _levels(text: str) -> list[float]:
+    values = [_number(part) for part in text.split(",")]
+    if not all(0 < value < 1 for value in values):
+        raise argparse.ArgumentTypeError(f"a level lies strictly between 0 and 1, such as 0.95; got {text!r}")
+    return values
+
+
+def _cost(text: str) -> float:
+    if not 0 < _number(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"a cost is a number above 0; got {text!r}")
+    return float(text)
+
+
+def _smoothing(text: str) -> float | str:
+    if text != "auto" and not 0 <= _number(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"expected 'auto' or a number from 0 up; got {text!r}")
+    return text if text == "auto" else float(text)
+
+
+def _decimal_mark(text: str) -> str:
+    if text not in ("point", "comma", ".", ","):
+        raise argparse.ArgumentTypeError(f"expected 'point' or 'comma'; got {text!r}")
+    return {"point": ".", "comma": ","}.get(text, text)

@@ -1,0 +1,122 @@
+"""A file's target and predictors, ready for a fit."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .encoding import Encoding
+from .leaks import notify_leaks
+from .names import count, find, find_all, quote
+from .notices import notify
+from .reading import read_table
+from .settings import ReadOptions
+from .values import Kind, Table
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows that have a target, and the columns that the user chose."""
+
+    values: pd.DataFrame
+    target: pd.Series
+    weight: pd.Series | None
+    categorical: list[str]
+    trend: list[str]
+
+
+@dataclass(frozen=True)
+class Design:
+    """A table as numbers, in the file's order of rows."""
+
+    X: np.ndarray  # (n, K), with gaps filled from all n rows
+    y: np.ndarray  # (n,)
+    target: str
+    encoding: Encoding
+    values: pd.DataFrame  # before filling and expanding; the index is the line in the file
+
+    @property
+    def names(self) -> list[str]:
+        return self.encoding.terms
+
+    @property
+    def groups(self) -> np.ndarray:
+        return self.encoding.groups
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """(n, K) bool: the entries of `X` that were filled."""
+        columns = self.encoding.columns
+        numeric = np.array([column.kind != "category" for column in columns], dtype=bool)
+        return (self.values[self.encoding.names].isna().to_numpy(dtype=bool) & numeric)[:, self.groups]
+
+
+def kinds_of(
+    names: Sequence[str], categorical: Sequence[str], trend: Sequence[str]
+) -> dict[str, Kind | None]:
+    """What the user declared each column to be; None leaves it to the cells."""
+    for name in set(categorical) & set(trend):
+        raise ValueError(f"the column {quote(name)} cannot be both categorical and a trend")
+    return {name: "category" if name in categorical else "date" if name in trend else None for name in names}
+
+
+def select(
+    table: Table,
+    target: str,
+    *,
+    columns: Sequence[str] = (),
+    drop: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    trend: Sequence[str] = (),
+    weight: str | None = None,
+) -> Selection:
+    """Split a table into target, row weights and predictors. Rows without a target are left out."""
+    target = find(target, table.names)
+    weight = None if weight is None else find(weight, table.names)
+    categorical, trend = find_all(categorical, table.names), find_all(trend, table.names)
+    excluded = {target, weight, *find_all(drop, table.names)}
+    chosen = find_all(columns, table.names) + categorical + trend if columns else table.names
+    names = [name for name in dict.fromkeys(chosen) if name not in excluded]
+
+    known = table.values({target: "number"})[target].notna()
+    if not known.any():
+        raise ValueError(f"the target {quote(target)} has no values")
+    if not known.all():
+        notify(
+            f"left out {count(int((~known).sum()), 'row')} with no value of {quote(target)}, "
+            f"first {known.index.name} {known.idxmin()}"
+        )
+    kinds = kinds_of(names, categorical, trend) | dict.fromkeys(filter(None, (target, weight)), "number")
+    values = table.values(kinds)[known]
+    if weight is not None and not (valid := values[weight] >= 0).all():
+        raise ValueError(
+            f"column {quote(weight)}, {valid.index.name} {valid.idxmin()}: a row weight must be 0 or more"
+        )
+    return Selection(
+        values[names],
+        values[target],
+        None if weight is None else values[weight],
+        [name for name in names if name in categorical],
+        [name for name in names if name in trend],
+    )
+
+
+def load_design(
+    path: str | os.PathLike[str],
+    target: str,
+    *,
+    columns: Sequence[str] = (),
+    drop: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    trend: Sequence[str] = (),
+    reading: ReadOptions | None = None,
+) -> Design:
+    """Read a file and encode it, learning from all of its rows."""
+    table = read_table(path, reading)
+    chosen = select(table, target, columns=columns, drop=drop, categorical=categorical, trend=trend)
+    encoding = Encoding.learn(chosen.values, categorical=chosen.categorical, trend=chosen.trend)
+    X, y = encoding.matrix(chosen.values), chosen.target.to_numpy(copy=True)
+    notify_leaks(X, y, encoding)
+    return Design(X, y, chosen.target.name, encoding, chosen.values)
