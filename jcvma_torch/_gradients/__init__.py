@@ -1,0 +1,1 @@
+"""Derivatives of solutions, from their optimality conditions, whichever engine found them."""

@@ -1,0 +1,42 @@
+"""The flexible loss (the paper's equation 1), and its weighted mean, the criterion."""
+
+import torch
+from torch import Tensor
+
+from ._inputs import ArrayLike, Levels, as_tensor, check_levels, check_power, floating_dtype
+
+
+def flexible_loss(residual: ArrayLike, tau: Levels = 0.5, p: int = 1) -> Tensor:
+    """`|tau - 1{residual <= 0}| * |residual| ** p` for each entry, where `residual = y - prediction`.
+
+    A sequence of `T` levels runs along the axis before the last, as in predictions of shape `(..., T, n)`.
+    A tensor of levels with two or more axes broadcasts in the usual way.
+    """
+    p = check_power(p)
+    residual = as_tensor(residual, "residual")
+    residual = residual.to(floating_dtype(residual))
+    if isinstance(tau, float) and 0 < tau < 1:
+        return elementwise_loss(residual, tau, p)
+    if isinstance(tau, Tensor) and tau.ndim > 1:
+        check_levels(tau.flatten())
+        return elementwise_loss(residual, tau.to(residual), p)
+    return elementwise_loss(residual, check_levels(tau), p)
+
+
+def elementwise_loss(residual: Tensor, tau: float | tuple[float, ...] | Tensor, p: int) -> Tensor:
+    """`flexible_loss` without the checks on `tau` and `p`."""
+    if isinstance(tau, tuple):
+        if residual.shape[-2:-1] not in ((), (1,), (len(tau),)):
+            raise ValueError(f"{len(tau)} levels need residuals of shape (..., {len(tau)}, n), got {tuple(residual.shape)}")
+        tau = torch.tensor(tau, dtype=residual.dtype, device=residual.device)[:, None]
+    size = residual.abs() if p == 1 else residual.square()
+    return torch.where(residual > 0, tau * size, (1 - tau) * size)
+
+
+def mean_loss(predictions: Tensor, y: Tensor, weight: Tensor, tau: Tensor, p: int) -> Tensor:
+    """The weighted mean loss `(B, M)` of predictions `(B, n, M)`, for `y`, `weight` `(B, n)` and `tau` `(B,)`."""
+    residual = y[..., None] - predictions
+    under, over = residual.relu(), residual.clamp(max=0)
+    under, over = (under, over) if p == 1 else (under.square(), over.square())
+    share, tau = (weight / weight.sum(-1, keepdim=True))[:, None], tau[:, None]
+    return tau * (share @ under)[:, 0] + (1 - tau) * (share @ over)[:, 0].abs()

@@ -1,0 +1,152 @@
+"""`torch.nn` modules: the functions with their options bound. None has parameters, and only `JCVMA` has state."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ._candidates import Candidates
+from ._folds import FoldSpec
+from ._functions import cross_validate, simplex_weights
+from ._inputs import ArrayLike, Levels, as_tensor, check_choice, check_levels, check_power
+from ._loss import elementwise_loss
+from ._options import ENGINES, check_options
+from ._results import CandidatesResult, JCVMAResult, linear_map
+
+
+class _WithLoss(nn.Module):
+    def __init__(self, tau: Levels, p: int) -> None:
+        super().__init__()
+        self.tau, self.p = check_levels(tau), check_power(p)
+
+    def extra_repr(self) -> str:
+        return f"tau={self.tau}, p={self.p}"
+
+
+class FlexibleLoss(_WithLoss):
+    """`loss(prediction, target)`, as torch's own losses; `reduction` is `"mean"`, `"sum"` or `"none"`.
+
+    With `T` levels the prediction is `(..., T, n)` and the target `(..., n)`.
+    """
+
+    def __init__(self, tau: Levels = 0.5, p: int = 1, *, reduction: str = "mean") -> None:
+        super().__init__(tau, p)
+        self.reduction = check_choice(reduction, "reduction", ("mean", "sum", "none"))
+
+    def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
+        aligned = target.unsqueeze(-2) if isinstance(self.tau, tuple) and target.ndim < prediction.ndim else target
+        sizes = list(zip(reversed(aligned.shape), reversed(prediction.shape), strict=False))
+        if aligned.ndim > prediction.ndim or any(a != b for a, b in sizes[:1]) or any(a not in (1, b) for a, b in sizes):
+            raise ValueError(
+                f"the target must match the prediction's shape {tuple(prediction.shape)}, got {tuple(target.shape)}"
+            )
+        loss = elementwise_loss(aligned - prediction, self.tau, self.p)
+        return loss if self.reduction == "none" else loss.sum() if self.reduction == "sum" else loss.mean()
+
+
+class SimplexWeights(_WithLoss):
+    """`layer(predictions, y)`: the differentiable weights of `simplex_weights`."""
+
+    def __init__(self, tau: Levels = 0.5, p: int = 1, *, engine: str = "auto") -> None:
+        super().__init__(tau, p)
+        self.engine = check_choice(engine, "engine", (*ENGINES, "diffcp"))
+
+    def forward(self, predictions: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Tensor:
+        return simplex_weights(predictions, y, self.tau, self.p, sample_weight=sample_weight, engine=self.engine)
+
+
+class _WithOptions(_WithLoss):
+    """Keeps the options of `jcvma` as plain attributes, which a user may change between calls."""
+
+    def __init__(
+        self,
+        tau: Levels = 0.5,
+        p: int = 1,
+        *,
+        candidates: Candidates = "nested",
+        order: str | None = None,
+        folds: FoldSpec = 5,
+        smoothing: float | str = "auto",
+        intercept: bool = True,
+        seed: int | None = 0,
+        engine: str = "auto",
+    ) -> None:
+        super().__init__(tau, p)
+        checked = check_options(tau, p, candidates, order, folds, smoothing, intercept, seed, engine)
+        self.candidates, self.order, self.folds, self.smoothing = candidates, order, checked.folds, smoothing
+        self.fit_intercept, self.seed, self.engine = intercept, seed, engine
+        self._register_state()
+
+    def _register_state(self) -> None:
+        pass
+
+    def _run(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, kind: type[Any]) -> Any:
+        options = check_options(
+            self.tau, self.p, self.candidates, self.order, self.folds, self.smoothing, self.fit_intercept, self.seed, self.engine
+        )
+        return cross_validate(X, y, sample_weight, options, kind)
+
+
+class CandidateFits(_WithOptions):
+    """`fits(X, y)`: every candidate's coefficients and out-of-fold predictions. Options as in `jcvma`."""
+
+    def forward(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> CandidatesResult:
+        return self._run(X, y, sample_weight, CandidatesResult)
+
+
+class JCVCriterion(_WithOptions):
+    """`criterion(features, y)`: the cross-validation loss `(...)` at its best weights. Options as in `jcvma`."""
+
+    def forward(self, features: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Tensor:
+        return self._run(features, y, sample_weight, JCVMAResult).cv_loss
+
+
+class JCVMA(_WithOptions):
+    """A head for any feature extractor: `head.fit(features, y)`, then `head(new_features)`. Options as in `jcvma`.
+
+    Only `fit` changes the buffers `coef`, `intercept` and `weights`, in training and evaluation mode alike.
+    """
+
+    _version = 1
+    _STATE = ("coef", "intercept", "weights")
+    coef: Tensor
+    intercept: Tensor
+    weights: Tensor
+
+    def _register_state(self) -> None:
+        for name in self._STATE:
+            self.register_buffer(name, torch.empty(0))
+
+    def fit(self, features: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> JCVMAResult:
+        """Fit and keep the averaged model. The result is differentiable; the buffers are detached copies."""
+        result: JCVMAResult = self._run(features, y, sample_weight, JCVMAResult)
+        with torch.inference_mode(False):
+            for name in self._STATE:
+                setattr(self, name, getattr(result, name).detach().clone())
+        return result
+
+    def forward(self, features: ArrayLike) -> Tensor:
+        """Predictions `(..., n_new)` for features `(..., n_new, K)`."""
+        if self.weights.numel() == 0:
+            raise RuntimeError("this JCVMA is not fitted: call .fit(features, y), or load a fitted state_dict")
+        if not isinstance(features, Tensor):
+            features = as_tensor(features, "features").to(self.coef)
+        return linear_map(features, self.coef, self.intercept, isinstance(self.tau, tuple))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any) -> None:
+        """Take the saved shapes. A head that is not fitted takes the saved dtype too, so that no digit is lost."""
+        if (version := local_metadata.get("version", 1)) > self._version:
+            raise RuntimeError(f"this JCVMA state has version {version}, newer than {self._version}: upgrade jcvma_torch")
+        fitted = self.weights.numel() > 0
+        for name in self._STATE:
+            saved, own = state_dict.get(prefix + name), getattr(self, name)
+            if isinstance(saved, Tensor):
+                dtype = own.dtype if fitted or own.dtype != torch.get_default_dtype() else saved.dtype
+                with torch.inference_mode(False):
+                    setattr(self, name, own.new_empty(saved.shape, dtype=dtype))
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+
+
+# Pickles name these classes by their public path, so that private modules can move.
+for _public in (FlexibleLoss, SimplexWeights, CandidateFits, JCVCriterion, JCVMA):
+    _public.__module__ = __package__

@@ -1,0 +1,151 @@
+"""From checked inputs to results: fits, out-of-fold predictions, weights and the average, a chunk at a time."""
+
+from collections import defaultdict
+
+import torch
+from torch import Tensor
+
+from . import _solvers
+from ._batching import Batch
+from ._candidates import entry_order
+from ._errors import ConvergenceWarning, RankWarning, warn
+from ._folds import Folds, by_row, check_weighted_folds, predict_tests
+from ._gradients.first_order import first_order_only
+from ._gradients.fits import differentiable_coef
+from ._inputs import Data, broadcast_batches
+from ._loss import mean_loss
+from ._options import Options
+from ._solvers.problem import AUTO_BANDWIDTH, FitProblem
+from ._whitening import rounding_of
+
+# The lightest row counts as one observation, unless it is lighter than this share of the heaviest.
+LIGHTEST_OBSERVATION = 1e-3
+MAX_NAMED = 10
+
+Fields = dict[str, Tensor]
+
+
+def _in_observations(weight: Tensor) -> Tensor:
+    """Rescale row weights, so that whole numbers act as repeated rows and their common scale does not matter."""
+    lightest = torch.where(weight > 0, weight, torch.inf).amin(-1, keepdim=True)
+    return weight / torch.maximum(lightest, LIGHTEST_OBSERVATION * weight.amax(-1, keepdim=True))
+
+
+def _bandwidth(options: Options) -> float:
+    if options.p == 2 and options.tau == 0.5:
+        return 0.0  # smoothing a parabola only lifts it
+    return AUTO_BANDWIDTH if options.smoothing == "auto" else float(options.smoothing)
+
+
+def _cross_validate(problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, engine: str | None) -> Fields:
+    """The folds' results for one chunk, and with an `engine` the weights and the average too."""
+    predictions = predict_tests(problem.X, coef[:, 1:], label, rows)
+    tested = (problem.y, problem.weight) if rows is None else (problem.y[:, rows], problem.weight[:, rows])
+    criterion = (*tested, problem.tau, problem.p)
+    fields = {
+        "oof": by_row(predictions, rows, problem.y.shape[1]),
+        "candidate_cv_loss": mean_loss(predictions, *criterion),
+    }
+    if engine is not None:
+        from ._weights_layer import optimal_weights  # cvxpy takes a second to import
+
+        weights, fields["converged"] = optimal_weights(predictions, *criterion, engine)
+        average = (weights[:, None] @ coef[:, 0])[:, 0]
+        cv_loss = mean_loss((weights[:, None] @ predictions.mT).mT, *criterion)[:, 0]
+        fields |= {"weights": weights, "cv_loss": cv_loss, "coef": average[:, 1:], "intercept": average[:, 0]}
+    return fields
+
+
+def fit_candidates(data: Data, options: Options, mask: Tensor, folds: Folds | None, *, average: bool) -> Fields:
+    """The fields of a result: the candidates' fits, with `folds` their predictions, and if asked their average."""
+    (n, K), count, device = data.X.shape[-2:], mask.shape[-2], data.X.device
+    nowhere = torch.zeros(n, dtype=torch.int64, device=device)
+    folds = folds or Folds(0, nowhere)
+    axes = broadcast_batches(
+        X=data.X.shape[:-2],
+        y=data.y.shape[:-1],
+        sample_weight=data.weight.shape[:-1],
+        candidates=mask.shape[:-2],
+        folds=folds.label.shape[:-1],
+    )
+    if data.weighted and folds.count:
+        check_weighted_folds(folds, data.weight)
+    tests = folds.label.shape[-1]
+    batch = Batch(axes, options.tau, tests * (3 * K + 8 * count) + 4 * (1 + folds.count) * count * (K + 1), device)
+    X, y, weight = first_order_only(data.X, data.y, data.weight)
+    weight = _in_observations(weight) if data.weighted else weight
+    inputs = (batch.split(X, 2), batch.split(y, 1), batch.split(weight, 1), batch.tau)
+
+    chunks: dict[str, list[Tensor]] = defaultdict(list)
+    dropped = torch.zeros(K, dtype=torch.bool, device=device)
+    for rows, response, mass, tau, masks, label in zip(*inputs, batch.split(mask, 2), batch.split(folds.label, 1), strict=True):
+        columns = entry_order(masks[:1] if masks.stride(0) == 0 else masks, options.intercept)
+        problem = FitProblem(
+            X=rows.double(),
+            y=response.double(),
+            weight=mass,
+            tau=tau,
+            columns=columns.expand(len(tau), -1, -1),
+            label=label if folds.train is None else nowhere.expand(len(tau), -1),
+            train=folds.train,
+            folds=folds.count,
+            p=options.p,
+            bandwidth=_bandwidth(options),
+            precision=rounding_of(data.X.dtype),
+        )
+        solution = _solvers.fit(problem, data.engine)
+        coef = differentiable_coef(problem, solution)
+        dropped |= (masks & (solution.basis[:, 0, :, 1:] < 0)).flatten(0, 1).any(0)
+        fields = _cross_validate(problem, coef, label, folds.rows, data.engine if average else None) if folds.count else {}
+        fields["converged"] = solution.converged.flatten(1).all(1) & fields.get("converged", True)
+        fields |= {"candidates": masks, "candidate_coef": coef[:, 0, :, 1:], "candidate_intercept": coef[:, 0, :, 0]}
+        for name, value in fields.items():
+            chunks[name].append(data.result(value).contiguous())
+
+    fields = {name: batch.join(chunks.pop(name)) for name in list(chunks)}
+    _warn_of_dropped(dropped, data.names)
+    _warn_of_unconverged(fields["converged"])
+    return fields
+
+
+def fit_weights(data: Data, tau: float | tuple[float, ...], p: int) -> Tensor:
+    """The simplex weights for the predictions in `data.X`."""
+    from ._weights_layer import optimal_weights
+
+    axes = broadcast_batches(predictions=data.X.shape[:-2], y=data.y.shape[:-1], sample_weight=data.weight.shape[:-1])
+    batch = Batch(axes, tau, 8 * data.X.shape[-2] * data.X.shape[-1], data.X.device)
+    predictions, y, weight = first_order_only(data.X, data.y, data.weight)
+    inputs = (batch.split(predictions, 2), batch.split(y, 1), batch.split(weight, 1), batch.tau)
+    chunks = [
+        optimal_weights(columns.double(), response.double(), mass, levels, p, data.engine)
+        for columns, response, mass, levels in zip(*inputs, strict=True)
+    ]
+    weights, converged = (batch.join(parts) for parts in zip(*chunks, strict=True))
+    _warn_of_unconverged(converged)
+    return data.result(weights)
+
+
+def _listed(entries: list[str]) -> str:
+    more = f" and {len(entries) - MAX_NAMED} more" if len(entries) > MAX_NAMED else ""
+    return ", ".join(entries[:MAX_NAMED]) + more
+
+
+def _warn_of_dropped(dropped: Tensor, names: tuple[str, ...] | None) -> None:
+    if columns := dropped.nonzero()[:, 0].tolist():
+        listed = _listed([repr(names[column]) if names else str(column) for column in columns])
+        warn(
+            f"column{'s' * (len(columns) > 1)} {listed} of X got coefficient 0 wherever the intercept and earlier "
+            "columns already span it: the column is constant or collinear, or there are too few rows",
+            RankWarning,
+        )
+
+
+def _warn_of_unconverged(converged: Tensor) -> None:
+    if not converged.all():
+        failed = (~converged).nonzero().tolist()
+        where = f" for {len(failed)} of {converged.numel()} items, at {_listed(list(map(str, failed)))}" if converged.ndim else ""
+        warn(
+            f"a solver reached its iteration limit{where}, so the result may not be optimal (see `converged`); "
+            "look for extreme values in the data, or try the other engine",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,302 @@
+"""Every candidate on every fold, in an order that gives each fit a near start.
+
+Candidates are visited in lexicographic order of their columns. So each keeps the orthonormal columns
+that it shares with the one before, and starts from the largest fitted candidate that it extends.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..problem import AUTO_BANDWIDTH
+from .design import FOLD_SHARE, Design, append_column, fold_keeps_column, standardise_rows, update_leverage
+from .expectile import Newton, refit_expectile, refit_least_squares, solve_expectile
+from .jit import entry, inlined, kernel
+from .lbfgs import Lbfgs, smooth
+from .linalg import Floats, Ints, combine, copy
+from .pivoting import FREE
+from .quantile import Simplex, break_ties, solve_quantile
+from .quantile_folds import SharedStart, refit_in_band, share_start
+from .scratch import Sample, Scratch
+
+ALL_ROWS = -1
+
+
+class Inputs(NamedTuple):
+    """`FitProblem` as arrays, with the orders of rows and candidates."""
+
+    X: Floats
+    y: Floats
+    weight: Floats
+    tau: Floats
+    columns: Ints
+    visit: Ints  # (B, M)
+    by_fold: Ints  # (B, n): row numbers sorted by fold
+    fold_start: Ints  # (B, J + 1)
+    train: Floats  # (J, n), or no rows if each fold trains on all the others
+    tie_breakers: Floats
+    p: int
+    bandwidth: float
+    precision: float
+    limit: int
+
+
+class Outputs(NamedTuple):
+    """`FitSolution` as arrays."""
+
+    coef: Floats
+    exact: Floats
+    basis: NDArray[np.int32]
+    bandwidth: Floats
+    median_row: Ints
+    converged: NDArray[np.bool_]
+
+
+class Tree(NamedTuple):
+    """The path from the empty model to the current candidate."""
+
+    rank: Ints  # (K + 2,): the rank of the first so many columns of the path
+    candidate: Ints  # (k + 1,): the candidate fitted at each rank, or -1
+    coef: Floats  # (k + 1, k): its solution
+    row: Ints  # (k + 1, k): its basis
+    alone: NDArray[np.bool_]  # (J,): the folds that need a design of their own
+
+
+class Workspace(NamedTuple):
+    sample: Sample
+    design: Design
+    tree: Tree
+    simplex: Simplex
+    start: SharedStart
+    full: Newton
+    fold: Newton
+    lbfgs: Lbfgs
+    coef: Floats  # (k,): the latest fit
+    raw: Floats  # (K + 1,): the same in the user's columns
+    weight: Floats  # (n,): the sample's weights while a fold's are zeroed there
+    curvatures: Floats  # (n,)
+    scratch: Scratch
+
+
+class Run(NamedTuple):
+    """One pass over the candidates, on one set of rows."""
+
+    item: int
+    fit: int  # the index of the fit on these rows in the outputs
+    first: int  # the range of folds to fit beside it
+    last: int
+    n: int
+    tau: float
+    centre: float
+    scale: float
+    mean_weight: float
+
+
+@kernel
+def _load_rows(inputs: Inputs, item: int, without: int, first: int, last: int, work: Workspace) -> Run:
+    """Load the rows of positive weight, leaving out fold `without`."""
+    sample, design, starts = work.sample, work.design, inputs.fold_start[item]
+    n = 0
+    for group in range(len(starts) - 1):
+        design.fold_start[group] = n
+        for position in range(starts[group], starts[group + 1]):
+            i = inputs.by_fold[item, position]
+            weight = inputs.weight[item, i]
+            if without != ALL_ROWS:
+                weight *= inputs.train[without, i] if len(inputs.train) else 1.0 * (group != without)
+            design.source[n], sample.y[n], sample.weight[n] = i, inputs.y[item, i], weight
+            n += weight > 0.0
+    design.fold_start[len(starts) - 1] = n
+    centre, scale, mean_weight = standardise_rows(sample, n, inputs.columns[item, 0, 0] == 0, work.scratch)
+    copy(sample.weight, n, work.weight)
+    for position in range(n):
+        i = design.source[position]
+        break_ties(sample, position, inputs.tau[item], inputs.tie_breakers[0, i], inputs.tie_breakers[1, i])
+    return Run(item, without + 1, first, last, n, inputs.tau[item], centre, scale, mean_weight)
+
+
+@kernel
+def _move_to(inputs: Inputs, run: Run, previous: int, m: int, work: Workspace) -> int:
+    """Turn the design of candidate `previous` into that of candidate `m`, and return its rank."""
+    sample, design, tree, columns = work.sample, work.design, work.tree, inputs.columns[run.item]
+    depth, width = 0, columns.shape[1]
+    while previous >= 0 and depth < width and columns[m, depth] == columns[previous, depth] >= 0:
+        depth += 1
+    shared = k = tree.rank[depth]
+    extends = previous >= 0 and (depth == width or columns[previous, depth] < 0)
+    for rank in range(k + 1, len(tree.candidate)):
+        tree.candidate[rank] = -1
+    while depth < width and columns[m, depth] >= 0:
+        if k < run.n:
+            k += append_column(
+                inputs.X[run.item], columns[m, depth], inputs.precision, sample, run.n, design, k, work.scratch
+            )
+        depth += 1
+        tree.rank[depth] = k
+    update_leverage(sample, run.n, shared if extends else 0, k)
+
+    for fold in range(run.first, run.last):
+        low, high = design.fold_start[fold], design.fold_start[fold + 1]
+        if len(design.fold_factors):
+            for j in range(shared, k):
+                factor = design.fold_factors[fold - run.first]
+                if not tree.alone[fold]:
+                    tree.alone[fold] = not fold_keeps_column(sample, run.n, low, high, j, factor, work.scratch)
+        elif high > low and sample.weight[low] * sample.leverage[low] > (1.0 - FOLD_SHARE) * run.n:
+            tree.alone[fold] = True
+    return k
+
+
+@inlined
+def _write_coef(run: Run, k: int, design: Design, coef: Floats, raw: Floats, out: Floats) -> None:
+    combine(design.recipe, k, coef, len(out), raw)
+    for column in range(len(out)):
+        out[column] = run.scale * raw[column]
+    out[0] += run.centre
+
+
+@inlined
+def _record(
+    inputs: Inputs, run: Run, fit: int, m: int, k: int, rows: Ints, converged: bool, work: Workspace, out: Outputs
+) -> None:
+    """Write the exact fit in `work.coef`."""
+    design, basis = work.design, out.basis[run.item, fit, m]
+    _write_coef(run, k, design, work.coef, work.raw, out.exact[run.item, fit, m])
+    for column in range(len(basis)):
+        basis[column] = -1
+    for j in range(k):
+        basis[design.column[j]] = design.source[max(rows[j], 0)] if inputs.p == 1 else 0
+    out.converged[run.item, fit, m] = converged
+
+
+@kernel
+def _smooth_and_record(
+    inputs: Inputs, run: Run, fit: int, m: int, k: int, mass: float, work: Workspace, out: Outputs
+) -> None:
+    bandwidth = AUTO_BANDWIDTH if inputs.bandwidth == AUTO_BANDWIDTH else inputs.bandwidth / run.scale
+    converged, bandwidth, row = smooth(
+        work.sample, run.n, work.coef, k, run.tau, inputs.p, bandwidth, max(mass * run.mean_weight, 1.0), inputs.limit,
+        work.lbfgs, work.scratch,
+    )  # fmt: skip
+    _write_coef(run, k, work.design, work.coef, work.raw, out.coef[run.item, fit, m])
+    out.bandwidth[run.item, fit, m] = bandwidth * run.scale
+    out.median_row[run.item, fit, m] = work.design.source[row] if row >= 0 else -1
+    out.converged[run.item, fit, m] &= converged
+
+
+@kernel
+def _repeat_candidate(run: Run, twin: int, m: int, out: Outputs) -> None:
+    """Give candidate `m` the results of one with the same span, to the last bit."""
+    for position in range(run.first - (run.first == 0), run.last):
+        fit = position + 1 if position >= 0 else run.fit
+        for column in range(out.coef.shape[3]):
+            out.coef[run.item, fit, m, column] = out.coef[run.item, fit, twin, column]
+            out.exact[run.item, fit, m, column] = out.exact[run.item, fit, twin, column]
+            out.basis[run.item, fit, m, column] = out.basis[run.item, fit, twin, column]
+        out.bandwidth[run.item, fit, m] = out.bandwidth[run.item, fit, twin]
+        out.median_row[run.item, fit, m] = out.median_row[run.item, fit, twin]
+        out.converged[run.item, fit, m] = out.converged[run.item, fit, twin]
+
+
+@inlined
+def _fit_all_rows(inputs: Inputs, run: Run, m: int, k: int, work: Workspace) -> bool:
+    """Fit from the nearest candidate on the path, and put this one on the path."""
+    tree, vertex = work.tree, work.start.vertex
+    parent = k
+    while parent > 0 and tree.candidate[parent] < 0:
+        parent -= 1
+    coef = vertex.coef if inputs.p == 1 else work.full.coef
+    for j in range(k):
+        coef[j] = tree.coef[parent, j] if j < parent else 0.0
+        vertex.row[j] = tree.row[parent, j] if j < parent else FREE
+    if inputs.p == 1:
+        converged = solve_quantile(
+            work.sample, run.n, vertex, k, True, inputs.limit, work.simplex, work.coef, work.scratch
+        )
+    else:
+        converged = solve_expectile(
+            work.sample, run.n, work.full, k, run.tau, inputs.limit, work.curvatures, work.start.scores, work.scratch
+        )
+        copy(coef, k, work.coef)
+    tree.candidate[k] = m
+    for j in range(k):
+        tree.coef[k, j], tree.row[k, j] = coef[j], vertex.row[j]
+    return converged
+
+
+@kernel
+def _fit_folds(inputs: Inputs, run: Run, m: int, k: int, work: Workspace, out: Outputs) -> None:
+    sample, start, starts, scratch = work.sample, work.start, work.design.fold_start, work.scratch
+    n, limit, factors = run.n, inputs.limit, work.design.fold_factors
+    count, radius = 0, 0.0
+    if inputs.p == 1:
+        fold_rows = max(1, n // (len(starts) - 1))
+        count, radius = share_start(sample, n, k, run.tau, fold_rows, work.simplex, start, scratch)
+    for fold in range(run.first, run.last):
+        if work.tree.alone[fold] or scratch.stop[0]:
+            continue
+        low, high, mass = starts[fold], starts[fold + 1], float(n)
+        for i in range(low, high):
+            mass -= sample.weight[i]
+            sample.weight[i] = 0.0
+        converged = True
+        if inputs.p == 1:
+            if not refit_in_band(sample, n, k, low, high, start, count, radius, limit, work.coef, scratch):
+                converged = solve_quantile(sample, n, start.fold_vertex, k, True, limit, work.simplex, work.coef, scratch)
+        elif run.tau == 0.5 and len(factors):
+            factor = factors[fold - run.first]
+            refit_least_squares(sample.q, k, low, high, work.full.coef, start.scores, factor, work.coef, scratch)
+        else:
+            converged = refit_expectile(
+                sample, n, k, low, high, work.full, work.fold, run.tau, limit, work.curvatures, start.scores, scratch
+            )
+            copy(work.fold.coef, k, work.coef)
+        _record(inputs, run, fold + 1, m, k, start.fold_vertex.row, converged, work, out)
+        if inputs.bandwidth != 0.0:
+            _smooth_and_record(inputs, run, fold + 1, m, k, mass, work, out)
+        for i in range(low, high):
+            sample.weight[i] = work.weight[i]
+
+
+@inlined
+def _fit_candidates(inputs: Inputs, run: Run, work: Workspace, out: Outputs) -> None:
+    tree = work.tree
+    tree.candidate[0] = previous = -1
+    work.start.vertex.spacing[0] = 2.0 / run.n
+    for m in inputs.visit[run.item]:
+        if work.scratch.stop[0]:
+            return
+        k = _move_to(inputs, run, previous, m, work)
+        previous = m
+        if tree.candidate[k] >= 0:
+            _repeat_candidate(run, tree.candidate[k], m, out)
+            continue
+        converged = _fit_all_rows(inputs, run, m, k, work)
+        if run.first == 0:  # of the threads that share a problem's folds, the first writes this fit
+            _record(inputs, run, run.fit, m, k, work.start.vertex.row, converged, work, out)
+            if inputs.bandwidth != 0.0:
+                _smooth_and_record(inputs, run, run.fit, m, k, float(run.n), work, out)
+        for fold in range(run.first, run.last):
+            tree.alone[fold] |= not converged
+        if run.last > run.first:
+            _fit_folds(inputs, run, m, k, work, out)
+
+
+@entry
+def fit_items(
+    inputs: Inputs, first_item: int, last_item: int, first_fold: int, last_fold: int, work: Workspace, out: Outputs
+) -> None:
+    """Fit a range of folds of a range of problems; with fold 0 comes the fit on all rows."""
+    alone, sharing = work.tree.alone, len(inputs.train) == 0
+    for item in range(first_item, last_item):
+        for fold in range(first_fold, last_fold):
+            alone[fold] = not sharing
+        for position in range(first_fold - 1, last_fold):
+            if position < first_fold and (sharing or first_fold == 0):
+                without, first, last = ALL_ROWS, first_fold, last_fold if sharing else 0
+            elif position >= first_fold and alone[position]:
+                without, first, last = position, 0, 0
+            else:
+                continue
+            _fit_candidates(inputs, _load_rows(inputs, item, without, first, last, work), work, out)

@@ -1,0 +1,135 @@
+"""The design in the solvers' units: rows sorted by fold, columns made orthonormal one at a time.
+
+Columns have weighted mean square 1, so the intercept's column is exactly 1.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problem import RANK_ROUNDINGS, RANK_TOLERANCE
+from .jit import inlined, kernel
+from .linalg import (
+    Floats,
+    Ints,
+    add_scaled,
+    clear,
+    combine,
+    dot,
+    extend_factor,
+    multiply,
+    padded_zeros,
+    project,
+)
+from .scratch import Sample, Scratch
+from .selection import median_row, power_of_two, typical_size
+
+# A fold shares the design of all rows only while its own rows hold this share of each new column.
+# Below it the fold may have lost rank or precision, and is fitted again in a design of its own.
+FOLD_SHARE = 1e-3
+
+
+class Design(NamedTuple):
+    source: Ints  # (n,): each row's number in the user's data
+    fold_start: Ints  # (J + 1,): the rows of a fold are contiguous
+    column: Ints  # (k,): the design column that each orthonormal one came from
+    recipe: Floats  # (k, K + 1): each orthonormal column as a combination of the design's
+    fold_factors: Floats  # (folds, k, k): the inverse Cholesky factor of each training fold's Gram matrix
+
+
+def new_design(n: int, k: int, width: int, folds: int, factored_folds: int) -> Design:
+    source, fold_start, column = (np.zeros(size, np.int64) for size in (n, folds + 1, k))
+    return Design(source, fold_start, column, padded_zeros(k, width), padded_zeros(factored_folds, k, k))
+
+
+@kernel
+def standardise_rows(sample: Sample, n: int, centred: bool, scratch: Scratch) -> tuple[float, float, float]:
+    """Bring the loaded `y` and weights to the solvers' units; return y's centre and scale and the mean weight."""
+    mass = 0.0
+    for i in range(n):
+        mass += sample.weight[i]
+    centre = sample.y[median_row(sample.y, 1.0, -math.inf, sample.weight, n, scratch)] if centred else 0.0
+    for i in range(n):
+        sample.y[i] -= centre
+        sample.weight[i] /= mass / n
+    scale = typical_size(sample.y, 0.0, sample.weight, n, scratch)
+    scale = scale if scale > 0.0 else 1.0
+    for i in range(n):
+        sample.y[i] /= scale
+    return centre, scale, mass / n
+
+
+@inlined
+def _root_mean_square(values: Floats, weight: Floats, n: int, weighted: Floats) -> float:
+    multiply(values, weight, 0, n, weighted)
+    return math.sqrt(dot(values, weighted, n) / n)
+
+
+@kernel
+def _remove_span(sample: Sample, n: int, design: Design, k: int, count: int, scratch: Scratch) -> float:
+    """One Gram-Schmidt pass of column `k` against the first `count`; `scratch.scores` is it times the weights."""
+    width = design.recipe.shape[1]
+    project(sample.q, count, scratch.scores, 0, n, scratch.short)
+    combine(sample.q, count, scratch.short, n, scratch.change)
+    add_scaled(sample.q[k], -1.0 / n, scratch.change, n, sample.q[k])
+    for j in range(count):
+        add_scaled(design.recipe[k], -scratch.short[j] / n, design.recipe[j], width, design.recipe[k])
+    return _root_mean_square(sample.q[k], sample.weight, n, scratch.scores)
+
+
+@kernel
+def append_column(
+    X: Floats, column: int, precision: float, sample: Sample, n: int, design: Design, k: int, scratch: Scratch
+) -> bool:
+    """Make design column `column` the orthonormal column `k`; false if the first `k` already span it."""
+    values, recipe = sample.q[k], design.recipe[k]
+    clear(recipe, 0, len(recipe))
+    clear(values, n, n + 1)
+    design.column[k] = column
+    if column == 0:
+        for i in range(n):
+            values[i] = 1.0
+        recipe[0] = 1.0
+        return True
+
+    peak = 0.0
+    for i in range(n):
+        values[i] = X[np.uint64(design.source[i]), np.uint64(column - 1)]
+        peak = max(peak, abs(values[i]))
+    recipe[column] = unit = 1.0 / power_of_two(peak)
+    for i in range(n):
+        values[i] *= unit
+    size = spread = _root_mean_square(values, sample.weight, n, scratch.scores)
+    if k > 0 and design.column[0] == 0:
+        spread = _remove_span(sample, n, design, k, 1, scratch)
+    remainder = _remove_span(sample, n, design, k, k, scratch)
+    if remainder < 0.7 * spread:  # cancellation has cost orthogonality; twice is enough (Kahan and Parlett)
+        remainder = _remove_span(sample, n, design, k, k, scratch)
+    if not remainder > max(RANK_TOLERANCE * spread, RANK_ROUNDINGS * precision * size):
+        return False
+    for vector, length in ((values, n), (recipe, len(recipe))):
+        for i in range(length):
+            vector[i] *= 1.0 / remainder
+    return True
+
+
+@kernel
+def update_leverage(sample: Sample, n: int, known: int, k: int) -> None:
+    """Extend the rows' squared lengths from `known` columns to `k`."""
+    if known == 0:
+        clear(sample.leverage, 0, n)
+    for j in range(known, k):
+        for i in range(n):
+            sample.leverage[i] += sample.q[j, i] ** 2
+
+
+@kernel
+def fold_keeps_column(sample: Sample, n: int, low: int, high: int, k: int, factor: Floats, scratch: Scratch) -> bool:
+    """Extend a fold's factor by column `k`, and say whether the fold can go on sharing the design."""
+    gram_row = scratch.other
+    multiply(sample.q[k], sample.weight, low, high, scratch.scores)
+    project(sample.q, k + 1, scratch.scores, low, high, gram_row)
+    for j in range(k + 1):
+        gram_row[j] = n * (j == k) - gram_row[j]
+    return extend_factor(factor, k, gram_row, scratch.short) > FOLD_SHARE * n

@@ -1,0 +1,163 @@
+"""From tensors to arrays, tasks and workspaces, and back."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import problem as rules
+from ..problem import FitProblem, FitSolution, WeightsProblem, WeightsSolution
+from .candidates import Inputs, Outputs, Tree, Workspace, fit_items
+from .design import new_design
+from .expectile import new_newton
+from .lbfgs import new_lbfgs
+from .linalg import Floats, Ints, padded_zeros
+from .pivoting import new_vertex
+from .quantile import new_simplex
+from .quantile_folds import new_shared_start
+from .scratch import new_sample, new_scratch
+from .threads import TASKS_PER_THREAD, run_tasks, split, thread_count
+from .weights import Differences, Face, WeightsInputs, WeightsOutputs, expectile_weights, quantile_weights
+
+# A task holds one factor of a Gram matrix for each of its folds: at most this many floats in all.
+FACTOR_FLOATS = 2**23
+
+Range = tuple[int, int]
+
+
+def _array(tensor: Tensor) -> Any:
+    return tensor.detach().contiguous().numpy()
+
+
+@lru_cache(maxsize=4)
+def _tie_breakers(n: int) -> Floats:
+    return _array(rules.tie_breakers(n, torch.device("cpu")))
+
+
+def _distinct(tensor: Tensor) -> Any:
+    """The tensor as an array, with one item only if all its items share their memory."""
+    return _array(tensor[:1] if tensor.stride(0) == 0 else tensor)
+
+
+def _for_each_item(array: Ints, items: int) -> Ints:
+    return np.ascontiguousarray(array) if len(array) == items else array.repeat(items, 0)
+
+
+def _fit_inputs(problem: FitProblem, k: int) -> Inputs:
+    items, n = problem.y.shape
+    columns, label = _distinct(problem.columns), _distinct(problem.label)
+    groups = problem.folds if problem.folds and problem.train is None else 1
+    slots = (label + (groups + 1) * np.arange(len(label))[:, None] + 1).ravel()
+    fold_start = np.bincount(slots, minlength=len(label) * (groups + 1)).reshape(len(label), -1).cumsum(1)
+    return Inputs(
+        X=_array(problem.X),
+        y=_array(problem.y),
+        weight=_array(problem.weight),
+        tau=_array(problem.tau),
+        columns=_for_each_item(columns, items),
+        visit=_for_each_item(np.lexsort(columns.transpose(2, 0, 1)[::-1]), items),
+        by_fold=_for_each_item(np.argsort(label.astype(np.min_scalar_type(groups)), kind="stable"), items),
+        fold_start=_for_each_item(fold_start, items),
+        train=np.zeros((0, n)) if problem.train is None else _array(problem.train),
+        tie_breakers=_tie_breakers(n),
+        p=problem.p,
+        bandwidth=problem.bandwidth,
+        precision=problem.precision,
+        limit=rules.iteration_limit(k),
+    )
+
+
+def _fit_workspace(n: int, k: int, width: int, folds: int, factored_folds: int, stop: Ints) -> Workspace:
+    sample = new_sample(n, k)
+    tree = Tree(
+        rank=np.zeros(width + 1, np.int64),
+        candidate=np.zeros(k + 1, np.int64),
+        coef=padded_zeros(k + 1, k),
+        row=np.zeros((k + 1, k), np.int64),
+        alone=np.zeros(folds, np.bool_),
+    )
+    return Workspace(
+        sample=sample,
+        design=new_design(n, k, width, max(folds, 1), factored_folds),
+        tree=tree,
+        simplex=new_simplex(sample, n, k),
+        start=new_shared_start(n, k),
+        full=new_newton(n, k),
+        fold=new_newton(n, k),
+        lbfgs=new_lbfgs(n, k),
+        coef=padded_zeros(k),
+        raw=padded_zeros(width),
+        weight=padded_zeros(n),
+        curvatures=padded_zeros(n),
+        scratch=new_scratch(n, k, stop),
+    )
+
+
+def fit(problem: FitProblem) -> FitSolution:
+    (items, n), (_, count, width), folds = problem.y.shape, problem.columns.shape, problem.folds
+    k = max(1, min(n, int((_distinct(problem.columns) >= 0).sum(-1).max())))
+    inputs = _fit_inputs(problem, k)
+    shape = (items, 1 + folds, count)
+    exact = np.empty((*shape, width))
+    out = Outputs(
+        coef=np.empty_like(exact) if problem.bandwidth else exact,
+        exact=exact,
+        basis=np.empty((*shape, width), np.int32),
+        bandwidth=np.zeros(shape),
+        median_row=np.full(shape, -1),
+        converged=np.zeros(shape, np.bool_),
+    )
+
+    work = items * (1 + folds) * count * n * k
+    threads = thread_count(work)
+    # The rank of a fold that leaves out one row follows from that row's leverage, without a factor.
+    factored = problem.train is None and np.diff(inputs.fold_start).max() > 1
+    fold_ranges = split(folds, max(threads // items, 1 + factored * folds * k * k // FACTOR_FLOATS))
+    factored_folds = factored * max(last - first for first, last in fold_ranges)
+    tasks = [(some, part) for some in split(items, threads * TASKS_PER_THREAD) for part in fold_ranges]
+
+    def start_worker(stop: Ints) -> Callable[[tuple[Range, Range]], None]:
+        workspace = _fit_workspace(n, k, width, folds, factored_folds, stop)
+        return lambda task: fit_items(inputs, *task[0], *task[1], workspace, out)
+
+    run_tasks(tasks, start_worker, work)
+    return FitSolution(*map(torch.from_numpy, out))
+
+
+def solve_weights(problem: WeightsProblem) -> WeightsSolution:
+    items, count, n = problem.predictions.shape
+    inputs = WeightsInputs(
+        predictions=_array(problem.predictions),
+        y=_array(problem.y),
+        weight=_array(problem.weight),
+        tau=_array(problem.tau),
+        tie_breakers=_tie_breakers(n),
+        limit=rules.iteration_limit(count),
+    )
+    out = WeightsOutputs(
+        weights=np.zeros((items, count)),
+        free=np.zeros((items, count), np.bool_),
+        interpolated=np.zeros((items, n), np.bool_),
+        dual=np.zeros((items, n)),
+        converged=np.zeros(items, np.bool_),
+    )
+
+    def start_worker(stop: Ints) -> Callable[[Range], None]:
+        rows = n + count
+        sample = new_sample(rows, count)
+        source, candidate = np.zeros(n, np.int64), np.zeros(count, np.int64)
+        size, weights, gains = padded_zeros(3, count)
+        work = Differences(sample, source, candidate, size, weights, new_scratch(rows, count, stop))
+        if problem.p == 1:
+            simplex, vertex = new_simplex(sample, rows, 1), new_vertex(count)
+            return lambda task: quantile_weights(inputs, *task, work, simplex, vertex, out)
+        most = min(count, n + 2)
+        face = Face(np.zeros(most, np.int64), padded_zeros(most, n), gains, new_newton(n, most))
+        return lambda task: expectile_weights(inputs, *task, work, face, out)
+
+    work = items * n * count * count
+    run_tasks(split(items, thread_count(work) * TASKS_PER_THREAD), start_worker, work)
+    return WeightsSolution(*map(torch.from_numpy, out))

@@ -1,0 +1,147 @@
+"""Exact expectile regression: Newton's method on the pattern of the residuals' signs.
+
+The loss is one quadratic for each pattern, so a full step that changes no sign ends at the optimum.
+Only the rows that change sign change the Gram matrix and the gradient.
+"""
+
+from typing import NamedTuple
+
+from .jit import kernel
+from .linalg import (
+    Floats,
+    add_gram,
+    add_outer,
+    add_scaled,
+    clear,
+    combine,
+    copy,
+    copy_square,
+    dot,
+    factorise,
+    find_crossings,
+    padded_zeros,
+    project,
+    set_diagonal,
+    solve_factored,
+)
+from .scratch import Sample, Scratch
+from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth_line
+
+# Full steps nearly always end within this many; they can cycle, so later ones search the line.
+BOLD_STEPS = 8
+# A step below this share of the fit's size only moves rows that are on the fit from side to side.
+STEP_TOLERANCE = 1e-14
+
+
+class Newton(NamedTuple):
+    coef: Floats
+    gradient: Floats  # minus the loss's gradient
+    gram: Floats  # lower triangle
+    factor: Floats
+    residual: Floats
+    side: Floats  # the row's weight, negative below the fit
+
+
+def new_newton(n: int, k: int) -> Newton:
+    coef, gradient = padded_zeros(2, k)
+    gram, factor = padded_zeros(2, k, k)
+    residual, side = padded_zeros(2, n)
+    return Newton(coef, gradient, gram, factor, residual, side)
+
+
+@kernel
+def _iterate(sample: Sample, n: int, state: Newton, k: int, tau: float, limit: int, scratch: Scratch) -> bool:
+    direction, change, row = scratch.direction, scratch.change, scratch.other
+    for iteration in range(limit):
+        factorise(state.gram, k, state.factor, scratch.short)
+        solve_factored(state.factor, k, state.gradient, scratch.short, direction)
+        combine(sample.q, k, direction, n, change)
+        step = 1.0
+        flips = find_crossings(state.side, state.residual, step, change, n, scratch.rows)
+        done = flips == 0 or dot(direction, direction, k) <= STEP_TOLERANCE**2 * (1.0 + dot(state.coef, state.coef, k))
+        if iteration >= BOLD_STEPS and not done:
+            descent = dot(state.gradient, direction, k)
+            step = search_smooth_line(Loss(tau, 2, 0.0), state.residual, sample.weight, n, descent, 1.0, 0.0, scratch)
+            flips = find_crossings(state.side, state.residual, step, change, n, scratch.rows)
+        add_scaled(state.coef, step, direction, k, state.coef)
+        add_scaled(state.residual, -step, change, n, state.residual)
+        if done or scratch.stop[0]:
+            return done
+        add_scaled(state.gradient, -step, state.gradient, k, state.gradient)
+        for position in range(flips):
+            i = scratch.rows[position]
+            for j in range(k):
+                row[j] = sample.q[j, i]
+            gained = state.side[i] * (1.0 - 2.0 * tau)
+            add_outer(state.gram, k, gained, row, row)
+            add_scaled(state.gradient, gained * state.residual[i], row, k, state.gradient)
+            state.side[i] = -state.side[i]
+    return False
+
+
+@kernel
+def solve_expectile(
+    sample: Sample, n: int, state: Newton, k: int, tau: float, limit: int, curvatures: Floats, scores: Floats, scratch: Scratch
+) -> bool:
+    """Go from `state.coef` to the optimum; leave each row's curvature and score there for the folds."""
+    loss = Loss(tau, 2, 0.0)
+    combine(sample.q, k, state.coef, n, scratch.change)
+    add_scaled(sample.y, -1.0, scratch.change, n, state.residual)
+    compute_scores(loss, state.residual, 0.0, scratch.change, sample.weight, n, scores)
+    project(sample.q, k, scores, 0, n, state.gradient)
+    converged = True
+    if tau == 0.5:  # least squares, whose Gram matrix in this basis is n / 2 times the identity
+        set_diagonal(state.gram, k, 0.5 * n)
+        clear(state.side, 0, n)  # signs do not matter
+        add_scaled(state.coef, 2.0 / n, state.gradient, k, state.coef)
+        combine(sample.q, k, state.gradient, n, scratch.change)
+        add_scaled(state.residual, -2.0 / n, scratch.change, n, state.residual)
+    else:
+        for i in range(n):
+            state.side[i] = sample.weight[i] if state.residual[i] > 0.0 else -sample.weight[i]
+        compute_curvatures(loss, state.residual, sample.weight, n, curvatures)
+        set_diagonal(state.gram, k, 0.0)
+        add_gram(state.gram, sample.q, k, 1.0, curvatures, 0, n, scratch.keys, scratch.short)
+        converged = _iterate(sample, n, state, k, tau, limit, scratch)
+    compute_curvatures(loss, state.side, sample.weight, n, curvatures)
+    compute_scores(loss, state.residual, 0.0, scratch.change, sample.weight, n, scores)
+    return converged
+
+
+@kernel
+def refit_expectile(
+    sample: Sample,
+    n: int,
+    k: int,
+    low: int,
+    high: int,
+    full: Newton,
+    fold: Newton,
+    tau: float,
+    limit: int,
+    curvatures: Floats,
+    scores: Floats,
+    scratch: Scratch,
+) -> bool:
+    """Fit without the rows from `low` to `high`, starting from the fit on all rows."""
+    copy(full.coef, k, fold.coef)
+    project(sample.q, k, scores, low, high, scratch.short)
+    clear(fold.gradient, 0, k)
+    add_scaled(fold.gradient, -1.0, scratch.short, k, fold.gradient)
+    copy_square(full.gram, k, fold.gram)
+    add_gram(fold.gram, sample.q, k, -1.0, curvatures, low, high, scratch.keys, scratch.short)
+    copy(full.residual, n, fold.residual)
+    copy(full.side, n, fold.side)
+    for i in range(low, high):
+        fold.side[i] = 0.0
+    return _iterate(sample, n, fold, k, tau, limit, scratch)
+
+
+@kernel
+def refit_least_squares(
+    q: Floats, k: int, low: int, high: int, coef: Floats, scores: Floats, factor: Floats, out: Floats, scratch: Scratch
+) -> None:
+    """The same for `tau = 0.5`, where the fold's unweighted Gram matrix, already factored, is all it takes."""
+    project(q, k, scores, low, high, scratch.other)
+    solve_factored(factor, k, scratch.other, scratch.short, scratch.direction)
+    add_scaled(coef, -2.0, scratch.direction, k, out)

@@ -1,0 +1,62 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they run without reference counts, which would cost as much as a pivot.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+# Numba notices a change only in the file of a cached function, not in the files of its callees.
+_HERE = Path(__file__).parent
+_SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "problem.py"]
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    return cast(Function, numba.njit(**_INTERNAL)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile a kernel into each of its callers: for steps too short to pay for a call."""
+    return cast(Function, numba.njit(forceinline=True, **_INTERNAL)(function))
+
+
+def entry(function: Function) -> Function:
+    """Compile a kernel that Python calls, and keep it on disk if any cache folder is writable."""
+    function.__qualname__ += f"_{_DIGEST}"
+    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    try:
+        compiled.enable_caching()
+    except RuntimeError:
+        _Announcer.outlook = "no cache folder is writable, so set NUMBA_CACHE_DIR to keep the result"
+    return cast(Function, compiled)
+
+
+class _Announcer(event.Listener):
+    """Says, once, that the pause is the compiler. Numba sends this event only when its cache misses."""
+
+    outlook = "later runs load them from a cache"
+    announced = False
+
+    def on_start(self, compiling: Any) -> None:
+        if not self.announced and compiling.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
+            self.announced = True
+            logging.getLogger("jcvma_torch").warning(
+                "jcvma_torch: compiling the CPU solvers, which takes about half a minute; %s.", self.outlook
+            )
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

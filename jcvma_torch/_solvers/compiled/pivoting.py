@@ -1,0 +1,180 @@
+"""The simplex method for the check loss, with long steps (Barrodale and Roberts, 1973).
+
+A vertex has one slot for each coefficient. A slot holds a row that the fit interpolates, or it is free:
+it has weight 0 and holds the fit in place for no reason, so it is released at no cost. That one idea
+covers a cold start, a new column, and a row that a fold leaves out.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problem import PIVOT_TOLERANCE, SLOPE_TOLERANCE
+from .jit import inlined, kernel
+from .lanes import WIDTH, load, repeat, store
+from .linalg import Floats, Ints, add_outer, add_scaled, combine, find_crossings, padded_zeros
+from .scratch import Scratch
+from .selection import select
+
+FREE = -1
+# The line search looks this many times as far as it expects to go, so that it seldom looks twice.
+LOOK_AHEAD = 1.6
+# A step that is longer than any real one, yet finite when multiplied by a row's weight.
+ENDLESS = 1e200
+
+
+class Rows(NamedTuple):
+    """The rows that pivots look at: all of a sample, or a band of it."""
+
+    q: Floats  # (k, n)
+    residual: Floats
+    pull: Floats  # the row's weight, negative below the fit; 0 if the row is in a slot or left out
+    origin: Ints  # the row's number in the sample
+
+
+class Vertex(NamedTuple):
+    coef: Floats
+    gradient: Floats  # minus the loss's gradient, counting the rows in slots as above the fit
+    inverse: Floats  # (coefficient, slot): each slot's edge, which raises the fit by 1 at its row alone
+    row: Ints  # each slot's row in the sample, or FREE
+    place: Ints  # each slot's row in `Rows`
+    weight: Floats  # each slot's row weight
+    spacing: Floats  # (1,): the usual gap between neighbouring residuals near the fit
+
+
+def new_vertex(k: int) -> Vertex:
+    coef, gradient, weight, spacing = padded_zeros(4, k)
+    row, place = np.zeros((2, k), np.int64)
+    return Vertex(coef, gradient, padded_zeros(k, k), row, place, weight, spacing)
+
+
+@inlined
+def price_edges(vertex: Vertex, k: int, duals: Floats, squared_lengths: Floats) -> None:
+    """A vertex is optimal when each slot's dual lies between 0 and the slot's weight."""
+    for slot in range(0, k, WIDTH):
+        dual = length = repeat(0.0)
+        for j in range(k):
+            edge = load(vertex.inverse, (j, slot))
+            dual += repeat(vertex.gradient[j]) * edge
+            length += edge * edge
+        store(duals, slot, dual)
+        store(squared_lengths, slot, length)
+
+
+@inlined
+def _choose_leaving_slot(vertex: Vertex, k: int, duals: Floats, squared_lengths: Floats, flat: float) -> int:
+    """The slot with the steepest edge; failing that a free slot; -1 at the optimum."""
+    chosen, steepest = -1, flat * flat
+    for slot in range(k):
+        descent = max(duals[slot] - vertex.weight[slot], -duals[slot])
+        steepness = descent * abs(descent) / squared_lengths[slot]
+        chosen = slot if steepness > steepest else chosen
+        steepest = max(steepest, steepness)
+    if chosen < 0:
+        for slot in range(k):
+            if vertex.weight[slot] == 0.0:
+                return slot
+    return chosen
+
+
+@inlined
+def search_line(rows: Rows, n: int, descent: float, length: float, spacing: Floats, scratch: Scratch) -> int:
+    """Follow `scratch.change` to the row at which the loss stops falling.
+
+    Returns that row's position in the scratch list, after the rows passed on the way, or -1 if the loss
+    falls for ever. Only rows within a horizon are listed; `spacing` learns how far that needs to be.
+    """
+    change, steps, gains, listed = scratch.change, scratch.keys, scratch.masses, scratch.rows
+    # Rows pass at a rate of length / spacing, and each takes about `length` off the descent.
+    expected = (max(descent, 0.0) / length + 1.5) / length
+    horizon, growth = LOOK_AHEAD * expected * spacing[0], 3.0
+    while True:
+        count, gain = 0, 0.0
+        for position in range(find_crossings(rows.pull, rows.residual, horizon, change, n, listed)):
+            i = listed[position]
+            pull = rows.pull[i]
+            steps[count], gains[count], listed[count] = max(rows.residual[i] / change[i], 0.0), pull * change[i], i
+            approaching = pull * change[i] > PIVOT_TOLERANCE * length * abs(pull)
+            gain += pull * change[i] * approaching
+            count += approaching
+        if count > 0 and gain >= descent:
+            break
+        if not horizon < ENDLESS:
+            return -1
+        horizon, growth = min(horizon * growth, ENDLESS), growth * growth
+    position = select(steps, gains, listed, count, descent)
+    spacing[0] = max(0.7 * spacing[0] + 0.3 * min(steps[position] / expected, 1e3 * spacing[0]), 1e-30)
+    return position
+
+
+@inlined
+def _add_row(gradient: Floats, factor: float, q: Floats, k: int, i: int) -> None:
+    for j in range(k):
+        gradient[j] += factor * q[j, i]
+
+
+@inlined
+def express_row(vertex: Vertex, k: int, q: Floats, i: int, scratch: Scratch) -> None:
+    """Put in `scratch.other` how fast each edge raises the fit at row `i`."""
+    for j in range(k):
+        scratch.short[j] = q[j, i]
+    combine(vertex.inverse, k, scratch.short, k, scratch.other)
+
+
+@inlined
+def exchange(vertex: Vertex, k: int, slot: int, scratch: Scratch) -> None:
+    """Update the edges for the row last given to `express_row` taking over `slot`."""
+    rates, edge = scratch.other, scratch.short
+    for j in range(k):
+        edge[j] = vertex.inverse[j, slot]
+    scale = 1.0 / rates[slot]
+    add_outer(vertex.inverse, k, -scale, edge, rates)
+    for j in range(k):
+        vertex.inverse[j, slot] = edge[j] * scale
+
+
+@kernel
+def pivot(rows: Rows, n: int, vertex: Vertex, k: int, mass: float, limit: int, scratch: Scratch) -> tuple[bool, int]:
+    """Walk down edges. Returns whether the vertex is optimal for these rows, and the number of pivots.
+
+    `mass` is the sample's total weight, which sets the size of rounding in the gradient.
+    """
+    duals, squared_lengths, direction = scratch.short, scratch.other, scratch.direction
+    flat = SLOPE_TOLERANCE * mass
+    pivots = 0
+    while not scratch.stop[0]:
+        price_edges(vertex, k, duals, squared_lengths)
+        slot = _choose_leaving_slot(vertex, k, duals, squared_lengths, flat)
+        if slot < 0:
+            return True, pivots
+        if pivots >= limit:
+            break
+        weight, length = vertex.weight[slot], math.sqrt(squared_lengths[slot])
+        sign = 1.0 if duals[slot] > 0.5 * weight else -1.0
+        descent = max(duals[slot] - weight, -duals[slot]) - 0.5 * flat * length
+        for j in range(k):
+            direction[j] = sign * vertex.inverse[j, slot]
+        combine(rows.q, k, direction, n, scratch.change)
+
+        position = search_line(rows, n, descent, length, vertex.spacing, scratch)
+        if position < 0:
+            break
+        step, entering = scratch.keys[position], scratch.rows[position]
+        add_scaled(vertex.coef, step, direction, k, vertex.coef)
+        add_scaled(rows.residual, -step, scratch.change, n, rows.residual)
+        for passed in range(position):
+            i = scratch.rows[passed]
+            _add_row(vertex.gradient, -rows.pull[i], rows.q, k, i)
+            rows.pull[i] = -rows.pull[i]
+
+        if weight > 0.0:
+            rows.pull[vertex.place[slot]] = -sign * weight
+            _add_row(vertex.gradient, -max(sign, 0.0) * weight, rows.q, k, vertex.place[slot])
+        _add_row(vertex.gradient, max(-rows.pull[entering], 0.0), rows.q, k, entering)
+        vertex.row[slot], vertex.place[slot] = rows.origin[entering], entering
+        vertex.weight[slot], rows.pull[entering] = abs(rows.pull[entering]), 0.0
+        express_row(vertex, k, rows.q, entering, scratch)
+        exchange(vertex, k, slot, scratch)
+        pivots += 1
+    return False, pivots

@@ -1,0 +1,251 @@
+"""Exact quantile regression from any start: pivots on a band of rows, then a check on all of them.
+
+Rows far from the fit keep their side while it moves, so they enter only through the gradient
+(Portnoy and Koenker, 1997). No answer is accepted until every row has been found on its assumed side.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..problem import NUDGE, TILT
+from .jit import inlined, kernel
+from .linalg import Floats, add_scaled, clear, combine, dot, find_crossings, padded_zeros, project, set_diagonal
+from .pivoting import ENDLESS, FREE, Rows, Vertex, exchange, express_row, pivot, search_line
+from .scratch import Sample, Scratch
+from .selection import select
+
+# In an orthonormal design, the rows that change side number about the gradient's length, whatever the
+# residuals' density. A band holds this many times as many, and some more for each coefficient.
+BAND_PER_GRADIENT = 5.0
+BAND_PER_COEFFICIENT = 3
+# On fewer rows than this, one solve does not repay the cost of choosing a band.
+BANDED_ROWS = 1000
+# The edge of a band is estimated from a thinned sample that has about this many rows inside it.
+BAND_PROBES = 24
+MAX_GRADIENT_STEPS = 8
+# A stored row that is this close to the span of the others is not put back into a basis.
+DEPENDENT_ROW = 1e-9
+
+
+class Simplex(NamedTuple):
+    everything: Rows
+    band: Rows
+
+
+def new_band(n: int, k: int) -> Rows:
+    residual, pull = padded_zeros(2, n)
+    return Rows(padded_zeros(k, n), residual, pull, np.zeros(n, np.int64))
+
+
+def new_simplex(sample: Sample, n: int, k: int) -> Simplex:
+    residual, pull = padded_zeros(2, n)
+    return Simplex(Rows(sample.q, residual, pull, np.arange(n)), new_band(n, k))
+
+
+@inlined
+def break_ties(sample: Sample, i: int, tau: float, nudge: float, tilt: float) -> None:
+    sample.nudged[i] = sample.y[i] + NUDGE * (2.0 * nudge - 1.0) * (1.0 + abs(sample.y[i]))
+    sample.level[i] = tau - min(TILT, 1e-3 * tau) * (0.5 + 0.5 * tilt)
+
+
+@inlined
+def rounding(coef: Floats, k: int) -> float:
+    """The size of a residual whose sign means nothing."""
+    return 2.0 * NUDGE + 4e-15 * math.sqrt(k * dot(coef, coef, k))
+
+
+@kernel
+def interpolate(q: Floats, y: Floats, vertex: Vertex, k: int, out: Floats, scratch: Scratch) -> None:
+    """Put in `out` the fit through `y` at the vertex's rows, by one step of iterative refinement."""
+    for slot in range(k):
+        scratch.short[slot] = _misfit(q, y, vertex.coef, k, vertex.row[slot])
+    project(vertex.inverse, k, scratch.short, 0, k, scratch.other)
+    for j in range(k):
+        out[j] = vertex.coef[j] + scratch.other[j]
+
+
+@inlined
+def _misfit(q: Floats, y: Floats, coef: Floats, k: int, i: int) -> float:
+    if i == FREE:
+        return 0.0
+    misfit = y[i]
+    for j in range(k):
+        misfit -= q[j, i] * coef[j]
+    return misfit
+
+
+@kernel
+def finish(sample: Sample, vertex: Vertex, k: int, noise: float, out: Floats, scratch: Scratch) -> bool:
+    """Put the fit for the true responses in `out`; false if the vertex has drifted off its rows."""
+    interpolate(sample.q, sample.y, vertex, k, out, scratch)
+    for slot in range(k):
+        i = vertex.row[slot]
+        if i == FREE or not abs(scratch.short[slot] + (sample.nudged[i] - sample.y[i])) <= noise:
+            return False
+    return True
+
+
+@kernel
+def _restore_basis(sample: Sample, vertex: Vertex, k: int, scratch: Scratch) -> None:
+    """Build the edges afresh from the vertex's rows, by Gauss-Jordan elimination with pivoting."""
+    stored = scratch.rows
+    for slot in range(k):
+        stored[slot], vertex.row[slot], vertex.weight[slot] = vertex.row[slot], FREE, 0.0
+    set_diagonal(vertex.inverse, k, 1.0)
+    for position in range(k):
+        i = stored[position]
+        if i == FREE or sample.weight[i] == 0.0:
+            continue
+        express_row(vertex, k, sample.q, i, scratch)
+        chosen, largest = -1, DEPENDENT_ROW
+        for slot in range(k):
+            if vertex.row[slot] == FREE and abs(scratch.other[slot]) > largest:
+                chosen, largest = slot, abs(scratch.other[slot])
+        if chosen >= 0:
+            exchange(vertex, k, chosen, scratch)
+            vertex.row[chosen], vertex.place[chosen], vertex.weight[chosen] = i, i, sample.weight[i]
+    interpolate(sample.q, sample.nudged, vertex, k, vertex.coef, scratch)
+
+
+@kernel
+def row_scores(sample: Sample, pull: Floats, n: int, out: Floats) -> None:
+    """Each row's part in the gradient."""
+    for i in range(n):
+        out[i] = sample.weight[i] * sample.level[i] + min(pull[i], 0.0)
+
+
+@kernel
+def _assign_sides(sample: Sample, n: int, rows: Rows, vertex: Vertex, k: int, noise: float, scratch: Scratch) -> float:
+    """Compute residuals, sides and gradient afresh, and return the band size that the gradient asks for.
+
+    A row within `noise` of the fit keeps the side it had.
+    """
+    combine(sample.q, k, vertex.coef, n, scratch.change)
+    add_scaled(sample.nudged, -1.0, scratch.change, n, rows.residual)
+    for i in range(n):
+        above = rows.residual[i] + math.copysign(noise, rows.pull[i]) >= 0.0
+        rows.pull[i] = sample.weight[i] if above else -sample.weight[i]
+    for slot in range(k):
+        if vertex.row[slot] != FREE:
+            rows.pull[vertex.row[slot]] = 0.0
+    row_scores(sample, rows.pull, n, scratch.scores)
+    project(sample.q, k, scratch.scores, 0, n, vertex.gradient)
+    return BAND_PER_GRADIENT * math.sqrt(dot(vertex.gradient, vertex.gradient, k))
+
+
+@kernel
+def _approach(sample: Sample, n: int, rows: Rows, vertex: Vertex, k: int, wanted: float, scratch: Scratch) -> float:
+    """Step down the gradient until a narrow band will do, and return its size.
+
+    In an orthonormal design on many rows these are nearly Newton steps. They leave every slot free.
+    """
+    for _ in range(MAX_GRADIENT_STEPS):
+        if wanted < max(0.5 * n / k, 30.0 * k) or scratch.stop[0]:
+            break
+        length = wanted / BAND_PER_GRADIENT
+        combine(sample.q, k, vertex.gradient, n, scratch.change)
+        position = search_line(rows, n, length * length, length, vertex.spacing, scratch)
+        if position < 0:
+            break
+        add_scaled(vertex.coef, scratch.keys[position], vertex.gradient, k, vertex.coef)
+        for slot in range(k):
+            vertex.row[slot] = FREE
+        _restore_basis(sample, vertex, k, scratch)
+        previous, wanted = wanted, _assign_sides(sample, n, rows, vertex, k, 0.0, scratch)
+        if wanted > 0.8 * previous:
+            break
+    return wanted
+
+
+@kernel
+def choose_band(
+    sample: Sample, n: int, rows: Rows, vertex: Vertex, k: int, size: float, band: Rows, scratch: Scratch
+) -> tuple[int, float]:
+    """Copy the slots' rows, and about `size` rows nearest the fit, into `band`.
+
+    Returns their number, and how far the coefficients can move before any other row changes side.
+    """
+    keys, listed = scratch.keys, scratch.rows
+    squared_radius = ENDLESS
+    if size < 0.7 * n:
+        stride, probes = max(1, int(size) // BAND_PROBES), 0
+        for i in range(0, n, stride):
+            keys[probes], scratch.masses[probes] = rows.residual[i] ** 2 / (sample.leverage[i] + 1e-300), 1.0
+            probes += 1
+        squared_radius = min(keys[select(keys, scratch.masses, listed, probes, size / stride)], ENDLESS)
+    for i in range(n):
+        scratch.scores[i] = rows.pull[i] * rows.residual[i] ** 2
+        scratch.change[i] = rows.pull[i] * sample.leverage[i]
+    count = find_crossings(rows.pull, scratch.scores, squared_radius, scratch.change, n, band.origin)
+    for slot in range(k):
+        if vertex.row[slot] != FREE:
+            band.origin[count], vertex.place[slot] = vertex.row[slot], count
+            count += 1
+    _gather(rows.residual, band, count, band.residual)
+    _gather(rows.pull, band, count, band.pull)
+    for j in range(k):
+        _gather(sample.q[j], band, count, band.q[j])
+    return count, math.sqrt(squared_radius)
+
+
+@inlined
+def _gather(source: Floats, band: Rows, count: int, out: Floats) -> None:
+    for position in range(count):
+        out[position] = source[np.uint64(band.origin[position])]
+    clear(out, count, count + 1)
+
+
+@kernel
+def on_their_sides(
+    sample: Sample, n: int, pull: Floats, coef: Floats, k: int, noise: float, scratch: Scratch
+) -> bool:
+    """Whether every row that has weight lies on the side given by `pull`. Leaves the fit in `scratch.change`."""
+    combine(sample.q, k, coef, n, scratch.change)
+    for position in range(find_crossings(pull, sample.nudged, 1.0, scratch.change, n, scratch.rows)):
+        i = scratch.rows[position]
+        if sample.weight[i] > 0.0 and abs(sample.nudged[i] - scratch.change[i]) > noise:
+            return False
+    return True
+
+
+@kernel
+def solve_quantile(
+    sample: Sample,
+    n: int,
+    vertex: Vertex,
+    k: int,
+    orthonormal: bool,
+    limit: int,
+    simplex: Simplex,
+    out: Floats,
+    scratch: Scratch,
+) -> bool:
+    """Go from `vertex.coef` and `vertex.row` to the optimum, put it in `out`, and say if it is proven."""
+    everything, band = simplex
+    noise, size = 0.0, float(n)
+    attempt = 0
+    while True:
+        _restore_basis(sample, vertex, k, scratch)
+        wanted = _assign_sides(sample, n, everything, vertex, k, noise, scratch)
+        if attempt == 0 and orthonormal and n >= BANDED_ROWS:
+            size = _approach(sample, n, everything, vertex, k, wanted, scratch) + BAND_PER_COEFFICIENT * k + 32
+        banded = size < 0.4 * n
+        count = choose_band(sample, n, everything, vertex, k, size, band, scratch)[0] if banded else n
+        # Edges are rebuilt after a while, so that rounding does not pile up in them.
+        optimal, pivots = pivot(band if banded else everything, count, vertex, k, n, min(limit, 100 + 20 * k), scratch)
+        if banded:
+            for position in range(count):
+                everything.pull[band.origin[position]] = band.pull[position]
+
+        # An ill-conditioned basis can fail a tight check for ever, so each attempt allows more rounding.
+        noise = rounding(vertex.coef, k) * (1 << min(attempt, 10))
+        steady = finish(sample, vertex, k, noise, out, scratch)
+        if optimal and steady and on_their_sides(sample, n, everything.pull, vertex.coef, k, noise, scratch):
+            add_scaled(sample.nudged, -1.0, scratch.change, n, everything.residual)
+            return True
+        limit -= pivots + 10
+        if limit <= 0 or scratch.stop[0]:
+            return False
+        attempt, size = attempt + 1, 2.0 * size

@@ -1,0 +1,101 @@
+"""The quantile fits of the folds, each a few pivots away from the fit on all rows.
+
+All folds of a candidate start from the same vertex and pivot on the same band of rows.
+"""
+
+import math
+from typing import NamedTuple
+
+from .jit import inlined, kernel
+from .linalg import Floats, add_scaled, copy, copy_square, dot, padded_zeros, project
+from .pivoting import Rows, Vertex, new_vertex, pivot
+from .quantile import (
+    BAND_PER_COEFFICIENT,
+    BAND_PER_GRADIENT,
+    Simplex,
+    choose_band,
+    finish,
+    new_band,
+    on_their_sides,
+    rounding,
+    row_scores,
+)
+from .scratch import Sample, Scratch
+
+
+class SharedStart(NamedTuple):
+    """The fit on all rows, laid out for the folds."""
+
+    vertex: Vertex
+    band: Rows
+    scores: Floats  # each row's part in the gradient
+    outside: Floats  # the pull of the rows outside the band
+    fold_vertex: Vertex  # these two are the copies that a fold changes
+    fold_band: Rows
+
+
+def new_shared_start(n: int, k: int) -> SharedStart:
+    band = new_band(n, k)
+    scores, outside, residual, pull = padded_zeros(4, n)
+    return SharedStart(new_vertex(k), band, scores, outside, new_vertex(k), Rows(band.q, residual, pull, band.origin))
+
+
+@kernel
+def share_start(
+    sample: Sample, n: int, k: int, tau: float, fold_rows: int, simplex: Simplex, start: SharedStart, scratch: Scratch
+) -> tuple[int, float]:
+    """Choose a band for folds of up to `fold_rows` rows, and return its size and radius."""
+    gradient = math.sqrt(k * tau * (1.0 - tau) * fold_rows) * n / max(n - fold_rows, 1)
+    size = BAND_PER_GRADIENT * gradient + BAND_PER_COEFFICIENT * k + 8
+    count, radius = choose_band(sample, n, simplex.everything, start.vertex, k, size, start.band, scratch)
+    row_scores(sample, simplex.everything.pull, n, start.scores)
+    copy(simplex.everything.pull, n, start.outside)
+    for position in range(count):
+        start.outside[start.band.origin[position]] = 0.0
+    return count, radius
+
+
+@inlined
+def _leave_out(q: Floats, k: int, low: int, high: int, start: SharedStart, count: int, scratch: Scratch) -> None:
+    """Copy the shared start without the rows from `low` to `high`."""
+    full, fold, band = start.vertex, start.fold_vertex, start.band
+    copy_square(full.inverse, k, fold.inverse)
+    copy(full.coef, k, fold.coef)
+    project(q, k, start.scores, low, high, scratch.short)
+    add_scaled(full.gradient, -1.0, scratch.short, k, fold.gradient)
+    fold.spacing[0] = full.spacing[0]
+    for slot in range(k):
+        i = full.row[slot]
+        fold.row[slot], fold.place[slot] = i, full.place[slot]
+        fold.weight[slot] = full.weight[slot] * ((i < low) | (i >= high))
+    copy(band.residual, count, start.fold_band.residual)
+    for position in range(count):
+        i = band.origin[position]
+        start.fold_band.pull[position] = band.pull[position] * ((i < low) | (i >= high))
+
+
+@kernel
+def refit_in_band(
+    sample: Sample,
+    n: int,
+    k: int,
+    low: int,
+    high: int,
+    start: SharedStart,
+    count: int,
+    radius: float,
+    limit: int,
+    out: Floats,
+    scratch: Scratch,
+) -> bool:
+    """Fit without the rows from `low` to `high`. If the band was too narrow, go on from `fold_vertex`."""
+    _leave_out(sample.q, k, low, high, start, count, scratch)
+    vertex = start.fold_vertex
+    optimal, _ = pivot(start.fold_band, count, vertex, k, n, min(limit, 100 + 20 * k), scratch)
+    noise = rounding(vertex.coef, k)
+    if not (optimal and finish(sample, vertex, k, noise, out, scratch)):
+        return False
+    add_scaled(vertex.coef, -1.0, start.vertex.coef, k, scratch.short)
+    if dot(scratch.short, scratch.short, k) < radius * radius:
+        return True
+    return on_their_sides(sample, n, start.outside, vertex.coef, k, noise, scratch)

@@ -1,0 +1,40 @@
+"""The rows being fitted, and the temporary arrays that any kernel may overwrite."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .linalg import Floats, Ints, padded_zeros
+
+
+class Sample(NamedTuple):
+    """A regression in the solvers' own units: responses of scale 1, row weights of mean 1."""
+
+    q: Floats  # (k, n): the columns
+    y: Floats
+    weight: Floats
+    nudged: Floats  # y, moved off its ties
+    level: Floats  # tau, tilted for each row
+    leverage: Floats  # each row's squared length in q
+
+
+class Scratch(NamedTuple):
+    change: Floats  # (n,): how fast each fitted value moves along `direction`
+    scores: Floats  # (n,)
+    keys: Floats  # (n,): `keys`, `masses` and `rows` are the list that `select` works on
+    masses: Floats  # (n,)
+    rows: Ints  # (n,)
+    direction: Floats  # (k,)
+    short: Floats  # (k,)
+    other: Floats  # (k,)
+    stop: Ints  # (1,): another thread sets this to end the work early
+
+
+def new_sample(n: int, k: int) -> Sample:
+    return Sample(padded_zeros(k, n), *(padded_zeros(n) for _ in range(5)))
+
+
+def new_scratch(n: int, k: int, stop: Ints) -> Scratch:
+    change, scores, keys, masses = padded_zeros(4, n)
+    direction, short, other = padded_zeros(3, k)
+    return Scratch(change, scores, keys, masses, np.zeros(n, np.int64), direction, short, other, stop)

@@ -1,0 +1,60 @@
+"""Running kernels on as many threads as torch uses, in a way that Ctrl-C can stop.
+
+Kernels release the GIL, so plain threads do. A pool lives for one call, which is safe under `fork`.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TypeVar
+
+import numpy as np
+import torch
+
+from .linalg import Ints
+
+Task = TypeVar("Task")
+
+# Work is counted in entries of the designs fitted. Below this, about a millisecond, threads cost more than they gain.
+SMALL_WORK = 2_000_000
+# Several tasks for each thread even out their loads.
+TASKS_PER_THREAD = 8
+
+
+def thread_count(work: int) -> int:
+    return 1 if work < SMALL_WORK else torch.get_num_threads()
+
+
+def split(count: int, parts: int) -> list[tuple[int, int]]:
+    """At most `parts` nearly equal ranges that cover `range(count)`; one empty range for 0."""
+    parts = max(1, min(parts, count))
+    return [(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def run_tasks(tasks: Sequence[Task], start_worker: Callable[[Ints], Callable[[Task], None]], work: int) -> None:
+    """Run every task. `start_worker(stop)` allocates one thread's memory and returns its task function."""
+    stop = np.zeros(1, np.int64)
+    pending = list(reversed(tasks))
+
+    def drain() -> None:
+        run = start_worker(stop)
+        while not stop[0]:
+            try:
+                task = pending.pop()
+            except IndexError:
+                return
+            run(task)
+
+    if work < SMALL_WORK:
+        drain()
+        return
+    # Even one worker gets its own thread, because only an idle main thread can hear a signal.
+    threads = min(thread_count(work), len(tasks))
+    with ThreadPoolExecutor(threads, "jcvma") as pool:
+        try:
+            workers = [pool.submit(drain) for _ in range(threads)]
+            while wait(workers, timeout=0.25).not_done:
+                pass
+            for worker in workers:
+                worker.result()
+        finally:
+            stop[0] = 1

@@ -1,0 +1,274 @@
+"""The weights on the simplex. Both programs start at the best single candidate and work on differences from it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..problem import GRADIENT_TOLERANCE, NEGLIGIBLE_WEIGHT, PERFECT_FIT
+from .expectile import Newton
+from .jit import entry, kernel
+from .linalg import (
+    Floats,
+    Ints,
+    add_gram,
+    add_scaled,
+    clear,
+    combine,
+    copy,
+    dot,
+    factorise,
+    project,
+    set_diagonal,
+    solve_factored,
+)
+from .pivoting import Vertex, price_edges
+from .quantile import Simplex, break_ties, row_scores, solve_quantile
+from .scratch import Sample, Scratch
+from .selection import typical_size
+from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth_line
+
+# The LP's constraints are rows whose weight is this many times that of all the data.
+PENALTY = 1e9
+# A Newton step that misses its line's minimum only by rounding is taken whole.
+OVERSHOOT = 1e-6
+
+
+class WeightsInputs(NamedTuple):
+    """`WeightsProblem` as arrays."""
+
+    predictions: Floats
+    y: Floats
+    weight: Floats
+    tau: Floats
+    tie_breakers: Floats
+    limit: int
+
+
+class WeightsOutputs(NamedTuple):
+    """`WeightsSolution` as arrays, zero at first."""
+
+    weights: Floats
+    free: NDArray[np.bool_]
+    interpolated: NDArray[np.bool_]
+    dual: Floats
+    converged: NDArray[np.bool_]
+
+
+class Differences(NamedTuple):
+    """Each candidate minus the best one: column `j` of the sample, and the best last, as zeros."""
+
+    sample: Sample
+    source: Ints  # (n,): each row's number in the user's data
+    candidate: Ints  # (M,)
+    size: Floats  # (M,): each column's root mean square
+    weights: Floats  # (M,)
+    scratch: Scratch
+
+
+class Face(NamedTuple):
+    """The QP's state: the candidates with positive weight, and their differences from the first of them."""
+
+    members: Ints
+    q: Floats
+    gains: Floats  # (M,): how fast each candidate's weight lowers the loss
+    newton: Newton
+
+
+@kernel
+def _best_candidate(inputs: WeightsInputs, item: int, p: int, sample: Sample, source: Ints, n: int, losses: Floats) -> int:
+    """Load the predictions into the sample's columns, and find the one with the least loss."""
+    tau, best, least = inputs.tau[item], 0, math.inf
+    for m in range(inputs.predictions.shape[1]):
+        column = sample.q[m]
+        for i in range(n):
+            column[i] = inputs.predictions[item, m, np.uint64(source[i])]
+        for i in range(n):
+            r = sample.y[i] - column[i]
+            losses[i] = max(tau * r, (tau - 1.0) * r) * (abs(r) if p == 2 else 1.0)
+        loss = dot(losses, sample.weight, n)
+        if loss < least:
+            best, least = m, loss
+    return best
+
+
+@kernel
+def _load_differences(inputs: WeightsInputs, item: int, p: int, work: Differences) -> int:
+    """Load the rows of positive weight, and return how many; 0 if the best candidate is perfect."""
+    sample, scratch, last = work.sample, work.scratch, inputs.predictions.shape[1] - 1
+    n, mass, magnitude = 0, 0.0, 0.0
+    for i in range(inputs.y.shape[1]):
+        weight = inputs.weight[item, i]
+        work.source[n], sample.y[n], sample.weight[n] = i, inputs.y[item, i], weight
+        mass, magnitude = mass + weight, magnitude + weight * abs(inputs.y[item, i])
+        n += weight > 0.0
+    for i in range(n):
+        sample.weight[i] /= mass / n
+    best = _best_candidate(inputs, item, p, sample, work.source, n, scratch.scores)
+    for j in range(last + 1):
+        work.candidate[j], work.weights[j] = j + (j >= best), 0.0
+    work.candidate[last], work.weights[last] = best, 1.0
+
+    reference = scratch.change
+    copy(sample.q[best], n, reference)
+    add_scaled(sample.y, -1.0, reference, n, sample.y)
+    scale = typical_size(sample.y, PERFECT_FIT * magnitude / mass, sample.weight, n, scratch)
+    if scale == 0.0:
+        return 0
+    unit = 1.0 / scale
+    for i in range(n):
+        sample.y[i] *= unit
+    for j in range(last):
+        column, predicted = sample.q[j], sample.q[work.candidate[j]]
+        for i in range(n):
+            scratch.scores[i] = (predicted[i] - reference[i]) * unit
+        copy(scratch.scores, n, column)
+        work.size[j] = math.sqrt(dot(column, column, n) / n)
+    clear(sample.q[last], 0, n)
+    work.size[last] = 0.0
+    return n
+
+
+@kernel
+def _write_weights(work: Differences, out: Floats) -> None:
+    total = 0.0
+    for j in range(len(out)):
+        if work.weights[j] * max(work.size[j], 1.0) < NEGLIGIBLE_WEIGHT:
+            work.weights[j] = 0.0
+        total += work.weights[j]
+    for j in range(len(out)):
+        out[work.candidate[j]] = work.weights[j] / total
+
+
+@kernel
+def _append_constraints(work: Differences, n: int, k: int, vertex: Vertex) -> None:
+    """Scale down large columns, add the row `weight >= 0` of each candidate, and start on the first `k`."""
+    sample = work.sample
+    for j in range(k):
+        unit = 1.0 / max(work.size[j], 1.0)
+        for i in range(n):
+            sample.q[j, i] *= unit
+        clear(sample.q[j], n, n + k + 1)
+        sample.q[j, n + j], sample.q[j, n + k] = -1.0, unit
+        vertex.coef[j], vertex.row[j] = 0.0, n + j
+    for i in range(n, n + k + 1):
+        sample.y[i] = sample.nudged[i] = 1.0 if i == n + k else 0.0
+        sample.weight[i], sample.level[i] = PENALTY * n, 0.0
+    vertex.spacing[0] = 2.0 / n
+
+
+@entry
+def quantile_weights(
+    inputs: WeightsInputs, first: int, last: int, work: Differences, simplex: Simplex, vertex: Vertex, out: WeightsOutputs
+) -> None:
+    """The LP, as a quantile regression with one more row for each constraint."""
+    sample, scratch, k = work.sample, work.scratch, inputs.predictions.shape[1] - 1
+    for item in range(first, last):
+        n = _load_differences(inputs, item, 1, work)
+        out.converged[item] = out.free[item, work.candidate[k]] = True
+        if n > 0:
+            for position in range(n):
+                i = work.source[position]
+                break_ties(sample, position, inputs.tau[item], inputs.tie_breakers[0, i], inputs.tie_breakers[1, i])
+            _append_constraints(work, n, k, vertex)
+            out.converged[item] = solve_quantile(
+                sample, n + k + 1, vertex, k, False, inputs.limit, simplex, work.weights, scratch
+            )
+            for j in range(k):
+                work.weights[j] /= max(work.size[j], 1.0)
+                work.weights[k] -= work.weights[j]
+                out.free[item, work.candidate[j]] = True
+
+            row_scores(sample, simplex.everything.pull, n, scratch.scores)
+            price_edges(vertex, k, scratch.short, scratch.other)
+            for slot in range(k):
+                i = vertex.row[slot]
+                if i >= n:
+                    work.weights[i - n], out.free[item, work.candidate[i - n]] = 0.0, False
+                elif i >= 0:
+                    out.interpolated[item, work.source[i]] = True
+                    scratch.scores[i] -= scratch.short[slot]
+            for i in range(n):
+                out.dual[item, work.source[i]] = scratch.scores[i]
+        _write_weights(work, out.weights[item])
+
+
+@kernel
+def _price_candidates(work: Differences, n: int, count: int, gains: Floats) -> tuple[int, bool]:
+    """The unused candidate that lowers the loss fastest, or -1; and whether the used ones are in balance."""
+    scores = work.scratch.scores
+    project(work.sample.q, count, scores, 0, n, gains)
+    level, reach = dot(gains, work.weights, count), dot(work.size, work.weights, count)
+    # Residuals have scale 1, so the last term ends the search when the average fits every row.
+    noise = GRADIENT_TOLERANCE * math.sqrt(n * dot(scores, scores, n)) + 1e-16 * n
+    entering, steepest, balanced = -1, noise, True
+    for j in range(count):
+        slope = (gains[j] - level) / (work.size[j] + reach + 1e-3)
+        if work.weights[j] > 0.0:
+            balanced &= abs(slope) <= noise
+        elif slope > steepest:
+            entering, steepest = j, slope
+    return entering, balanced
+
+
+@kernel
+def _step_on_face(loss: Loss, work: Differences, n: int, face: Face, size: int) -> int:
+    """One Newton step among the first `size` members, stopping where a weight reaches 0. Returns the new size."""
+    sample, weights, scratch, members, state = work.sample, work.weights, work.scratch, face.members, face.newton
+    k, direction = size - 1, scratch.direction
+    for j in range(k):
+        add_scaled(sample.q[members[j + 1]], -1.0, sample.q[members[0]], n, face.q[j])
+    project(face.q, k, scratch.scores, 0, n, state.gradient)
+    compute_curvatures(loss, state.residual, sample.weight, n, scratch.masses)
+    set_diagonal(state.gram, k, 0.0)
+    add_gram(state.gram, face.q, k, 1.0, scratch.masses, 0, n, scratch.keys, scratch.short)
+    factorise(state.gram, k, state.factor, scratch.short)
+    solve_factored(state.factor, k, state.gradient, scratch.short, direction)
+    combine(face.q, k, direction, n, scratch.change)
+
+    rates = scratch.other
+    rates[0] = 0.0
+    for j in range(k):
+        rates[0], rates[j + 1] = rates[0] - direction[j], direction[j]
+    cap, blocking = math.inf, -1
+    for j in range(size):
+        if rates[j] < 0.0 and weights[members[j]] < -cap * rates[j]:
+            cap, blocking = -weights[members[j]] / rates[j], j
+    descent = dot(state.gradient, direction, k)
+    step = search_smooth_line(loss, state.residual, sample.weight, n, descent, cap, OVERSHOOT, scratch)
+    add_scaled(state.residual, -step, scratch.change, n, state.residual)
+    kept = 0
+    for j in range(size):
+        m = members[j]
+        weights[m] = 0.0 if j == blocking and step == cap else max(weights[m] + step * rates[j], 0.0)
+        members[kept] = m
+        kept += weights[m] > 0.0
+    return kept
+
+
+@entry
+def expectile_weights(
+    inputs: WeightsInputs, first: int, last: int, work: Differences, face: Face, out: WeightsOutputs
+) -> None:
+    """The QP, by an active-set method: admit the most useful candidate, take a Newton step, and repeat."""
+    sample, scratch, count = work.sample, work.scratch, inputs.predictions.shape[1]
+    for item in range(first, last):
+        n = _load_differences(inputs, item, 2, work)
+        loss, size, stalled = Loss(inputs.tau[item], 2, 0.0), 1, False
+        face.members[0] = count - 1
+        copy(sample.y, n, face.newton.residual)
+        compute_scores(loss, sample.y, 0.0, sample.y, sample.weight, n, scratch.scores)
+        for _ in range(inputs.limit):
+            entering, balanced = _price_candidates(work, n, count, face.gains)
+            out.converged[item] = n == 0 or (entering < 0 and balanced)
+            if out.converged[item] or scratch.stop[0]:
+                break
+            if entering >= 0 and (balanced or not stalled) and size < len(face.members):
+                face.members[size] = entering
+                size += 1
+            previous, size = size, _step_on_face(loss, work, n, face, size)
+            stalled = size < previous
+        _write_weights(work, out.weights[item])
+        for m in range(count):
+            out.free[item, m] = out.weights[item, m] > 0.0

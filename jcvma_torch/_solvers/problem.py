@@ -1,0 +1,102 @@
+"""What the two engines share: the problems they take, the answers they give, and the rules of both.
+
+Shapes: `B` problems, `n` rows, `K` columns, `M` candidates, `J` folds. A design has `K + 1` columns,
+the first being the intercept. A problem has `F = 1 + J` fits of each candidate: on all rows, then
+without each fold. All floats are float64.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# A column is dropped when the part of it that earlier columns do not explain is below this share of
+# its spread. NIST's Filip problem, which float64 can still solve, leaves 5e-8.
+RANK_TOLERANCE = 1e-9
+# It is also dropped when that part is within this many roundings of the column's own size.
+RANK_ROUNDINGS = 2.0
+
+# Responses move by up to this share of their scale, so that no vertex of an LP is degenerate.
+# The answer is the optimal basis solved with the true responses.
+NUDGE = 1e-12
+# Each row's level drops by up to this, so that an LP has one optimum: the lowest of the tied ones.
+TILT = 1e-10
+# A slope of the loss below this share of the summed movement of the rows is rounding.
+SLOPE_TOLERANCE = 1e-13
+# A row that moves by less than this share of the step's length is parallel to it, and cannot be a pivot.
+PIVOT_TOLERANCE = 1e-11
+# A residual below this share of the response's scale counts as interpolated.
+INTERPOLATED = 1e-10
+# Smooth problems stop at a gradient of this share of the summed scores: enough for finite differences.
+GRADIENT_TOLERANCE = 1e-12
+# A weight below this is rounding, unless its candidate is so large that it still matters.
+NEGLIGIBLE_WEIGHT = 1e-12
+# An error below this share of the mean response is rounding: a candidate with no others is perfect.
+PERFECT_FIT = 1e-14
+
+# Epanechnikov's kernel has a standard deviation of one bandwidth when it reaches this many to each side.
+KERNEL_REACH = math.sqrt(5.0)
+# The median absolute residual times this estimates a normal standard deviation.
+NORMAL_SPREAD = 1.4826
+BANDWIDTH_POWER = 0.4
+AUTO_BANDWIDTH = -1.0
+# L-BFGS keeps this many steps; then it starts again from the Hessian where it stands.
+HISTORY = 8
+
+
+class FitProblem(NamedTuple):
+    """Candidate regressions, on all rows and on each training fold."""
+
+    X: Tensor  # (B, n, K)
+    y: Tensor  # (B, n)
+    weight: Tensor  # (B, n), in units of one observation
+    tau: Tensor  # (B,)
+    columns: Tensor  # (B, M, K + 1): a candidate's design columns in their order of entry, then -1
+    label: Tensor  # (B, n): the fold that leaves each row out; unused if there is `train`
+    train: Tensor | None  # (J, n): how often each fold trains on each row
+    folds: int
+    p: int
+    bandwidth: float  # 0 for the exact fit, or AUTO_BANDWIDTH
+    precision: float  # the relative rounding of the data as the user gave it
+
+
+class FitSolution(NamedTuple):
+    coef: Tensor  # (B, F, M, K + 1), smoothed if that was asked for
+    exact: Tensor  # (B, F, M, K + 1), before smoothing
+    basis: Tensor  # (B, F, M, K + 1): -1 for an unused column; else, for p = 1, an interpolated row
+    bandwidth: Tensor  # (B, F, M)
+    median_row: Tensor  # (B, F, M): the row whose residual set the automatic bandwidth, or -1
+    converged: Tensor  # (B, F, M)
+
+
+class WeightsProblem(NamedTuple):
+    """The best point of the simplex for given predictions."""
+
+    predictions: Tensor  # (B, M, n)
+    y: Tensor  # (B, n)
+    weight: Tensor  # (B, n)
+    tau: Tensor  # (B,)
+    p: int
+
+
+class WeightsSolution(NamedTuple):
+    weights: Tensor  # (B, M)
+    free: Tensor  # (B, M): not held at zero by a constraint
+    interpolated: Tensor  # (B, n): for p = 1, the rows of the optimal basis
+    dual: Tensor  # (B, n): for p = 1, each row's multiplier, on any positive scale
+    converged: Tensor  # (B,)
+
+
+def iteration_limit(unknowns: int) -> int:
+    """The most steps that one stage of one solve may take: far more than any solve has needed."""
+    return 1000 + 100 * unknowns
+
+
+def tie_breakers(n: int, device: torch.device) -> Tensor:
+    """Fixed pseudo-random numbers in [0, 1), shaped (2, n): each row's nudge and tilt."""
+    mixed = torch.arange(1, 2 * n + 1, device=device)
+    for multiplier in (1103515245, 1664525013, 2147001325):
+        mixed = mixed * multiplier & (2**31 - 1)
+        mixed ^= mixed >> 15
+    return (mixed.to(torch.float64) / 2**31).view(n, 2).T.contiguous()
