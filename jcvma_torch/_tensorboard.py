@@ -13,50 +13,59 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams as hparams_summaries
 
+from ._inputs import as_tensor
 from ._loss import flexible_loss
-from ._splits import row_splits
+from ._splits import Splits
 
 # TensorBoard draws a chart for each tag and a line for each run; past these it is of no use.
 MAX_CANDIDATES = 64
 MAX_FOLD_RUNS = 20
 MAX_NAME_LENGTH = 48
 OVERALL = "overall"
-REPORT_SUFFIX = ".report"
+# Event files with these endings are ours, and may be replaced.
+LIVE_SUFFIX, REPORT_SUFFIX = ".jcvma", ".report.jcvma"
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Out-of-fold predictions ([T,] n, M) and their weights ([T,] M) at one step."""
+    """The tests' predictions ([T,] N, M) and their weights ([T,] M) at one step."""
 
     step: int
-    oof: Tensor
+    predictions: Tensor
     weights: Tensor
+
+    @property
+    def average(self) -> Tensor:
+        """([T,] N, 1)"""
+        return self.predictions.double() @ self.weights.double()[..., None]
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """Turns predictions of the responses `y` into the scalars that are logged."""
+    """Turns predictions of the responses `y` (N,) into the scalars that are logged."""
 
     y: Tensor
     tau: Any
     p: int
     sample_weight: Tensor | None = None
 
-    def loss(self, predictions: Tensor, rows: Tensor) -> Tensor:
-        """Mean loss (T, M) over `rows` of predictions ([T,] n, M)."""
-        residuals = self._residuals(predictions, rows)
-        losses = [flexible_loss(r, tau, self.p) for r, tau in zip(residuals, levels(self.tau), strict=True)]
-        return self._mean(torch.stack(losses), rows)
+    def at(self, rows: Tensor) -> "Scorer":
+        weight = None if self.sample_weight is None else self.sample_weight[rows]
+        return Scorer(self.y[rows], self.tau, self.p, weight)
 
-    def scalars(self, snapshot: Snapshot, rows: Tensor, names: Mapping[int, str]) -> dict[str, float]:
-        """The criterion, the coverage and the named candidates' losses, over `rows`."""
-        average = snapshot.oof.double() @ snapshot.weights.double().unsqueeze(-1)
-        values = {"cv_loss": self.loss(average, rows)[:, 0]}
+    def loss(self, predictions: Tensor) -> Tensor:
+        """The mean loss ([T,] M) of predictions ([T,] N, M)."""
+        residuals = self.y - predictions.double().movedim(-1, 0)
+        return self._mean(flexible_loss(residuals, self.tau, self.p)).movedim(0, -1)
+
+    def scalars(self, snapshot: Snapshot, names: Mapping[int, str]) -> dict[str, float]:
+        """The criterion, the coverage and the named candidates' losses."""
+        average, losses = snapshot.average, self.loss(snapshot.predictions)
+        values = {"cv_loss": self.loss(average)}
         if self.p == 1:
-            values["coverage/observed"] = self._mean(self._residuals(average, rows) <= 0, rows)[:, 0]
+            values["coverage/observed"] = self._mean(self.y <= average[..., 0])
             values["coverage/tau"] = torch.tensor(levels(self.tau))
-        losses = self.loss(snapshot.oof, rows)
-        values |= {f"candidate_loss/{name}": losses[:, m] for m, name in names.items()}
+        values |= {f"candidate_loss/{name}": losses[..., m] for m, name in names.items()}
         return self.by_level(values)
 
     def weight_scalars(self, weights: Tensor, names: Mapping[int, str]) -> dict[str, float]:
@@ -70,22 +79,17 @@ class Scorer:
             for tau, value in zip(levels(self.tau), row.reshape(-1).tolist(), strict=True)
         }
 
-    def shown(self, snapshot: Snapshot, rows: Tensor, names: Sequence[str]) -> dict[int, str]:
+    def shown(self, snapshot: Snapshot, names: Sequence[str]) -> dict[int, str]:
         """Numbered names of the candidates to chart: those with weight first, then the lowest losses."""
         weight = snapshot.weights.reshape(-1, len(names)).sum(0).tolist()
-        loss = self.loss(snapshot.oof, rows).sum(0).tolist()
+        loss = self.loss(snapshot.predictions).reshape(-1, len(names)).sum(0).tolist()
         best = sorted(range(len(names)), key=lambda m: (-weight[m], loss[m]))[:MAX_CANDIDATES]
         return {m: f"{m:0{len(str(len(names) - 1))}} {_tag_safe(names[m])}" for m in sorted(best)}
 
-    def _residuals(self, predictions: Tensor, rows: Tensor) -> Tensor:
-        by_level = predictions.double().reshape(-1, *predictions.shape[-2:])
-        return self.y[rows, None] - by_level[:, rows]
-
-    def _mean(self, values: Tensor, rows: Tensor) -> Tensor:
+    def _mean(self, values: Tensor) -> Tensor:
         if self.sample_weight is None:
-            return values.double().mean(1)
-        weight = self.sample_weight[rows].double()
-        return weight @ values.double() / weight.sum()
+            return values.double().mean(-1)
+        return values.double() @ self.sample_weight.double() / self.sample_weight.sum()
 
 
 def levels(tau: Any) -> list[float]:
@@ -102,11 +106,12 @@ def fold_name(fold: int, count: int) -> str:
     return f"fold-{fold + 1:0{len(str(count))}}"
 
 
-def candidate_names(candidates: Tensor, columns: Sequence[str]) -> list[str]:
-    """Name each row of a mask (M, K); one that extends the row before is named by what it adds."""
+def candidate_names(candidates: Tensor, columns: Sequence[str] | None) -> list[str]:
+    """Name each row of a mask ([T,] M, K); one that extends the row before is named by what it adds."""
+    columns = columns or [f"x{k}" for k in range(candidates.shape[-1])]
     names = []
     before: set[int] = set()
-    for mask in candidates:
+    for mask in candidates if candidates.ndim == 2 else candidates[0]:
         used = set(mask.nonzero()[:, 0].tolist())
         extends = bool(before) and before < used
         listed = ", ".join(dict.fromkeys(columns[k] for k in sorted(used - before if extends else used)))
@@ -119,28 +124,26 @@ def write_report(
     folder: Path,
     history: Sequence[Snapshot],
     scorer: Scorer,
-    held_out: Sequence[Tensor],
+    splits: Splits,
     names: Sequence[str],
     hparams: Mapping[str, Any],
 ) -> None:
-    """Write the runs under `folder`. `held_out` has each fold's rows; `history` ends with the result."""
-    tested = torch.cat(list(held_out)).unique()
-    final = history[-1]
-    shown = scorer.shown(final, tested, names)
-    with _writer(folder / OVERALL, scorer, {**hparams, "run": OVERALL}) as writer:
+    """Write the runs under `folder`. `scorer` holds the tests' responses; `history` ends with the result."""
+    shown, average = scorer.shown(history[-1], names), history[-1].average
+    with _writer(folder / OVERALL, scorer, hparams) as overall:
         for snapshot in history:
-            _add(writer, scorer.scalars(snapshot, tested, shown), snapshot.step)
-            _add(writer, scorer.weight_scalars(snapshot.weights, shown), snapshot.step)
-        average = final.oof.double() @ final.weights.double().unsqueeze(-1)
-        for fold, rows in enumerate(held_out):
-            _add(writer, scorer.by_level({"fold_loss": scorer.loss(average, rows)}), fold + 1)
-    if len(held_out) > MAX_FOLD_RUNS:
-        return
-    for fold, rows in enumerate(held_out):
-        run = fold_name(fold, len(held_out))
-        with _writer(folder / run, scorer, {**hparams, "run": run}) as writer:
-            for snapshot in history:
-                _add(writer, scorer.scalars(snapshot, rows, shown), snapshot.step)
+            _add(overall, scorer.scalars(snapshot, shown), snapshot.step)
+            _add(overall, scorer.weight_scalars(snapshot.weights, shown), snapshot.step)
+        for fold in range(splits.count):
+            tests = splits.tests(fold)
+            part = scorer.at(tests)
+            _add(overall, part.by_level({"fold_loss": part.loss(average[..., tests, :])}), fold + 1)
+            if splits.count > MAX_FOLD_RUNS:
+                continue
+            with _writer(folder / fold_name(fold, splits.count), scorer, hparams) as writer:
+                for snapshot in history:
+                    held_out = Snapshot(snapshot.step, snapshot.predictions[..., tests, :], snapshot.weights)
+                    _add(writer, part.scalars(held_out, shown), snapshot.step)
 
 
 def log_fit(
@@ -156,23 +159,19 @@ def log_fit(
     columns: Sequence[str] | None = None,
     hparams: Mapping[str, Any] | None = None,
 ) -> Path:
-    """Log what `jcvma` returned for one data set in a new folder `logdir/fit-N`, and return that folder."""
-    weight = None if sample_weight is None else _column(sample_weight)
-    scorer = Scorer(_column(y), tau, p, weight)
-    held_out = [test for _, test in row_splits(folds, len(scorer.y), seed)]
-    masks = fit.candidates.cpu().reshape(-1, *fit.candidates.shape[-2:])[0]
-    names = candidate_names(masks, columns or [f"x{k}" for k in range(masks.shape[1])])
-    settings = {"tau": tau, "p": p, "folds": len(held_out), "seed": seed, **(hparams or {})}
+    """Log what `jcvma` returned for one data set in a new folder `logdir/fit-N`, and return that folder.
+
+    A row that several folds test is scored by its mean prediction, which is what `fit.oof` keeps.
+    """
+    y = as_tensor(y, "y").detach().cpu().reshape(-1)
+    weight = None if sample_weight is None else as_tensor(sample_weight, "sample_weight").cpu().reshape(-1)
+    splits = Splits(folds, y, weight, seed)
+    settings = {"tau": tau, "p": p, "folds": splits.count, "seed": seed, **(hparams or {})}
+    snapshot = Snapshot(0, fit.oof.detach().cpu()[..., splits.rows, :], fit.weights.detach().cpu())
+    scorer = Scorer(y, tau, p, weight).at(splits.rows)
     folder = _new_folder(Path(logdir).expanduser())
-    snapshot = Snapshot(0, fit.oof.detach().cpu(), fit.weights.detach().cpu())
-    write_report(folder, [snapshot], scorer, held_out, names, settings)
+    write_report(folder, [snapshot], scorer, splits, candidate_names(fit.candidates, columns), settings)
     return folder
-
-
-def _column(values: Any) -> Tensor:
-    if isinstance(values, Tensor):
-        return values.detach().cpu().double().reshape(-1)
-    return torch.tensor(values.tolist() if hasattr(values, "tolist") else values, dtype=torch.float64).ravel()
 
 
 def _new_folder(logdir: Path) -> Path:

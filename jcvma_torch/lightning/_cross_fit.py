@@ -1,0 +1,284 @@
+"""The fold loop with the backbone inside it, and the weights over what the folds predicted."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from lightning.pytorch.utilities import rank_zero_only
+from torch import Tensor, nn
+
+from .._candidates import Candidates
+from .._folds import FoldSpec, by_row
+from .._functions import simplex_weights
+from .._inputs import Levels, check_choice, column_names, floating_dtype
+from .._options import check_options
+from .._splits import Splits
+from .._tensorboard import Scorer, Snapshot, write_report
+from . import _store
+from ._backbone import Factory, build, extract, seeded, trainable
+from ._data import FoldDataModule
+from ._fold import Recipe, run_fold, trainer_options
+from ._heads import Heads
+from ._result import CrossFit, restore
+from ._rows import Collate, Rows, as_numbers, check_count
+from ._training import check_optimizer
+
+Record = dict[str, Any]  # what a finished fold leaves behind
+
+# These many rows are enough to learn a backbone's width, and to recognise it again.
+PROBE_ROWS = 8
+HASHED_BATCH = 64
+
+
+def cross_fit(
+    X: Any,
+    y: Any = None,
+    *,
+    backbone: Factory | None = None,
+    logdir: str | os.PathLike[str] | None = None,
+    raw: Any = None,
+    tau: Levels = 0.5,
+    p: int = 1,
+    candidates: Candidates = "nested",
+    order: str | None = None,
+    folds: FoldSpec = 5,
+    smoothing: float | str = "auto",
+    intercept: bool = True,
+    sample_weight: Any = None,
+    seed: int = 0,
+    engine: str = "auto",
+    objective: Literal["head", "jcv"] = "head",
+    standardize: bool = False,
+    lr: float = 1e-2,
+    weight_decay: float = 1e-2,
+    batch_size: int = 256,
+    validation_fraction: float = 0.0,
+    num_workers: int = 0,
+    collate_fn: Collate | None = None,
+    evaluations: int = 10,
+    progress: bool | None = None,
+    **trainer: Any,
+) -> CrossFit:
+    """JCVMA over raw columns and learned features, with a fresh backbone trained inside each fold.
+
+    Args:
+        X: A table, a tensor `(n, ...)`, or a `Dataset` of inputs or of `(input, response)` tuples.
+        y: `(n,)`; by default the Dataset's responses.
+        backbone: A function that returns a fresh module, which maps a batch to features `(rows, D)`.
+        logdir: A folder for TensorBoard runs, finished folds and the result. A run in it is resumed.
+        raw: The `(n, K)` columns for linear candidates: by default `X` if it is a table; False for none.
+        candidates: `"nested"` or `"subsets"` of the raw columns, to which the features alone and the
+            features with all raw columns are added; or a mask or lists over the `K + D` columns.
+        objective: Train the backbone through a linear `"head"`, or on the `"jcv"` criterion of each batch.
+        standardize: Centre and scale the table that the backbone sees, by each fold's training rows.
+        validation_fraction: The share of each fold's training rows that gives `val_loss`.
+        evaluations: How often in training the criterion is logged, if there is a `logdir`.
+        progress: Show a bar for each fold; by default only on a terminal or in a notebook.
+        **trainer: Options for each fold's `Trainer`, which gets its own copy of them.
+
+    The other options are those of `jcvma`, `FoldDataModule` and `torch.optim.AdamW`.
+    """
+    options = check_options(tau, p, candidates, order, folds, smoothing, intercept, seed, engine)
+    check_choice(objective, "objective", ("head", "jcv"))
+    check_optimizer(lr, weight_decay)
+    check_count(evaluations, "evaluations")
+    recipe = Recipe(objective, lr, weight_decay, trainer_options(trainer), evaluations, progress)
+
+    with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+        data = FoldDataModule(
+            X,
+            y,
+            folds=options.folds,
+            sample_weight=sample_weight,
+            validation_fraction=validation_fraction,
+            batch_size=batch_size,
+            num_workers=num_workers,
+            collate_fn=collate_fn,
+            seed=seed,
+        )
+        rows, splits = data._rows, data._splits
+        if standardize and rows.table is None:
+            raise ValueError("standardize=True needs X to be a table (n, K)")
+        table = _raw_table(rows, raw, needed=backbone is None)
+        raw_names = column_names(X if raw is None else raw)
+        scorer = Scorer(data._y, options.tau, options.p, data._weight)
+        width, identity = (0, {}) if backbone is None else _inspect(backbone, rows)
+        heads = Heads(table, raw_names, width, scorer, options)
+        full_fit = heads.fit_raw(torch.arange(len(rows)))
+
+        hparams = {
+            name: getattr(options, name) for name in ("tau", "p", "order", "smoothing", "intercept", "seed")
+        }
+        if backbone is not None:
+            hparams |= {
+                "objective": objective,
+                "standardize": standardize,
+                "batch_size": batch_size,
+                "lr": lr,
+            }
+            hparams |= {"weight_decay": weight_decay, "validation_fraction": validation_fraction}
+            hparams |= _store.trainer_settings(recipe.trainer)
+        hparams = {name: _store.describe(value) for name, value in hparams.items()}
+        folder = None
+        if logdir is not None:
+            settings = hparams | identity | _hashes(rows, splits, heads)
+            folder = _store.RunFolder(Path(logdir).expanduser(), settings, splits.count)
+
+        records = _run_folds(data, backbone, heads, recipe, folder, standardize)
+        history = _history(records, splits, heads)
+        result = CrossFit(
+            **_combine(records, history[-1], full_fit, splits, heads),
+            backbones=restore(backbone, (record["backbone"] for record in records)),
+            _scaling=torch.stack([record["scaling"] for record in records]) if standardize else None,
+            _raw_is_input=raw is None,
+            _input_names=list(column_names(X) or ()) or None,
+            _raw_names=list(raw_names or ()) or None,
+            _settings={} if folder is None else folder.settings,
+        )
+    if folder is not None and _is_first_rank():
+        result.save(folder.path / _store.RESULT_FILE)
+        hparams |= {"folds": splits.count, "candidates": len(heads.mask), "features": width}
+        write_report(folder.path, history, scorer.at(splits.rows), splits, result.candidate_names, hparams)
+    return result
+
+
+def _raw_table(rows: Rows, raw: Any, *, needed: bool) -> Tensor:
+    table = rows.table if raw is None else None if raw is False else as_numbers(raw, "raw")
+    if table is None:
+        if needed:
+            raise ValueError("without a backbone, X or raw must be a table (n, K) of columns to fit")
+        return torch.empty(len(rows), 0)
+    if table.ndim != 2 or len(table) != len(rows):
+        raise ValueError(
+            f"raw must have shape ({len(rows)}, K), a row for each of X, got {tuple(table.shape)}"
+        )
+    return table
+
+
+def _inspect(factory: Factory, rows: Rows) -> tuple[int, dict[str, Any]]:
+    """The number of features, and settings by which to know this backbone again."""
+    with seeded(0):
+        backbone, other = build(factory), build(factory)
+        features = extract(
+            backbone, rows.loader(torch.arange(min(PROBE_ROWS, len(rows))), batch_size=PROBE_ROWS)
+        )[0]
+    if _storage(backbone) & _storage(other):
+        raise ValueError(
+            "backbone() must return a fresh module, but two calls share trainable parameters, through which "
+            "one fold would leak into the next; use `lambda: copy.deepcopy(network)`"
+        )
+    sizes = [
+        value.double().abs().sum().item()
+        for value in backbone.state_dict().values()
+        if isinstance(value, Tensor)
+    ]
+    counted = sum(parameter.numel() for parameter in trainable(backbone))
+    start = torch.tensor(sizes + features.flatten().tolist())
+    identity = {"the backbone": _store.describe(backbone), "the backbone's initial state": start}
+    return features.shape[1], identity | {"the number of trainable parameters": counted}
+
+
+def _storage(module: nn.Module) -> set[int]:
+    made = (each for each in trainable(module) if not nn.parameter.is_lazy(each) and each.numel())
+    return {parameter.data_ptr() for parameter in made}
+
+
+def _hashes(rows: Rows, splits: Splits, heads: Heads) -> dict[str, bytes]:
+    with seeded(0):  # a Dataset may augment at random
+        inputs = _store.digest(batch[0] for batch in rows.loader(batch_size=HASHED_BATCH))
+    sides = (side(fold) for fold in range(splits.count) for side in (splits.train_rows, splits.test_rows))
+    hashed = {"y": heads.scorer.y, "sample_weight": heads.scorer.sample_weight, "raw": heads.raw}
+    hashed |= {"candidates": heads.mask}
+    return {"X": inputs, "folds": _store.digest(sides)} | {k: _store.digest([v]) for k, v in hashed.items()}
+
+
+def _run_folds(
+    data: FoldDataModule,
+    factory: Factory | None,
+    heads: Heads,
+    recipe: Recipe,
+    folder: _store.RunFolder | None,
+    standardize: bool,
+) -> list[Record]:
+    records: dict[int, Record] = {} if folder is None else dict(folder.finished)
+    if folder is not None and _is_first_rank():
+        folder.prepare()
+    for fold in range(data.n_folds):
+        if fold in records:
+            continue
+        part, scaling = data.with_fold(fold), None
+        if standardize:
+            scaling = _center_and_scale(data._rows.X[part.train_rows])
+            part._rows = data._rows.standardized(*scaling)
+        # Each fold has a seed of its own, so its result does not depend on which folds ran before it.
+        with seeded(int(np.random.SeedSequence([data._seed, fold]).generate_state(1)[0])):
+            backbone = None if factory is None else build(factory)
+            if backbone is not None:  # lazy layers get their shapes
+                extract(backbone, part._in_order(part.train_rows[:PROBE_ROWS]))
+            record, trainer = run_fold(part, backbone, heads, recipe, folder and folder.run(fold))
+        records[fold] = record | {"scaling": scaling}
+        if folder is not None and trainer.is_global_zero:
+            folder.save_fold(fold, records[fold])
+        trainer.strategy.barrier()
+    return [records[fold] for fold in range(data.n_folds)]
+
+
+def _center_and_scale(table: Tensor) -> Tensor:
+    spread = torch.where((table != table[0]).any(0), table.double().std(0, correction=0), 1.0)
+    return torch.stack([table.double().mean(0), spread])
+
+
+def _history(records: Sequence[Record], splits: Splits, heads: Heads) -> list[Snapshot]:
+    """The criterion's inputs at each epoch at which a fold was evaluated; a stopped fold stays as it ended."""
+    curves: list[Mapping[int, Tensor]] = [record["predictions"] for record in records]
+    start = max(min(curve) for curve in curves)
+    places = torch.cat([splits.tests(fold) for fold in range(splits.count)]).argsort()
+    tested, history = heads.scorer.at(splits.rows), []
+    for epoch in sorted({epoch for curve in curves for epoch in curve if epoch >= start}):
+        latest = [curve[max(seen for seen in curve if seen <= epoch)] for curve in curves]
+        predictions = torch.cat(latest, -2)[..., places, :]
+        history.append(Snapshot(epoch, predictions, _weights(predictions, tested, heads.options.engine)))
+    return history
+
+
+def _weights(predictions: Tensor, tested: Scorer, engine: str) -> Tensor:
+    if isinstance(tested.tau, float):
+        y, weight = tested.y, tested.sample_weight
+        return simplex_weights(predictions, y, tested.tau, tested.p, sample_weight=weight, engine=engine)
+    by_level = (Scorer(tested.y, tau, tested.p, tested.sample_weight) for tau in tested.tau)
+    return torch.stack([_weights(*pair, engine) for pair in zip(predictions, by_level, strict=True)])
+
+
+def _combine(
+    records: Sequence[Record], final: Snapshot, full_fit: tuple[Tensor, Tensor], splits: Splits, heads: Heads
+) -> dict[str, Any]:
+    """The result's numbers. Raw candidates are refitted on all rows; learned ones average their folds."""
+    (n, K), tested = heads.raw.shape, heads.scorer.at(splits.rows)
+    weights = final.weights[..., None, :]
+    shares = torch.stack([(weights * heads.learned) @ record["coef"] for record in records])[..., 0, :] / len(
+        records
+    )
+    linear = (weights @ full_fit[0])[..., 0, :] + shares.sum(0)
+    oof = by_row(final.predictions.reshape(-1, *final.predictions.shape[-2:]), splits.rows, n)
+    dtype = floating_dtype(heads.raw, tested.y)
+    return {
+        "tau": tested.tau,
+        "p": tested.p,
+        "weights": final.weights.to(dtype),
+        "cv_loss": tested.loss(final.average)[..., 0].to(dtype),
+        "candidate_cv_loss": tested.loss(final.predictions).to(dtype),
+        "oof": oof.reshape(*final.weights.shape[:-1], n, -1).to(dtype),
+        "candidates": heads.mask,
+        "candidate_names": heads.names(),
+        "converged": torch.stack([full_fit[1], *(record["converged"] for record in records)]).all(0),
+        "_intercept": linear[..., 0],
+        "_raw_coef": linear[..., 1 : 1 + K],
+        "_feature_coef": shares[..., 1 + K :],
+    }
+
+
+def _is_first_rank() -> bool:
+    return getattr(rank_zero_only, "rank", 0) == 0

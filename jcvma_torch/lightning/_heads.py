@@ -1,0 +1,96 @@
+"""The candidates over a design of raw columns followed by learned features, and their fits on given rows."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._candidates import candidate_mask
+from .._inputs import Data, check_data
+from .._options import Options
+from .._pipeline import fit_candidates
+from .._tensorboard import Scorer, candidate_names, levels
+from ._backbone import redundant_features_allowed
+
+
+class Heads:
+    """Coefficients are float64 ([T,] M, 1 + K + D): the intercept, K raw columns and D features.
+
+    `fit_raw` fills in the candidates that use no feature and `fit_learned` the others, so the two add up.
+    """
+
+    def __init__(
+        self, raw: Tensor, names: Sequence[str] | None, width: int, scorer: Scorer, options: Options
+    ) -> None:
+        self.raw, self.width, self.scorer, self.options = raw, width, scorer, options
+        self.mask = self._make_mask()
+        self.learned = self.mask[:, raw.shape[1] :].any(1)
+        self._columns = tuple(names) if names else None
+
+    def names(self) -> list[str]:
+        K = self.raw.shape[1]
+        columns = [
+            *(self._columns or (f"x{k}" for k in range(K))),
+            *(f"feature {d}" for d in range(self.width)),
+        ]
+        names = candidate_names(self.mask, columns)
+        for m in (self.learned & self.mask[:, K:].all(1)).nonzero()[:, 0].tolist():
+            used = [columns[k] for k in self.mask[m, :K].nonzero()[:, 0].tolist()]
+            names[m] = ", ".join(["learned", *(["raw"] if 0 < len(used) == K else used)])
+        return names
+
+    def fit_raw(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients, and whether the solver converged ([T])."""
+        return self._fit(~self.learned, self.raw[rows], rows, self._columns)
+
+    def fit_learned(self, rows: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+        """As `fit_raw`, given the `features` of those rows."""
+        raw = self.raw[rows].double()
+        center = raw.mean(0) * self.options.intercept
+        # The design takes the features' precision, so that their rounding errors do not pass for rank.
+        dtype = torch.promote_types(features.dtype, torch.float32)
+        with redundant_features_allowed():
+            coef, converged = self._fit(
+                self.learned, torch.cat([(raw - center).to(dtype), features], 1), rows
+            )
+        coef[..., 0] -= coef[..., 1 : 1 + len(center)] @ center
+        return coef, converged
+
+    def predict(self, coef: Tensor, rows: Tensor, features: Tensor) -> Tensor:
+        """Every candidate's predictions ([T,] rows, M)."""
+        design = torch.cat([self.raw[rows].double(), features.double()], 1)
+        return design @ coef[..., 1:].mT + coef[..., None, :, 0]
+
+    def _fit(
+        self, chosen: Tensor, design: Tensor, rows: Tensor, names: tuple[str, ...] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        shape = () if isinstance(self.options.tau, float) else (len(levels(self.options.tau)),)
+        coef = torch.zeros(*shape, len(self.mask), 1 + self.mask.shape[1], dtype=torch.float64)
+        if not chosen.any():
+            return coef, torch.ones(shape, dtype=torch.bool)
+        columns = design.shape[1]
+        data = dataclasses.replace(self._data(design, self.scorer.at(rows)), dtype=torch.float64, names=names)
+        fields = fit_candidates(data, self.options, self.mask[chosen, :columns], None, average=False)
+        coef[..., chosen, 0] = fields["candidate_intercept"]
+        coef[..., chosen, 1 : 1 + columns] = fields["candidate_coef"]
+        return coef, fields["converged"]
+
+    def _data(self, design: Tensor, scorer: Scorer) -> Data:
+        return check_data(design, scorer.y, scorer.sample_weight, self.options.engine)
+
+    def _make_mask(self) -> Tensor:
+        """A named family is over the raw columns and gains the learned candidates; others are as given."""
+        options, K = self.options, self.raw.shape[1]
+        named = isinstance(options.candidates, str)
+        design = self.raw if named else torch.nn.functional.pad(self.raw, (0, self.width))
+        mask = candidate_mask(
+            options.candidates, options.order, options.intercept, self._data(design, self.scorer)
+        )
+        if mask.ndim > 2:
+            raise ValueError(f"candidates must have shape (M, {mask.shape[-1]}), got {tuple(mask.shape)}")
+        if not named or self.width == 0:
+            return mask
+        added = torch.ones(2 if K else 1, K + self.width, dtype=torch.bool)
+        added[0, :K] = False
+        return torch.cat([torch.nn.functional.pad(mask, (0, self.width)), added])

@@ -1,0 +1,183 @@
+"""A `LightningModule` that trains a backbone with the JCV criterion as its loss."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed
+from lightning.pytorch.utilities.seed import isolate_rng
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, IterableDataset
+
+from .._modules import JCVMA, JCVCriterion
+from .._tensorboard import Scorer, Snapshot, candidate_names
+from ._backbone import extract, features_of, finite, redundant_features_allowed
+from ._rows import check_count
+from ._training import BackboneTraining, row_mean, unpack
+
+CHECKPOINT_VERSION = 1
+
+
+class JCVMAModule(BackboneTraining):
+    """A backbone under a `JCVMA` head, trained end to end.
+
+    Each step minimises the cross-validation criterion of one batch. The head is fitted on all training
+    rows before validation, before a checkpoint and at the end. Batches are `(inputs, y)` or
+    `(inputs, y, sample_weight)`; `candidates` refers to the backbone's features.
+    """
+
+    loss_name = "cv_loss"
+
+    def __init__(
+        self,
+        backbone: nn.Module,
+        *,
+        tau: Any = 0.5,
+        p: int = 1,
+        candidates: Any = "nested",
+        folds: int = 5,
+        smoothing: Any = "auto",
+        intercept: bool = True,
+        seed: int = 0,
+        engine: Any = "auto",
+        lr: float = 1e-2,
+        weight_decay: float = 1e-2,
+    ) -> None:
+        if not isinstance(backbone, nn.Module):
+            raise TypeError(f"backbone must be an nn.Module, got {type(backbone).__name__}")
+        check_count(folds, "folds", least=2)
+        super().__init__(backbone, tau, p, lr, weight_decay)
+        options = {"tau": tau, "p": p, "candidates": candidates, "folds": folds, "smoothing": smoothing}
+        options |= {"intercept": intercept, "seed": seed, "engine": engine}
+        self._options = {name: _plain(value) for name, value in options.items()}
+        self.save_hyperparameters(self._options | {"lr": float(lr), "weight_decay": float(weight_decay)})
+        self.head = JCVMA(**self._options)
+        self._head_step: int | None = None
+
+    def forward(self, inputs: Any) -> Tensor:
+        """Predictions (n,), or (T, n) for several levels."""
+        return self.head(features_of(self.backbone, inputs))
+
+    def batch_loss(self, features: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        if weight is not None:
+            features, y, weight = features[weight > 0], y[weight > 0], weight[weight > 0]
+        if len(y) < 2:  # nothing to cross-validate, but under DDP every rank must take the step
+            return 0 * features.sum()
+        criterion = JCVCriterion(**self._options | {"folds": min(self._options["folds"], len(y))})
+        with redundant_features_allowed():
+            return criterion(features, y, weight).mean()
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score("val", batch)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score("test", batch)
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self(batch[0] if isinstance(batch, tuple | list) else batch)
+
+    def on_fit_start(self) -> None:
+        self._head_step = None
+
+    def on_validation_start(self) -> None:
+        self._refresh_head()
+
+    def on_train_end(self) -> None:
+        self._refresh_head()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._refresh_head()
+        checkpoint["state_dict"].update(self.head.state_dict(prefix="head."))
+        checkpoint["jcvma_version"] = CHECKPOINT_VERSION
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint.get("jcvma_version", CHECKPOINT_VERSION) > CHECKPOINT_VERSION:
+            raise ValueError("this checkpoint was written by a newer jcvma_torch; upgrade to load it")
+
+    def _score(self, stage: str, batch: Any) -> None:
+        inputs, y, weight = unpack(batch)
+        predictions = self(inputs)
+        self.log_mean(f"{stage}_loss", self.mean_loss(predictions, y, weight), y, weight)
+        if self._p == 1 and isinstance(self._tau, float):
+            self.log_mean(f"{stage}_coverage", row_mean((y <= predictions).float(), weight), y, weight)
+
+    def _refresh_head(self) -> None:
+        """While training, fit the head to the present features, on the rows of all ranks."""
+        if self.trainer.state.fn != "fit" or self._head_step == self.global_step:
+            return
+        self.trainer.fit_loop.setup_data()  # the sanity check runs before the training data is loaded
+        with torch.inference_mode(False), redundant_features_allowed():
+            features, y, *weight = self._training_features()
+            # Every rank solves the same problem, so that bad data stops them all and none is left waiting.
+            fit = self.head.fit(finite(features), y, *weight)
+            self.head.load_state_dict(self.trainer.strategy.broadcast(self.head.state_dict()))
+            self.head.to(self.device)
+        self._head_step = self.global_step
+        self._log_head(fit, Scorer(y, self._tau, self._p, *weight))
+
+    def _training_features(self) -> list[Tensor]:
+        """`[features, y, *weight]` of each training row once, in the data set's order."""
+        if self.trainer.world_size > 1:
+            for buffer in self.backbone.buffers():  # batch statistics drift apart on the last step
+                torch.distributed.broadcast(buffer, src=0)
+        loader = self.trainer.train_dataloader
+        if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
+            shares = self._gather(self._extract(loader))
+        else:
+            shares = self._gather(self._extract(self._own_share(loader)))
+        return [torch.cat(part) for part in zip(*filter(None, shares), strict=True)]
+
+    def _own_share(self, loader: DataLoader) -> DataLoader:
+        """This rank's part of the rows that `loader` draws, without shuffling, padding or dropping any."""
+        with isolate_rng():
+            if loader.batch_size is None and loader.batch_sampler is not None:
+                batches = list(loader.batch_sampler)
+                drawn, size = [row for batch in batches for row in batch], max(map(len, batches))
+            else:
+                drawn, size = list(loader.sampler), loader.batch_size
+        rows = sorted({int(row) for share in self._gather(drawn) for row in share})
+        own = np.array_split(rows, self.trainer.world_size)[self.global_rank].tolist()
+        return DataLoader(
+            loader.dataset,
+            batch_size=size,
+            sampler=own,
+            collate_fn=loader.collate_fn,
+            num_workers=loader.num_workers,
+            worker_init_fn=loader.worker_init_fn,
+            multiprocessing_context=loader.multiprocessing_context,
+        )
+
+    def _extract(self, batches: Iterable[Any]) -> list[Tensor]:
+        # The same route to the device as a training batch takes, so the user's transfer hooks apply.
+        moved = (self.trainer.strategy.batch_to_device(self._on_before_batch_transfer(b)) for b in batches)
+        return extract(self.backbone, moved)
+
+    def _gather(self, value: Any) -> list[Any]:
+        values = [value] * self.trainer.world_size
+        if len(values) > 1:
+            torch.distributed.all_gather_object(values, value)
+        return values
+
+    def _log_head(self, fit: Any, scorer: Scorer) -> None:
+        if not self.loggers:
+            return
+        snapshot = Snapshot(self.global_step, fit.oof, fit.weights)
+        shown = scorer.shown(snapshot, candidate_names(fit.candidates, None))
+        scalars = scorer.scalars(snapshot, shown) | scorer.weight_scalars(fit.weights, shown)
+        for logger in self.loggers:
+            logger.log_metrics({_head_tag(tag): value for tag, value in scalars.items()}, self.global_step)
+
+
+def _head_tag(tag: str) -> str:
+    """`cv_loss` itself is the batches' criterion, which is logged every epoch."""
+    return f"head_{tag}" if tag.startswith("cv_loss") else tag
+
+
+def _plain(value: Any) -> Any:
+    """Python numbers and lists, which a checkpoint can load with `weights_only=True`; masks stay tensors."""
+    if isinstance(value, np.ndarray | Tensor) and value.ndim == 2:
+        return torch.as_tensor(value)
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value

@@ -1,0 +1,122 @@
+"""What the ways of training a backbone share, and the ordinary way: through a linear head."""
+
+import math
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor, nn
+
+from .._inputs import check_levels, check_power
+from .._loss import flexible_loss
+from .._tensorboard import levels
+from ._backbone import evaluating, features_of, finite, frozen_parts, trainable
+
+
+class BackboneTraining(LightningModule):
+    """AdamW with a cosine schedule on the loss that a subclass computes from a batch's features."""
+
+    loss_name = "train_loss"
+
+    def __init__(self, backbone: nn.Module, tau: Any, p: int, lr: float, weight_decay: float) -> None:
+        super().__init__()
+        check_optimizer(lr, weight_decay)
+        self.backbone = backbone
+        # Optimisers, checkpoint callbacks and DDP all need something to train; this stands in when the
+        # backbone is frozen. It stays 0.
+        self.placeholder = nn.Parameter(torch.zeros(()))
+        self._tau, self._p = check_levels(tau), check_power(p)
+        self._lr, self._weight_decay = lr, weight_decay
+        self._epoch = ExitStack()
+
+    def batch_loss(self, features: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        raise NotImplementedError
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        inputs, y, weight = unpack(batch)
+        loss = self.batch_loss(finite(features_of(self.backbone, inputs)), y, weight)
+        self.log_mean(self.loss_name, loss, y, weight)
+        return loss + 0 * self.placeholder
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = torch.optim.AdamW(trainable(self), lr=self._lr, weight_decay=self._weight_decay)
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 < steps < math.inf:
+            return optimizer
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_epoch_start(self) -> None:
+        # Frozen layers must keep their batch statistics too.
+        self._epoch.enter_context(evaluating(frozen_parts(self.backbone)))
+
+    def on_train_epoch_end(self) -> None:
+        self._epoch.close()
+
+    def mean_loss(self, predictions: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        """The loss of predictions ([T,] n), averaged over rows and levels."""
+        return row_mean(flexible_loss(y - predictions, self._tau, self._p), weight)
+
+    def log_mean(self, name: str, value: Tensor, y: Tensor, weight: Tensor | None) -> None:
+        """Log a batch's mean so that the epoch's value is the mean over all its rows."""
+        size: Any = len(y) if weight is None else float(weight.sum())
+        if size > 0:
+            self.log(
+                name,
+                value.float(),
+                on_step=False,
+                on_epoch=True,
+                prog_bar=True,
+                batch_size=size,
+                sync_dist=True,
+            )
+
+
+class LinearHeadTraining(BackboneTraining):
+    """Train through a linear head that starts near the responses' mean and works in their scale."""
+
+    def __init__(
+        self, backbone: nn.Module, width: int, y: Tensor, *, tau: Any, p: int, lr: float, weight_decay: float
+    ) -> None:
+        super().__init__(backbone, tau, p, lr, weight_decay)
+        self.head = nn.Linear(width, len(levels(tau)))
+        self._center = float(y.double().mean())
+        self._scale = float(y.double().std(correction=0)) or 1.0
+
+    def batch_loss(self, features: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        output = self.head(features.to(self.head.weight.dtype)).T
+        return self.mean_loss(self._center + self._scale * output.to(y.dtype), y, weight)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return super().training_step(batch, batch_idx) / self._scale**self._p
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        inputs, y, weight = unpack(batch)
+        self.log_mean("val_loss", self.batch_loss(features_of(self.backbone, inputs), y, weight), y, weight)
+
+
+def check_optimizer(lr: float, weight_decay: float) -> None:
+    if not 0 < lr < math.inf:
+        raise ValueError(f"lr must be positive and finite, got {lr!r}")
+    if not 0 <= weight_decay < math.inf:
+        raise ValueError(f"weight_decay must be finite and not negative, got {weight_decay!r}")
+
+
+def unpack(batch: Any) -> tuple[Any, Tensor, Tensor | None]:
+    """The inputs, the responses (n,) and the row weights (n,), if there are any."""
+    if not isinstance(batch, tuple | list) or len(batch) not in (2, 3):
+        raise ValueError("a batch must be (inputs, y) or (inputs, y, sample_weight)")
+    inputs, *columns = batch
+    for name, column in zip(("y", "sample_weight"), columns, strict=False):
+        if column.shape[1:] not in ((), (1,)):
+            raise ValueError(f"a batch's {name} must have shape (n,) or (n, 1), got {tuple(column.shape)}")
+    return inputs, columns[0].reshape(-1), columns[1].reshape(-1) if len(columns) == 2 else None
+
+
+def row_mean(values: Tensor, weight: Tensor | None) -> Tensor:
+    """The mean of (..., n), weighted along the rows."""
+    return values.mean() if weight is None else (values * weight).mean() / weight.mean()
