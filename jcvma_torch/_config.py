@@ -4,7 +4,7 @@ import dataclasses
 import os
 import re
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from pathlib import Path
 from types import NoneType, UnionType
@@ -14,6 +14,7 @@ import yaml
 
 Schema = TypeVar("Schema")
 
+_LISTS: dict[Any, type] = {list: list, tuple: tuple, Sequence: tuple}
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text", NoneType: "null"}
 
 
@@ -41,7 +42,8 @@ def load_config(path: str | os.PathLike[str], schema: type[Schema]) -> Schema:
     """The dataclass `schema`, filled from a YAML file. Every fault is a `ValueError` naming the file.
 
     Fields may be `bool`, `int`, `float`, `str`, `Path`, a `Literal`, a dataclass, `tuple[T, ...]`,
-    `list[T]`, `dict[str, T]`, `Any`, or a union of these. One value stands for a list of one.
+    `list[T]`, `Sequence[T]`, `dict[str, T]`, `Any`, or a union of these.
+    One value stands for a list of one.
     """
     try:
         with Path(path).open("rb") as stream:
@@ -54,6 +56,16 @@ def load_config(path: str | os.PathLike[str], schema: type[Schema]) -> Schema:
 def from_mapping(content: Any, schema: type[Schema]) -> Schema:
     """The dataclass `schema`, filled from nested dictionaries under the rules of `load_config`."""
     return _convert(content, schema, "")
+
+
+def check_fields(config: Any) -> None:
+    """Hold a flat dataclass built in Python to the rules of `load_config`; for its `__post_init__`."""
+    for name, kind in get_type_hints(type(config)).items():
+        value = getattr(config, name)
+        plain = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(plain, list | tuple | range):
+            plain = [item.item() if hasattr(item, "item") else item for item in plain]
+        object.__setattr__(config, name, _convert(plain, kind, name))
 
 
 def suggest(name: object, known: Iterable[str]) -> str:
@@ -71,11 +83,11 @@ def _convert(value: Any, kind: Any, where: str) -> Any:
         for part in parts:
             if _fits(value, part):
                 return _convert(value, part, where)
-    elif origin in (list, tuple) and isinstance(value, list | tuple):
-        return origin(_convert(item, parts[0], f"{where}[{i}]") for i, item in enumerate(value))
+    elif origin in _LISTS and isinstance(value, list | tuple):
+        return _LISTS[origin](_convert(item, parts[0], f"{where}[{i}]") for i, item in enumerate(value))
     elif _fits(value, kind):
-        if origin in (list, tuple):
-            return origin([_convert(value, parts[0], where)])
+        if origin in _LISTS:
+            return _LISTS[origin]([_convert(value, parts[0], where)])
         if origin is dict:
             return {str(key): _convert(item, parts[1], f"{where}.{key}") for key, item in value.items()}
         if dataclasses.is_dataclass(kind):
@@ -103,7 +115,7 @@ def _fits(value: Any, kind: Any) -> bool:
         return any(_fits(value, part) for part in parts)
     if origin is Literal:
         return any(type(value) is type(choice) and value == choice for choice in parts)
-    if origin in (list, tuple):
+    if origin in _LISTS:
         return isinstance(value, list | tuple) or _fits(value, parts[0])
     if origin is dict or dataclasses.is_dataclass(kind):
         return isinstance(value, dict)
@@ -118,6 +130,6 @@ def _describe(kind: Any) -> str:
         return " or ".join(map(_describe, parts))
     if origin is Literal:
         return " or ".join(map(repr, parts))
-    if origin in (list, tuple):
+    if origin in _LISTS:
         return f"{_describe(parts[0])}, or a list of such"
     return "a path" if kind is Path else _WORDS.get(kind, "a mapping of keys to values")

@@ -1,0 +1,63 @@
+"""Inputs, devices, chunks and progress, as every study needs them."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from .._inputs import as_tensor, is_integer, refuse_where
+
+_CHUNK_FLOATS = 2**22  # a chunk holds a few arrays of this size at once
+
+
+def finite_array(value: Any, name: str, *, axes: tuple[int, ...], gaps: bool = False) -> np.ndarray:
+    """A float64 array with one of these numbers of axes; NaN is allowed only with `gaps`."""
+    tensor = as_tensor(value, name).detach().cpu().double()
+    if tensor.ndim == 2 and tensor.shape[1] == 1 and axes == (1,):
+        tensor = tensor[:, 0]
+    if tensor.ndim not in axes:
+        wanted = " or ".join("(n,)" if count == 1 else "(n, columns)" for count in axes)
+        raise ValueError(f"{name} must have shape {wanted}, got {tuple(tensor.shape)}")
+    refuse_where(tensor.isinf() if gaps else ~tensor.isfinite(), tensor, name, "finite")
+    return tensor.numpy()
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    if not is_integer(value) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, got {value!r}")
+    return int(value)
+
+
+def usable_device(device: str | torch.device) -> torch.device:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).partition("\n")[0]
+        raise ValueError(f"device must be one that can hold float64 here, got '{device}': {reason}") from None
+    return torch.device(device)
+
+
+def footprint(rows: int, columns: int, candidates: Any) -> int:
+    """Roughly the numbers that one fit holds: its rows of data and of every candidate's predictions."""
+    named = isinstance(candidates, str)
+    count = len(candidates) if not named else 2**columns if candidates == "subsets" else columns + 1
+    return rows * (columns + count)
+
+
+def chunks(count: int, floats_each: int, limit: int | None = None) -> list[range]:
+    """`range(count)` in nearly equal parts, of bounded memory and of at most `limit` items."""
+    most = max(1, min(_CHUNK_FLOATS // max(floats_each, 1), limit or count))
+    parts = -(-count // most)
+    return [
+        range(start, stop) for start, stop in pairwise(count * part // parts for part in range(parts + 1))
+    ]
+
+
+def progress_bar(description: str, total: int, *, shown: bool) -> tqdm:
+    """A bar on standard error, with the time remaining at the average pace so far."""
+    layout = "{l_bar}{bar}| {elapsed} gone, {remaining} left" if total else "{desc}"
+    return tqdm(
+        desc=description, total=total, bar_format=layout, smoothing=0, mininterval=1, disable=not shown
+    )

@@ -1,0 +1,59 @@
+"""The result of an empirical protocol, and its layout as in the paper's tables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import _statistics as statistics
+from ._protocol import REFERENCE, Protocol, Variant
+
+_TIE_DECIMALS = 10  # relative losses that agree this far share a rank
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison:
+    """Printing it gives each method's FPE over the largest model's, with the best two marked.
+
+    Attributes:
+        table: One row for each setting and method, with `fpe`, `relative_fpe`, their `_se`, and `rank`.
+        forecasts: From `backtest`, one row for each setting and forecast, with a column for each method.
+    """
+
+    table: pd.DataFrame
+    forecasts: pd.DataFrame | None = None
+
+    def __repr__(self) -> str:
+        table = self.table
+        marks = table["rank"].map({1: " [1]", 2: " [2]"}).fillna("    ")
+        cells = (table["relative_fpe"].map("{:.3f}".format) + marks).to_numpy()
+        methods = [f"{method}    " for method in table["method"].unique()]
+        settings = table.iloc[:: len(methods), : table.columns.get_loc("method")].reset_index(drop=True)
+        wide = settings.join(pd.DataFrame(cells.reshape(-1, len(methods)), columns=methods))
+        lines = [line.rstrip() for line in wide.to_string(index=False).splitlines()]
+        return "\n".join(["FPE relative to the largest model; [1] and [2] mark the best two", "", *lines])
+
+
+def tabulate(
+    protocol: Protocol, variant: Variant, losses: np.ndarray, lags: int = 0, **setting: Any
+) -> list[pd.DataFrame]:
+    """The table's rows for each level, from `losses` `(draws, T, methods)`."""
+    parts = []
+    for level, tau in enumerate(protocol.levels):
+        shown = losses[:, level, : len(protocol.methods)]
+        fpe, fpe_se = statistics.mean(shown, lags)
+        relative, relative_se = statistics.ratio(
+            shown, losses[:, level, protocol.fitted.index(REFERENCE)], lags
+        )
+        scaled = pd.Series(fpe / (fpe.max() or 1)).round(_TIE_DECIMALS)
+        columns = {
+            "method": [method.name for method in protocol.methods],
+            "fpe": fpe,
+            "fpe_se": fpe_se,
+            "relative_fpe": relative,
+            "relative_fpe_se": relative_se,
+            "rank": scaled.rank(method="min").astype(int),
+        }
+        parts.append(pd.DataFrame(protocol.labels(variant, tau) | setting | columns))
+    return parts

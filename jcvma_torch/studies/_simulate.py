@@ -1,0 +1,114 @@
+"""Run a study: share out its chunks, save each cell as it finishes, and write the results."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+import torch
+from tqdm.auto import tqdm
+
+from .._config import suggest
+from ._common import chunks, progress_bar, whole_number
+from ._dgps import DGP, DGPS, Cell
+from ._experiment import Experiment, Scores
+from ._measures import summarise
+from ._processes import Team, join_team
+from ._reporting import save_figures, tensorboard_log
+from ._store import Store
+from ._study import Study
+
+
+def simulate(
+    study: Study,
+    *,
+    dgps: Mapping[str, Callable[[Cell], DGP]] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    logdir: str | os.PathLike[str] | None = None,
+    device: str | torch.device = "cpu",
+    chunk_size: int | None = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Run `study`; return one row for each cell, smoothing, measure and method.
+
+    Under `torchrun` the processes share the work, the first writes the files, and all return the table.
+
+    Args:
+        dgps: Processes of your own, by the names that `study.dgp` uses.
+        out: A folder for `results.csv`, the figures and finished cells. A rerun resumes from it.
+        logdir: A folder for TensorBoard.
+        chunk_size: The most replications fitted in one batch; memory is bounded in any case.
+        progress: Show a bar with the time remaining, on standard error.
+    """
+    chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size", 1)
+    experiments = _plan(study, {**DGPS, **(dgps or {})})
+    with join_team(device) as team, ExitStack() as stack:
+        first = team.rank == 0
+        store = Store(out) if first and out is not None else None
+        log = stack.enter_context(tensorboard_log(logdir)) if first and logdir is not None else None
+
+        saved = {
+            number: summarise(experiment, scores)
+            for number, experiment in enumerate(experiments)
+            if store and (scores := store.load(experiment))
+        }
+        saved = team.gather(saved)[0]
+        missing = [experiment for number, experiment in enumerate(experiments) if number not in saved]
+        title = f"{len(missing)} cells to run" + (f" ({len(saved)} already saved)" if saved else "")
+        work = study.replications * sum(experiment.size for experiment in missing)
+        bar = stack.enter_context(progress_bar(title, work, shown=progress and first))
+        fresh = _score(missing, team, chunk_size, bar)
+
+        parts = []
+        for number, experiment in enumerate(experiments):
+            if number in saved:
+                parts.append(saved[number])
+            else:
+                scores = next(fresh)
+                if store:
+                    store.save(experiment, scores)
+                parts.append(summarise(experiment, scores))
+            if log:
+                log(parts[-1])
+        bar.close()
+
+        table = pd.concat(parts, ignore_index=True)
+        if store:
+            store.save_results(study, table)
+            save_figures(table, store.folder / "figures")
+    return table
+
+
+def _plan(study: Study, dgps: Mapping[str, Callable[[Cell], DGP]]) -> list[Experiment]:
+    if not isinstance(study, Study):
+        raise TypeError(f"study must be a Study, such as Study.from_yaml(path), got {type(study).__name__}")
+    experiments = []
+    for cell in study.cells():
+        if cell.dgp not in dgps:
+            raise ValueError(f"unknown dgp {cell.dgp!r}; {suggest(cell.dgp, dgps)}")
+        dgp = dgps[cell.dgp](cell)
+        if not isinstance(dgp, DGP):
+            raise TypeError(f"the function for {cell.dgp!r} must return a DGP, got {type(dgp).__name__}")
+        experiments += [Experiment(study, cell, dgp, smoothing) for smoothing in study.smoothing]
+    return experiments
+
+
+def _score(experiments: list[Experiment], team: Team, chunk_size: int | None, bar: tqdm) -> Iterator[Scores]:
+    """Yield each experiment's scores in order. In each round every process takes one chunk."""
+    tasks = [
+        (experiment, chunk)
+        for experiment in experiments
+        for chunk in chunks(experiment.study.replications, experiment.size, chunk_size)
+    ]
+    pieces: list[Scores] = []
+    for start in range(0, len(tasks), team.size):
+        turn = tasks[start : start + team.size]
+        mine = [experiment.score(chunk, team.device) for experiment, chunk in turn[team.rank :][:1]]
+        for (experiment, chunk), scores in zip(turn, chain(*team.gather(mine)), strict=True):
+            pieces.append(scores)
+            bar.update(len(chunk) * experiment.size)
+            if chunk.stop == experiment.study.replications:
+                yield {name: np.concatenate([piece[name] for piece in pieces]) for name in scores}
+                pieces = []
