@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .._tables import Design, ReadOptions
 
-_NAMES: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "NAME"}
+_LIST: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+NAMES: dict[str, Any] = {**_LIST, "metavar": "NAME"}
 
 
 def add_table_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,10 +20,10 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a CSV, TSV, white-space, xlsx or Parquet table")
     parser.add_argument("--target", required=True, metavar="COLUMN", help="the column to predict")
     group = parser.add_argument_group("columns (separate names with spaces or commas)")
-    group.add_argument("--columns", **_NAMES, help="use only these predictors (default: all)")
-    group.add_argument("--drop", **_NAMES, help="leave these out")
-    group.add_argument("--categorical", **_NAMES, help="take these as categories, even if they are numbers")
-    group.add_argument("--trend", **_NAMES, help="use these date columns, as a count of days")
+    group.add_argument("--columns", **NAMES, help="use only these predictors (default: all)")
+    group.add_argument("--drop", **NAMES, help="leave these out")
+    group.add_argument("--categorical", **NAMES, help="take these as categories, even if they are numbers")
+    group.add_argument("--trend", **NAMES, help="use these date columns, as a count of days")
     add_reading_arguments(parser)
 
 
@@ -35,9 +36,9 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", type=_decimal_mark, metavar="{point,comma}", help="the decimal mark")
     group.add_argument("--date-order", choices=["dmy", "mdy"], help="how to read 01/02/2024")
     group.add_argument("--header-row", type=int, metavar="N", help="the header's line, from 1; 0 for none")
-    group.add_argument("--names", **_NAMES, help="names for all the columns, in place of any header")
-    group.add_argument("--skip-rows", **_NAMES | {"metavar": "N"}, type=int, help="lines to leave out")
-    group.add_argument("--missing", **_NAMES | {"metavar": "TEXT"}, help="further spellings of a gap")
+    group.add_argument("--names", **NAMES, help="names for all the columns, in place of any header")
+    group.add_argument("--skip-rows", **_LIST, metavar="N", type=int, help="lines to leave out")
+    group.add_argument("--missing", **_LIST, metavar="TEXT", help="further spellings of a gap")
 
 
 def add_loss_arguments(parser: argparse.ArgumentParser) -> None:

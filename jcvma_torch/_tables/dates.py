@@ -1,8 +1,7 @@
-"""Recognising a column of dates, and reading it as days."""
+"""Recognising a column of dates, and reading it."""
 
 import re
 
-import numpy as np
 import pandas as pd
 
 from .cells import label
@@ -17,6 +16,8 @@ _DATE = re.compile(
 )
 _UNAMBIGUOUS = ["%Y-%m-%d", "%Y-%m", "%d-%b-%Y", "%d-%b-%y", "%b-%d-%Y", "%b-%Y"]
 _FORMATS = {"dmy": ["%d-%m-%Y", "%d-%m-%y"], "mdy": ["%m-%d-%Y", "%m-%d-%y"]}
+_SERIAL = r"[1-7]\d{4}(?:\.\d+)?"  # a spreadsheet's own count of days, for 1927 to 2119
+_SERIAL_ZERO = pd.Timestamp("1899-12-30", tz="UTC")
 _SAMPLE = 200
 _EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
 
@@ -27,16 +28,23 @@ def holds_dates(column: pd.Series) -> bool:
     return 2 * sum(bool(_DATE.fullmatch(label(cell))) for cell in sample) > len(sample)
 
 
-def read_days(column: pd.Series, order: str) -> np.ndarray:
-    """Days since 1970-01-01 (UTC) with day and month in this order; NaN where that gives no date."""
-    moments = column
-    if not pd.api.types.is_datetime64_any_dtype(column):
-        parts = column.astype(object).map(label).astype(object).str.extract(f"(?i)^{_DATE.pattern}$")
-        day = parts["day"].fillna("").str.replace(r"[-/., ]+", "-", regex=True)
-        day = day.str.replace(r"([A-Za-z]{3})[A-Za-z]*", r"\1", regex=True)
-        iso = pd.Series(None, index=column.index, dtype=object)
-        for form in _FORMATS[order] + _UNAMBIGUOUS:
-            iso = iso.where(iso.notna(), pd.to_datetime(day, format=form, errors="coerce").dt.strftime("%F"))
-        moments = (iso.fillna("no date") + " " + parts["time"].fillna("00:00")).astype(object)
-    moments = pd.to_datetime(moments, format="mixed", errors="coerce", utc=True)
-    return ((moments - _EPOCH) / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
+def read_dates(labels: pd.Series, order: str) -> pd.Series:
+    """Moments in UTC, with day and month in this order; NaT where that gives no date."""
+    text = labels.fillna("").astype(object).str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
+    parts = text.str.extract(f"^{_DATE.pattern}$", re.IGNORECASE).fillna("").astype(object)
+    day = parts["day"].str.replace(r"[-/., ]+", "-", regex=True)
+    day = day.str.replace(r"([A-Za-z]{3})[A-Za-z]*", r"\1", regex=True)
+    iso = pd.Series(None, index=labels.index, dtype=object)
+    for form in _FORMATS[order] + _UNAMBIGUOUS:
+        iso = iso.where(
+            iso.notna(), pd.to_datetime(day, format=form, errors="coerce").dt.strftime("%Y-%m-%d")
+        )
+    text = (iso.fillna("no date").astype(object) + " " + parts["time"]).str.strip()
+    moments = pd.to_datetime(text, format="mixed", errors="coerce", utc=True).dt.as_unit("us")
+    serials = labels.where(labels.fillna("").astype(object).str.fullmatch(_SERIAL)).astype(float)
+    return moments.fillna(_SERIAL_ZERO + pd.to_timedelta(serials, unit="D").dt.round("s").dt.as_unit("us"))
+
+
+def as_numbers(column: pd.Series) -> pd.Series:
+    """Dates as days since 1970-01-01; numbers as they are."""
+    return (column - _EPOCH) / pd.Timedelta(days=1) if column.dtype.kind == "M" else column

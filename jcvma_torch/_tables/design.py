@@ -22,9 +22,9 @@ class Selection:
 
     values: pd.DataFrame
     target: pd.Series
+    kinds: dict[str, Kind | None]
     weight: pd.Series | None
-    categorical: list[str]
-    trend: list[str]
+    group: pd.Series | None
 
 
 @dataclass(frozen=True)
@@ -71,16 +71,19 @@ def select(
     categorical: Sequence[str] = (),
     trend: Sequence[str] = (),
     weight: str | None = None,
+    group: str | None = None,
 ) -> Selection:
     """Split a table into target, row weights and predictors. Rows without a target are left out."""
     target = find(target, table.names)
     weight = None if weight is None else find(weight, table.names)
+    group = None if group is None else find(group, table.names)
     categorical, trend = find_all(categorical, table.names), find_all(trend, table.names)
-    excluded = {target, weight, *find_all(drop, table.names)}
+    excluded = {target, weight, group, *find_all(drop, table.names)}
     chosen = find_all(columns, table.names) + categorical + trend if columns else table.names
     names = [name for name in dict.fromkeys(chosen) if name not in excluded]
 
-    known = table.values({target: "number"})[target].notna()
+    y = table.values({target: "number"})[target]
+    known = y.notna()
     if not known.any():
         raise ValueError(f"the target {quote(target)} has no values")
     if not known.all():
@@ -88,19 +91,19 @@ def select(
             f"left out {count(int((~known).sum()), 'row')} with no value of {quote(target)}, "
             f"first {known.index.name} {known.idxmin()}"
         )
-    kinds = kinds_of(names, categorical, trend) | dict.fromkeys(filter(None, (target, weight)), "number")
-    values = table.values(kinds)[known]
-    if weight is not None and not (valid := values[weight] >= 0).all():
-        raise ValueError(
-            f"column {quote(weight)}, {valid.index.name} {valid.idxmin()}: a row weight must be 0 or more"
-        )
-    return Selection(
-        values[names],
-        values[target],
-        None if weight is None else values[weight],
-        [name for name in names if name in categorical],
-        [name for name in names if name in trend],
-    )
+
+    def complete(name: str | None, kind: Kind, need: str) -> pd.Series | None:
+        if name is None:
+            return None
+        column = table.values({name: kind})[name][known]
+        if not (valid := column >= 0 if kind == "number" else column.notna()).all():
+            raise ValueError(f"column {quote(name)}, {valid.index.name} {valid.idxmin()}: expected {need}")
+        return column
+
+    kinds = kinds_of(names, categorical, trend)
+    weights = complete(weight, "number", "a row weight of 0 or more")
+    groups = complete(group, "category", "the name of a group")
+    return Selection(table.values(kinds)[known], y[known], kinds, weights, groups)
 
 
 def load_design(
@@ -116,7 +119,7 @@ def load_design(
     """Read a file and encode it, learning from all of its rows."""
     table = read_table(path, reading)
     chosen = select(table, target, columns=columns, drop=drop, categorical=categorical, trend=trend)
-    encoding = Encoding.learn(chosen.values, categorical=chosen.categorical, trend=chosen.trend)
+    encoding = Encoding.learn(chosen.values, chosen.kinds)
     X, y = encoding.matrix(chosen.values), chosen.target.to_numpy(copy=True)
     notify_leaks(X, y, encoding)
     return Design(X, y, chosen.target.name, encoding, chosen.values)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Self
@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from .dates import holds_dates
+from .dates import as_numbers, holds_dates
 from .names import count, distinct, find, listing, quote
 from .notices import notify
 from .settings import MAX_CELLS, MAX_COLUMNS
@@ -52,18 +52,16 @@ class Encoding:
     columns: tuple[Column, ...]
 
     @classmethod
-    def learn(
-        cls, values: pd.DataFrame, *, categorical: Collection[str] = (), trend: Collection[str] = ()
-    ) -> Self:
-        """Learn fill values and categories from the result of `Table.values`."""
+    def learn(cls, values: pd.DataFrame, kinds: Mapping[str, Kind | None]) -> Self:
+        """Learn fill values and categories from the result of `Table.values(kinds)`."""
         columns, left_out = [], dict[str, list[str]]()
         for name, column in values.items():
-            if reason := _reason_to_leave_out(column, name in categorical):
+            if reason := _reason_to_leave_out(column, bool(kinds[name])):
                 left_out.setdefault(reason, []).append(name)
-            elif column.dtype == float:
-                columns.append(Column(name, "date" if name in trend else "number", float(column.median())))
+            elif column.dtype.kind in "fM":
+                columns.append(Column(name, kinds[name] or "number", float(as_numbers(column).median())))
             else:
-                columns.append(Column(name, "category", categories=_categories(column, name in categorical)))
+                columns.append(Column(name, "category", categories=_categories(column, bool(kinds[name]))))
         for reason, names in left_out.items():
             notify(f"left out {listing(names)}: {reason}")
         encoding = cls(tuple(columns))
@@ -115,7 +113,7 @@ class Encoding:
                 if (new := cells[codes < 0]).size:
                     unseen[f"{quote(column.name)} ({listing(new.fillna('').unique(), 3)})"] = new.size
             else:
-                X[:, groups.searchsorted(place)] = cells.fillna(column.fill)
+                X[:, groups.searchsorted(place)] = as_numbers(cells).fillna(column.fill)
                 if gaps := int(cells.isna().sum()):
                     filled[quote(column.name)] = gaps
         if filled:
@@ -163,7 +161,7 @@ def _reason_to_leave_out(column: pd.Series, declared: bool) -> str | None:
     known = int(column.count())
     if not known:
         return "no values"
-    if column.dtype == float:
+    if column.dtype == float or (declared and column.dtype.kind == "M"):
         return None
     if not declared and holds_dates(column):
         return "dates are used only when named as a trend (--trend)"

@@ -4,7 +4,8 @@ import difflib
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_CONTROLS = [code for code in (*range(0x20), *range(0x7F, 0xA0)) if not chr(code).isspace()]
+_INVISIBLE = dict.fromkeys([*_CONTROLS, *map(ord, "\u200b\u200e\u200f\u2060\ufeff")])
 
 
 def tidy(text: str) -> str:

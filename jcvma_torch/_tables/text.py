@@ -10,7 +10,7 @@ from itertools import islice
 
 import charset_normalizer
 
-from .cells import is_number
+from .cells import is_number, is_word
 from .layout import Row
 from .names import quote
 from .notices import notify
@@ -39,7 +39,7 @@ def read_text(data: bytes, options: ReadOptions) -> tuple[list[Row], str]:
         raise ValueError(f"--delimiter must be one character, 'tab' or 'space', got {quote(delimiter)}")
     if declared := _DECLARED.match(text):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
-    delimiter = delimiter or max(_DELIMITERS, key=lambda each: _fitness(_sample(text, each)))
+    delimiter = delimiter or max(_DELIMITERS, key=lambda each: _fitness(_sample(text, each), each))
     width, _ = _usual_width(_sample(text, delimiter))
     check_size(max(text.count("\n"), text.count("\r")), width)
     return list(_split(text, delimiter, width)), delimiter
@@ -56,7 +56,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
         guess = None if encoding else _guess_code_page(data)
         if guess is None:
             raise ValueError(
-                f"line {line} is not {encoding or 'UTF-8'} text: give the file's --encoding, such as cp1252"
+                f"line {line} is not {encoding or 'UTF-8'} text: correct it, or give the file's --encoding"
             ) from None
         text = data.decode(guess)
         word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[max(error.start - 2000, 0) :])
@@ -78,6 +78,9 @@ def _marked_encoding(data: bytes) -> str | None:
 
 def _guess_code_page(data: bytes) -> str | None:
     """Windows' Western code page if the text reads as Western, else the detector's choice."""
+    as_utf8 = data.decode("utf-8", errors="replace")
+    if len(re.findall(r"[^\x00-\x7f]", as_utf8)) > 5 * as_utf8.count("\ufffd"):
+        return None  # UTF-8 with a few damaged bytes, which a code page would turn into nonsense
     try:
         # Western words have an accent here and there; other scripts turn into runs of them.
         if not re.search(r"[^\x00-\x7f]{4}", data.decode("cp1252")):
@@ -124,10 +127,14 @@ def _usual_width(rows: list[Row]) -> tuple[int, int]:
     return max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
 
 
-def _fitness(rows: list[Row]) -> tuple[bool, bool, float]:
+def _fitness(rows: list[Row], delimiter: str) -> tuple[bool, bool, float]:
     """The right delimiter gives several columns, some of them numbers, in rows of one length."""
     width, agreeing = _usual_width(rows)
-    if width == 1:
-        return False, False, 0.0
+    if width == 1:  # right only for one name over numbers, which may hold commas
+        name, *cells = [row.cells[0] for row in rows] or [""]
+        lone = is_word(name) and not re.search(r"[,;\t|]", name) and bool(cells)
+        lone = lone and all(is_number(cell) and len(cell.split()) == 1 for cell in cells)
+        return lone, lone, 1.0
     usual = [row.cells for row in rows if len(row.cells) == width][-20:]
-    return True, any(is_number(cell) for cells in usual for cell in cells), agreeing / len(rows)
+    has_numbers = any(is_number(cell) for cells in usual for cell in cells)
+    return has_numbers or delimiter != " ", has_numbers, agreeing / len(rows)

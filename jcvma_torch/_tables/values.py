@@ -1,7 +1,7 @@
 """From columns of cells to columns of numbers or of text, without guessing in silence."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .cells import GAPS, label, read_number
-from .dates import read_days
+from .dates import read_dates
 from .names import fold, quote
 from .notices import notify
 from .settings import ReadOptions
@@ -61,14 +61,20 @@ class Table:
         return list(self.cells.columns)
 
     def values(self, kinds: Mapping[str, Kind | None]) -> pd.DataFrame:
-        """The named columns: floats for numbers, days for dates, else text. None infers the kind."""
+        """The named columns: floats, dates in UTC, or text. None infers the kind from the cells."""
         columns = {name: self._column(name, kind) for name, kind in kinds.items()}
-        return pd.DataFrame(columns, index=self.cells.index)
+        return pd.DataFrame(columns, index=self.cells.index, columns=pd.Index(list(columns), dtype=object))
+
+    def with_gaps(self, missing: Sequence[str]) -> "Table":
+        """The same table, with further spellings of a gap."""
+        return replace(self, options=replace(self.options, missing=(*self.options.missing, *missing)))
 
     def _column(self, name: str, kind: Kind | None) -> np.ndarray | pd.Series:
         column = self.cells[name]
+        if kind in ("date", None) and column.dtype.kind == "M":
+            return pd.to_datetime(column, utc=True)
         if kind == "date":
-            return self._days(name)
+            return self._dates(name)
         if kind == "category" or (kind is None and isinstance(column.dtype, pd.CategoricalDtype)):
             return self._labels(column)
         readings = self._readings(column)
@@ -76,7 +82,7 @@ class Table:
         if words.any():
             if kind is None and not _mostly_numbers(column, readings.numeric, words):
                 return self._labels(column)
-            remedy = "correct it, or declare it a gap with --missing"
+            remedy = "correct it, declare it a gap (--missing), or leave the row out (--skip-rows)"
             if kind is None:
                 remedy += "; if the column holds codes, name it as categorical (--categorical)"
             raise ValueError(f"{self._place(name, words)} is not a number: {remedy}")
@@ -129,6 +135,9 @@ class Table:
     def _check_units(self, name: str, readings: _Readings) -> None:
         """Refuse 5% beside 5, and $5 beside €5."""
         sized = readings.numeric & (readings.point != 0) & (readings.comma != 0)
+        if "%" in readings.unit:  # a workbook stores a cell that shows 50% as the number 0.5
+            stored = np.array([not isinstance(cell, str) for cell in self.cells[name]])
+            sized &= ~(stored & (abs(readings.point) <= 1))
         units = set(readings.unit[sized])
         if len(units if "%" in units else units - {""}) > 1:
             usual = pd.Series(readings.unit[sized & (readings.unit != "")]).mode()[0]
@@ -166,15 +175,15 @@ class Table:
             return "."
         raise ValueError(f"{doubt}: give the decimal mark, --decimal point or --decimal comma")
 
-    def _days(self, name: str) -> np.ndarray:
-        column = self.cells[name]
-        known = self._labels(column).notna().to_numpy()
+    def _dates(self, name: str) -> pd.Series:
+        labels = self._labels(self.cells[name])
+        known = labels.notna()
         orders = [self.options.date_order] if self.options.date_order else ["dmy", "mdy"]
-        readings = [np.where(known, read_days(column, order), np.nan) for order in orders]
-        best, other = sorted([readings[0], readings[-1]], key=lambda days: np.isnan(days).sum())
-        if (unread := known & np.isnan(best)).any():
+        readings = sorted((read_dates(labels, order) for order in orders), key=lambda each: -each.count())
+        best, other = readings[0], readings[-1]
+        if (unread := known & best.isna()).any():
             raise ValueError(f"{self._place(name, unread)} is not a date; 2024-01-31 is the safest form")
-        if not np.isnan(other[known]).any() and (doubtful := known & (best != other)).any():
+        if other.count() == best.count() and (doubtful := known & (best != other)).any():
             raise ValueError(
                 f"{self._place(name, doubtful)} can have the day or the month first: "
                 "give --date-order dmy or --date-order mdy"

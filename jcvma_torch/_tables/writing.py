@@ -12,7 +12,7 @@ import pandas as pd
 from .._files import atomic_path
 from .cells import is_number
 
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_FORMULA = re.compile(r"\s*[=+\-@]")
 _BARE_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?")  # not 007, nor an id too long for a float
 _SHEET_ROWS = 1_048_575
 
@@ -44,9 +44,10 @@ def _cells(frame: pd.DataFrame) -> list[list[Any]]:
 
 
 def _as_text(cell: Any) -> Any:
-    if isinstance(cell, str) and _FORMULA.match(cell) and not is_number(cell) and cell.strip("- "):
-        return "'" + cell
-    return cell
+    if not isinstance(cell, str):
+        return cell
+    cell = cell.replace("\r\n", "\n").replace("\r", "\n")  # `csv` would leave a bare return unquoted
+    return "'" + cell if _FORMULA.match(cell) and not is_number(cell) and cell.strip("- ") else cell
 
 
 def _write_rows(file: TextIO, frame: pd.DataFrame) -> None:
@@ -83,6 +84,5 @@ def _write_workbook(path: Path, frame: pd.DataFrame) -> None:
 
 
 def _write_parquet(path: Path, frame: pd.DataFrame) -> None:
-    mixed = [name for name, column in frame.items() if pd.api.types.infer_dtype(column).startswith("mixed-")]
-    mixed += [name for name, column in frame.items() if pd.api.types.infer_dtype(column) == "mixed"]
+    mixed = [name for name in frame if pd.api.types.infer_dtype(frame[name]) in ("mixed", "mixed-integer")]
     frame.astype(dict.fromkeys(mixed, "string")).to_parquet(path, index=False)

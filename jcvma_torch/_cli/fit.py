@@ -1,0 +1,150 @@
+"""`jcvma fit`: fit a table, show the result, and save what was asked for."""
+
+import argparse
+import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from . import options
+
+if TYPE_CHECKING:
+    from .._estimator import JCVMARegressor
+    from .._tables.design import Selection
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    output = parser.add_argument_group("output")
+    output.add_argument("--out", metavar="MODEL.json", help="save the model, for `jcvma predict`")
+    output.add_argument("--report", metavar="PAGE.html", help="write a page that explains the fit")
+    output.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    output.add_argument("--logdir", metavar="FOLDER", help="log the fit for TensorBoard")
+    options.add_loss_arguments(parser)
+
+    group = parser.add_argument_group("candidates")
+    kind = group.add_mutually_exclusive_group()
+    kind.add_argument("--candidates", choices=["nested", "subsets"], default="nested", help="default: nested")
+    kind.add_argument(
+        "--candidate", nargs="*", action="append", metavar="NAME", help="one candidate's columns; repeat it"
+    )
+    group.add_argument(
+        "--order",
+        choices=["correlation", "pvalue", "table"],
+        default="correlation",
+        help="the order in which nested candidates add columns (default: correlation)",
+    )
+    group.add_argument("--always", **options.NAMES, help="columns that every candidate holds")
+    group.add_argument("--no-intercept", action="store_true", help="fit without an intercept")
+    group.add_argument("--no-sort", action="store_true", help="let the predictions of several levels cross")
+
+    group = parser.add_argument_group("rows")
+    group.add_argument("--folds", type=int, default=5, metavar="J", help="the number of folds (default: 5)")
+    group.add_argument("--seed", type=int, default=0, metavar="N", help="seeds the folds (default: 0)")
+    kind = group.add_mutually_exclusive_group()
+    kind.add_argument("--group", metavar="COLUMN", help="keep rows with one value of this in one fold")
+    kind.add_argument("--forward", action="store_true", help="test each fold after its training rows")
+    group.add_argument("--weight", metavar="COLUMN", help="a column of row weights")
+    options.add_table_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    levels = options.levels(args)
+    options.check_outputs([args.out, args.report], [args.file])
+    if args.logdir and Path(args.logdir).is_file():
+        raise ValueError(f"--logdir {args.logdir} is a file, not a folder")
+    from .._tables import read_table
+    from .._tables.design import select
+
+    with _noting() as notes:
+        table = read_table(args.file, options.read_options(args))
+        choices = options.column_choices(args)
+        chosen = select(table, args.target, weight=args.weight, group=args.group, **choices)
+        del table
+        regressor = _regressor(args, levels, chosen)
+        fit, given = regressor._fit(chosen.values, chosen.target, chosen.weight, chosen.group)
+
+    y, written = chosen.target.to_numpy(copy=True), []
+    if args.out:
+        regressor.save(args.out)
+        written.append(f"Model: {args.out}")
+    if args.report:
+        from .._tables.report import write_report
+
+        about = {"source": Path(args.file).name, "folds": _describe_folds(args)}
+        write_report(args.report, regressor, y, given["sample_weight"], notes=notes, **about)
+        written.append(f"Report: {args.report}")
+    if args.logdir:
+        from .._tensorboard import log_fit
+
+        shown = {"target": chosen.target.name, "smoothing": args.smoothing}
+        log_fit(args.logdir, fit, y, columns=list(regressor.term_names_), hparams=shown, **given)
+        written.append(f"TensorBoard log: {args.logdir}")
+    if args.json:
+        print(json.dumps(_result(regressor, notes), indent=2))
+    else:
+        print("\n\n".join(filter(None, [str(regressor.summary()), "\n".join(written)])))
+
+
+@contextmanager
+def _noting() -> Iterator[list[str]]:
+    """Collect the warnings that are shown, for the report and the JSON."""
+    notes, show = [], warnings.showwarning
+
+    def note(message: Warning | str, *where: Any, **more: Any) -> None:
+        notes.append(str(message))
+        show(message, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = note
+        yield notes
+
+
+def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection") -> "JCVMARegressor":
+    from sklearn.model_selection import TimeSeriesSplit
+
+    from .._estimator import JCVMARegressor
+    from .._tables.names import find_all
+
+    names = list(chosen.kinds)
+    return JCVMARegressor(
+        tau=levels if len(levels) > 1 else levels[0],
+        p=args.p,
+        candidates=[find_all(each, names) for each in args.candidate] if args.candidate else args.candidates,
+        order=None if args.order == "table" else args.order,
+        always=find_all(args.always, names),
+        cv=TimeSeriesSplit(args.folds) if args.forward else args.folds,
+        smoothing=args.smoothing,
+        fit_intercept=not args.no_intercept,
+        categorical=[name for name in names if chosen.kinds[name] == "category"],
+        trend=[name for name in names if chosen.kinds[name] == "date"],
+        missing=args.missing,
+        sort_levels=not args.no_sort,
+        random_state=args.seed,
+    )
+
+
+def _describe_folds(args: argparse.Namespace) -> str:
+    if args.forward:
+        return f"{args.folds} folds in the order of the rows"
+    return f"{args.folds} random folds" + (f" of whole groups of {args.group}" if args.group else "")
+
+
+def _result(regressor: "JCVMARegressor", notes: list[str]) -> dict[str, Any]:
+    """With several levels, each number becomes a list with one item for each."""
+    model = regressor._model
+    arrays = ("cv_loss", "intercept", "weights", "candidate_cv_loss", "converged")
+    return {
+        "target": model.target,
+        "rows": model.rows,
+        "tau": model.settings["tau"],
+        "p": model.settings["p"],
+        **{name: model.shaped(getattr(model, name)).tolist() for name in arrays},
+        "coefficients": dict(zip(model.encoding.terms, regressor.coef_.T.tolist(), strict=True)),
+        "column_weights": dict(
+            zip(model.encoding.names, model.shaped(model.column_weights).T.tolist(), strict=True)
+        ),
+        "candidates": regressor.candidates_,
+        "notes": notes,
+    }
