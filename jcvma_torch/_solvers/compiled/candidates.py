@@ -285,7 +285,7 @@ def _fit_candidates(inputs: Inputs, run: Run, work: Workspace, out: Outputs) -> 
 
 @entry
 def fit_items(
-    inputs: Inputs, first_item: int, last_item: int, first_fold: int, last_fold: int, work: Workspace, out: Outputs
+    inputs: Inputs, work: Workspace, out: Outputs, first_item: int, last_item: int, first_fold: int, last_fold: int
 ) -> None:
     """Fit a range of folds of a range of problems; with fold 0 comes the fit on all rows."""
     alone, sharing = work.tree.alone, len(inputs.train) == 0

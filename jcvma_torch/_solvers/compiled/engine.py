@@ -18,6 +18,7 @@ from .linalg import Floats, Ints, padded_zeros
 from .pivoting import new_vertex
 from .quantile import new_simplex
 from .quantile_folds import new_shared_start
+from .records import by_reference
 from .scratch import new_sample, new_scratch
 from .threads import TASKS_PER_THREAD, run_tasks, split, thread_count
 from .weights import Differences, Face, WeightsInputs, WeightsOutputs, expectile_weights, quantile_weights
@@ -120,8 +121,8 @@ def fit(problem: FitProblem) -> FitSolution:
     tasks = [(some, part) for some in split(items, threads * TASKS_PER_THREAD) for part in fold_ranges]
 
     def start_worker(stop: Ints) -> Callable[[tuple[Range, Range]], None]:
-        workspace = _fit_workspace(n, k, width, folds, factored_folds, stop)
-        return lambda task: fit_items(inputs, *task[0], *task[1], workspace, out)
+        records = [by_reference(part) for part in (inputs, _fit_workspace(n, k, width, folds, factored_folds, stop), out)]
+        return lambda task: fit_items(*records, *task[0], *task[1])
 
     run_tasks(tasks, start_worker, work)
     return FitSolution(*map(torch.from_numpy, out))
@@ -152,11 +153,12 @@ def solve_weights(problem: WeightsProblem) -> WeightsSolution:
         size, weights, gains = padded_zeros(3, count)
         work = Differences(sample, source, candidate, size, weights, new_scratch(rows, count, stop))
         if problem.p == 1:
-            simplex, vertex = new_simplex(sample, rows, 1), new_vertex(count)
-            return lambda task: quantile_weights(inputs, *task, work, simplex, vertex, out)
+            records = [by_reference(part) for part in (inputs, work, new_simplex(sample, rows, 1), new_vertex(count), out)]
+            return lambda task: quantile_weights(*records, *task)
         most = min(count, n + 2)
         face = Face(np.zeros(most, np.int64), padded_zeros(most, n), gains, new_newton(n, most))
-        return lambda task: expectile_weights(inputs, *task, work, face, out)
+        records = [by_reference(part) for part in (inputs, work, face, out)]
+        return lambda task: expectile_weights(*records, *task)
 
     work = items * n * count * count
     run_tasks(split(items, thread_count(work) * TASKS_PER_THREAD), start_worker, work)

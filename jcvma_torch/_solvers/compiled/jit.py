@@ -4,10 +4,11 @@ import hashlib
 import logging
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import codegen, compiler, event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -15,20 +16,51 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
+
+class _LinkOnlyLibrary(codegen.JITCodeLibrary):
+    """Code that is only ever linked into an entry, and optimised and assembled there."""
+
+    codegen = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _LinkOnlyCompiler(compiler.Compiler):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), "kernel")
+
+
+# Numba optimises and assembles each function with all its callees, at every level of the call tree,
+# which more than doubles the first compile. Avoiding that takes its internals, so only on known versions.
+if numba.version_info.short <= (0, 68):
+    _INTERNAL["pipeline_class"] = _LinkOnlyCompiler
+
 # Numba notices a change only in the file of a cached function, not in the files of its callees.
 _HERE = Path(__file__).parent
 _SOURCES = [*sorted(_HERE.glob("*.py")), _HERE.parent / "problem.py"]
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
 
 
+def _compile_once(dispatcher: Any) -> Any:
+    """Stop Numba from compiling the function again for each literal argument that it is called with."""
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kwargs: template(tuple(map(numba.types.unliteral, args)), kwargs)
+    return dispatcher
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that only other kernels call."""
-    return cast(Function, numba.njit(**_INTERNAL)(function))
+    return cast(Function, _compile_once(numba.njit(forceinline=False, **_INTERNAL)(function)))
 
 
 def inlined(function: Function) -> Function:
     """Compile a kernel into each of its callers: for steps too short to pay for a call."""
-    return cast(Function, numba.njit(forceinline=True, **_INTERNAL)(function))
+    return cast(Function, _compile_once(numba.njit(forceinline=True, **_INTERNAL)(function)))
 
 
 def entry(function: Function) -> Function:

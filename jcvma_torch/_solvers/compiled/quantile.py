@@ -223,7 +223,7 @@ def solve_quantile(
     scratch: Scratch,
 ) -> bool:
     """Go from `vertex.coef` and `vertex.row` to the optimum, put it in `out`, and say if it is proven."""
-    everything, band = simplex
+    everything, band = simplex.everything, simplex.band
     noise, size = 0.0, float(n)
     attempt = 0
     while True:

@@ -160,7 +160,7 @@ def _append_constraints(work: Differences, n: int, k: int, vertex: Vertex) -> No
 
 @entry
 def quantile_weights(
-    inputs: WeightsInputs, first: int, last: int, work: Differences, simplex: Simplex, vertex: Vertex, out: WeightsOutputs
+    inputs: WeightsInputs, work: Differences, simplex: Simplex, vertex: Vertex, out: WeightsOutputs, first: int, last: int
 ) -> None:
     """The LP, as a quantile regression with one more row for each constraint."""
     sample, scratch, k = work.sample, work.scratch, inputs.predictions.shape[1] - 1
@@ -249,7 +249,7 @@ def _step_on_face(loss: Loss, work: Differences, n: int, face: Face, size: int) 
 
 @entry
 def expectile_weights(
-    inputs: WeightsInputs, first: int, last: int, work: Differences, face: Face, out: WeightsOutputs
+    inputs: WeightsInputs, work: Differences, face: Face, out: WeightsOutputs, first: int, last: int
 ) -> None:
     """The QP, by an active-set method: admit the most useful candidate, take a Newton step, and repeat."""
     sample, scratch, count = work.sample, work.scratch, inputs.predictions.shape[1]

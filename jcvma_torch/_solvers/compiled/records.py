@@ -1,0 +1,100 @@
+"""Named tuples of arrays that kernels pass as one pointer.
+
+Numba passes a tuple field by field and an array as seven or more words, so a workspace would be
+hundreds of arguments to every call: slow to run, and minutes to compile.
+"""
+
+import struct
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import NativeValue, infer_getattr, lower_getattr_generic, models, register_model, unbox
+
+Fields = TypeVar("Fields", bound=tuple[Any, ...])
+
+_WORD = ir.IntType(64)
+
+
+class _RecordType(types.Type):
+    def __init__(self, name: str, fields: tuple[tuple[str, Any, int], ...]) -> None:
+        self.fields = {field: (kind, offset) for field, kind, offset in fields}
+        super().__init__(name=f"jcvma_torch.{name}")
+
+
+class _Record:
+    """The fields' machine words, and the tuple that keeps their memory alive."""
+
+    def __init__(self, fields: Any) -> None:
+        words: list[int] = []
+        layout, self.owners = [], list(fields)
+        for value in fields:
+            offset = len(words)
+            if isinstance(value, np.ndarray):
+                if not value.flags.c_contiguous:
+                    raise ValueError("kernels take C-contiguous arrays")
+                kind: Any = (value.dtype, value.ndim)
+                words += (0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides)
+            elif isinstance(value, tuple):
+                self.owners.append(inner := _Record(value))
+                kind = inner._numba_type_
+                words.append(inner.address)
+            elif isinstance(value, float):
+                kind = types.float64
+                words += struct.unpack("q", struct.pack("d", value))
+            else:
+                kind = types.int64
+                words.append(value)
+            layout.append((kind, offset))
+        self.words = np.array(words, np.int64)
+        self.address = self.words.ctypes.data
+        self._numba_type_ = _record_type(type(fields), tuple(layout))
+
+
+@cache
+def _record_type(tuple_class: Any, layout: tuple[tuple[Any, int], ...]) -> _RecordType:
+    fields = tuple(
+        (name, types.Array(numba.from_dtype(kind[0]), kind[1], "C") if isinstance(kind, tuple) else kind, offset)
+        for name, (kind, offset) in zip(tuple_class._fields, layout, strict=True)
+    )
+    return _RecordType(tuple_class.__name__, fields)
+
+
+def by_reference(fields: Fields) -> Fields:
+    """A stand-in for the named tuple, whose fields a kernel reads by name."""
+    return cast(Fields, _Record(fields))
+
+
+@register_model(_RecordType)
+class _RecordModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, record: _RecordType) -> None:
+        super().__init__(manager, record, _WORD.as_pointer())
+
+
+@unbox(_RecordType)
+def _unbox(record: _RecordType, instance: Any, context: Any) -> NativeValue:
+    address = context.pyapi.object_getattr_string(instance, "address")
+    pointer = context.pyapi.long_as_voidptr(address)
+    context.pyapi.decref(address)
+    return NativeValue(context.builder.bitcast(pointer, _WORD.as_pointer()))
+
+
+@infer_getattr
+class _FieldTypes(AttributeTemplate):
+    key = _RecordType
+
+    def generic_resolve(self, record: _RecordType, name: str) -> Any:
+        return record.fields[name][0] if name in record.fields else None
+
+
+@lower_getattr_generic(_RecordType)
+def _read_field(context: Any, builder: Any, record: _RecordType, pointer: Any, name: str) -> Any:
+    kind, offset = record.fields[name]
+    address = builder.bitcast(builder.gep(pointer, [_WORD(offset)]), context.get_value_type(kind).as_pointer())
+    value = builder.load(address)
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so it can be hoisted out of loops
+    return value
