@@ -43,7 +43,9 @@ def weights(model: "JCVMARegressor", *, ax: Axes | None = None) -> Axes:
         ax.barh(centres, widths, height, color=color, hatch=hatch, ec="white", label=f"tau = {level:g}")
     labels = fitted.candidate_labels
     ax.set_yticks(range(len(shown)), [labels[each] for each in shown], parse_math=False)
-    ax.set(xlabel="Weight", ylim=(len(shown) - 0.4, -0.6), title="Weight of each candidate")
+    margin = max(5 - len(shown), 0) / 2 + 0.6  # so that one or two bars do not fill the plot
+    title = "Weight of each candidate" if len(shown) == np.count_nonzero(total) else "The heaviest candidates"
+    ax.set(xlabel="Weight", ylim=(len(shown) - 1 + margin, -margin), title=title)
     if len(fitted.levels) > 1:
         _legend(ax)
     return ax
@@ -57,7 +59,7 @@ def cv_loss(model: "JCVMARegressor", *, ax: Axes | None = None) -> Axes:
         losses, used = fitted.candidate_cv_loss[place], fitted.weights[place] > 0
         names = ["Candidate without weight", "Candidate with weight", "Average"]
         if len(fitted.levels) > 1:
-            names = ["", f"tau = {level:g}", ""]
+            names = ["", f"Candidates, tau = {level:g}", f"Average, tau = {level:g}"]
         ax.plot(places[~used], losses[~used], marker, color=color, mfc="none", ms=5, label=names[0])
         ax.plot(places[used], losses[used], marker, color=color, ms=6, label=names[1])
         ax.axhline(fitted.cv_loss[place], color=color, linestyle="--", linewidth=1.2, label=names[2])
@@ -108,7 +110,7 @@ def calibration(y: Any, prediction: Any, *, tau: Any, p: int = 1, ax: Axes | Non
         shares = [share_below(y[rows], predicted[rows], p) for rows in groups]
         centres = [predicted[rows].mean() for rows in groups]
         ax.plot(centres, shares, marker=marker, color=color, linewidth=1, label=f"Found, tau = {level:g}")
-        ax.axhline(level, color=color, linestyle="--", linewidth=1.2, label="Aim" * (len(by_level) == 1))
+        ax.axhline(level, color=color, linestyle="--", linewidth=1.2, label=f"Aim, tau = {level:g}")
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ylabel = "Rows at or below the prediction" if p == 1 else "Share of error from predicting too high"
     ax.set(

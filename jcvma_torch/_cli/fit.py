@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -62,6 +63,8 @@ def run(args: argparse.Namespace) -> None:
         choices = options.column_choices(args)
         chosen = select(table, args.target, weight=args.weight, group=args.group, **choices)
         del table
+        if sys.stderr.isatty():
+            print(f"Fitting {len(chosen.target):,} rows...", file=sys.stderr)
         regressor = _regressor(args, levels, chosen)
         fit, given = regressor._fit(chosen.values, chosen.target, chosen.weight, chosen.group)
 

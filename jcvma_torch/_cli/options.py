@@ -17,6 +17,7 @@ NAMES: dict[str, Any] = {**_LIST, "metavar": "NAME"}
 
 def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     """FILE, --target, the choice of columns, and the reading flags."""
+    parser.usage = "%(prog)s FILE --target COLUMN [options]"  # FILE after a list of names would join it
     parser.add_argument("file", metavar="FILE", help="a CSV, TSV, white-space, xlsx or Parquet table")
     parser.add_argument("--target", required=True, metavar="COLUMN", help="the column to predict")
     group = parser.add_argument_group("columns (separate names with spaces or commas)")

@@ -6,6 +6,7 @@ from . import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s MODEL.json FILE [options]"
     parser.add_argument("model", metavar="MODEL.json", help="a model saved by `jcvma fit --out`")
     parser.add_argument("file", metavar="FILE", help="a table with the columns that the model uses")
     parser.add_argument("--out", metavar="FILE", help="a .csv, .xlsx or .parquet file (default: print CSV)")

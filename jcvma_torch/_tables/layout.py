@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from .settings import ReadOptions, check_size
 
 _TOP = 100  # rows in which the header is looked for
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+_SUBTOTAL = re.compile(r"\b(sub-?)?total\b", re.IGNORECASE)
 _RULE = re.compile(r"[-=_+: ]*(---|===|___)[-=_+: ]*")
 
 
@@ -38,6 +40,7 @@ def arrange(rows: list[Row], options: ReadOptions, delimiter: str | None) -> pd.
         raise ValueError("the file holds no table")
     header, start = _find_header(rows, options.header_row, unit)
     body = rows[start:]
+    blank = _blank_rows(body, bool(delimiter)) - skipped
     if header:
         body = [row for row in body if row.cells != header.cells]  # as in files joined end to end
     end = _find_end(body)
@@ -50,12 +53,37 @@ def arrange(rows: list[Row], options: ReadOptions, delimiter: str | None) -> pd.
             f"skipped {count(len(footer), unit)} of totals or notes below the table, "
             f"from {unit} {footer[0].number}: {quote(footer[0].text())}"
         )
+    body = body[:end]
+    blank = {number for number in blank if number < body[-1].number}
+    if blank and len(body[0].cells) == 1:  # in a single column, a blank row is a gap
+        body = sorted(body + [Row(number, [""]) for number in blank])
+    elif blank:
+        notify(f"skipped {count(len(blank), f'blank {unit}')} inside the table, first {unit} {min(blank)}")
+    _notify_subtotals(body, unit)
     if not header and not options.names and options.header_row is None:
         notify(
             "found no header, so the columns are column1, column2 and so on: "
             "give --names, or --header-row if there is one"
         )
-    return _frame(header, body[:end], options.names, delimiter, unit)
+    return _frame(header, body, options.names, delimiter, unit)
+
+
+def _blank_rows(body: list[Row], is_text: bool) -> set[int]:
+    """The numbers of the rows that hold nothing, between the first and the last that do."""
+    blank: set[int] = set()
+    for row, following in pairwise(body):
+        if following.number > row.number + 1:
+            spanned = sum(cell.count("\n") for cell in row.cells) if is_text else 0
+            blank.update(range(row.number + spanned + 1, following.number))
+    return blank
+
+
+def _notify_subtotals(body: list[Row], unit: str) -> None:
+    if totals := [row for row in body if _SUBTOTAL.search(str(row.cells[0]))]:
+        notify(
+            f"kept {count(len(totals), unit)} that may be subtotals, first {unit} {totals[0].number}: "
+            f"{quote(totals[0].text())} (--skip-rows)"
+        )
 
 
 def _is_rule(row: Row) -> bool:

@@ -11,6 +11,8 @@ from .notices import notify
 _UNEXPLAINED = 1e-4  # of the target's spread: what rounding a copy to a few digits leaves
 _SPARE_ROWS = 10  # with fewer rows to spare, an exact fit is no surprise
 _SAMPLE_ROWS = 5_000
+_DATE = re.compile(r"(.*[ _.-])?(date|datum|day|month|period|yyyymm(dd)?)", re.IGNORECASE)
+_LEAST_DATE = 10_000  # below a spreadsheet's count of days, and below 202401
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|no\.?|nr\.?|key))|.*[a-zA-Z]ID|.*[a-z]Id|Unnamed: 0")
 
 
@@ -30,7 +32,8 @@ def notify_leaks(X: np.ndarray, y: np.ndarray, encoding: Encoding) -> None:
     labels = [name for name, column in zip(names, X.T, strict=True) if _labels_rows(name, column, step)]
     if labels:
         notify(
-            f"kept {listing(labels)} as numbers, though they look like row numbers or identifiers (--drop)"
+            f"kept {listing(labels)} as numbers, though they look like "
+            "row numbers, identifiers or dates (--drop)"
         )
 
 
@@ -51,4 +54,6 @@ def _reproducing(X: np.ndarray, y: np.ndarray) -> np.ndarray:
 def _labels_rows(name: str, column: np.ndarray, step: int) -> bool:
     if column[0] in (0, 1) and (np.diff(column) == step).all():
         return True
+    if _DATE.fullmatch(name):
+        return bool(column.min() > _LEAST_DATE)
     return bool(_IDENTIFIER.fullmatch(name)) and np.unique(column).size == column.size

@@ -67,8 +67,8 @@ def write_report(
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+def _number(value: float, digits: int = 4) -> str:
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:,.{digits}g}"
 
 
 def _image(draw: Callable[[Any], object]) -> str:

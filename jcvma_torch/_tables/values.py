@@ -1,8 +1,11 @@
 """From columns of cells to columns of numbers or of text, without guessing in silence."""
 
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -10,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .cells import GAPS, label, read_number
+from .cells import GAPS, is_word, label, read_number
 from .dates import read_dates
 from .names import fold, quote
 from .notices import notify
@@ -20,6 +23,12 @@ Kind = Literal["number", "date", "category"]
 
 _PLAIN = r"^-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?$"
 _ONE_GROUP = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"  # 1.234: the only plain form that has two readings
+# A unit stands after a space, or is a common one: "1Fam" and "2Story" are categories.
+_WITH_UNIT = re.compile(
+    r"\s*[-+]?[0-9][0-9.,]*(?:\s+|(?=(?:[km]?g|[kcm]m|ml|lbs?|kWh|°[CF]?)\s*$))((?:[^\W\d]|°)[^\s0-9]*)\s*"
+)
+_ZERO_PADDED = re.compile(r"0[0-9]{2,}")
+_SAMPLE = 200
 
 
 class _Readings(NamedTuple):
@@ -77,7 +86,7 @@ class Table:
             return self._dates(name)
         if kind == "category" or (kind is None and isinstance(column.dtype, pd.CategoricalDtype)):
             return self._labels(column)
-        readings = self._readings(column)
+        readings = self._readings(_without_unit(column))
         words = readings.words
         if words.any():
             if kind is None and not _mostly_numbers(column, readings.numeric, words):
@@ -94,6 +103,10 @@ class Table:
             )
         if (infinite := np.isinf(numbers)).any():
             raise ValueError(f"{self._place(name, infinite)} is infinite: correct it, or use --missing")
+        if unit := _unit(column):
+            notify(f"read {quote(name)} as numbers of {quote(unit)}")
+        if kind is None and any(_ZERO_PADDED.fullmatch(str(cell)) for cell in column.iloc[:_SAMPLE]):
+            notify(f"read {quote(name)} as numbers, though leading zeros suggest codes (--categorical)")
         return numbers
 
     def _place(self, name: str, marked: np.ndarray) -> str:
@@ -157,19 +170,22 @@ class Table:
     @cached_property
     def _table_mark(self) -> str:
         """The decimal mark for columns whose cells all look like 1.234 or 1,234."""
-        every = {name: self._readings(self.cells[name]) for name in self.names}
+        every = {name: self._readings(_without_unit(self.cells[name])) for name in self.names}
         every = {name: each for name, each in every.items() if each.numeric.sum() > each.words.sum()}
         marks = set().union(*(each.marks() for each in every.values()))
-        if len(marks) == 1:
-            return marks.pop()
+        if marks == {"."}:
+            return "."
         doubtful = {name: each for name, each in every.items() if each.doubtful.any() and not each.marks()}
         commas = [name for name, each in doubtful.items() if (abs(each.point) > abs(each.comma)).any()]
-        if not commas and self.delimiter in (None, ",", " "):
+        if not commas and marks != {","} and self.delimiter in (None, ",", " "):
             return "."
         name = (commas or list(doubtful))[0]
         cells = doubtful[name].doubtful
         point, comma = doubtful[name].point[cells][0], doubtful[name].comma[cells][0]
         doubt = f"{self._place(name, cells)} can be {point:g} or {comma:g}"
+        if marks == {","}:
+            notify(f"{doubt}, and was read as {comma:g}, since other columns have decimal commas")
+            return ","
         if self.delimiter == "," or (not commas and any(map(_is_ungrouped, every.values()))):
             notify(f"{doubt}, and was read as {point:g}; --decimal comma gives the other reading")
             return "."
@@ -189,6 +205,26 @@ class Table:
                 "give --date-order dmy or --date-order mdy"
             )
         return best
+
+
+def _unit(column: pd.Series) -> str:
+    """The word that follows the number in most cells, as "kg" in "12 kg"; empty if there is none."""
+    if column.dtype.kind != "O":
+        return ""
+    cells = [cell for cell in column.iloc[:_SAMPLE] if pd.notna(cell) and label(cell).casefold() not in GAPS]
+    found = (_WITH_UNIT.fullmatch(cell) for cell in cells if isinstance(cell, str) and is_word(cell))
+    unit, times = max(
+        Counter(match[1] for match in found if match).items(), key=itemgetter(1), default=("", 0)
+    )
+    return unit if 2 * times > len(cells) else ""
+
+
+def _without_unit(column: pd.Series) -> pd.Series:
+    if unit := _unit(column):
+        return column.astype(object).map(
+            lambda cell: cell.strip().removesuffix(unit) if isinstance(cell, str) else cell
+        )
+    return column
 
 
 def _plain_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """Writing tables in which a user's text stays text."""
 
 import csv
+import io
 import os
 import re
 import sys
@@ -23,6 +24,8 @@ def write_csv(path: str | os.PathLike[str] | None, frame: pd.DataFrame) -> None:
     Floats keep every digit. Text that a spreadsheet would run as a formula gets an apostrophe first.
     """
     if path is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")
         _write_rows(sys.stdout, frame)
         return
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:

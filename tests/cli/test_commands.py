@@ -143,6 +143,14 @@ def test_names_stay_text_in_the_report_and_in_predictions(jcvma, tmp_path):
     assert header[:2] == ["<script>", "'=1+1"]
 
 
+@pytest.mark.parametrize("p", [1, 2])
+def test_a_constant_target_and_no_predictors(jcvma, tmp_path, p):
+    (tmp_path / "flat.csv").write_text("y\n" + "7\n" * 12)
+    jcvma(f"fit flat.csv --target y --p {p} --out model.json --report page.html")
+    assert "nan%" not in (tmp_path / "page.html").read_text("utf-8")
+    assert read(io.StringIO(jcvma("predict model.json sales.csv")[0]))["prediction"].tolist() == [7] * 60
+
+
 def test_logdir(jcvma, tmp_path):
     jcvma("fit sales.csv --target sales --weight w --logdir logs")
     assert len(list(tmp_path.glob("logs/*/*/events.*"))) == 6  # the whole, and five folds
@@ -232,7 +240,10 @@ def test_demo(jcvma):
     ],
 )
 def test_real_tables_as_they_are(jcvma, data_folder, name, target, fitted, rows, term):
-    result = json.loads(jcvma("fit --json --out model.json", data_folder / name, "--target", target)[0])
+    p = 2 if name == "AmesHousing.txt" else 1  # its 279 terms are slow at p=1, and are read the same
+    result = json.loads(
+        jcvma(f"fit --json --p {p} --out model.json", data_folder / name, "--target", target)[0]
+    )
     assert (result["rows"], result["converged"]) == (fitted, True)
     assert term in result["coefficients"]  # as one number, not as categories
     predictions = read(io.StringIO(jcvma("predict model.json", data_folder / name)[0]))["prediction"]

@@ -62,6 +62,7 @@ TEXTS = {
     "swiss thousands": text(";", lambda v: f"{v:,}".replace(",", "'")),
     "currency and percent": text(",", money, share="{:.1%}".format),
     "euros": text(";", lambda v: f"{v:,} €".translate(SWAP)),
+    "units in cells": text(",", "{} kg".format, share=str),
     "scientific": text(",", "{:.8E}".format),
     "title": "Sales report\nExported by,Finance\n\n" + text(),
     "padded title": "Sales report,,,\n,,,\n" + text(),
@@ -195,6 +196,32 @@ def test_one_column(saved):
     assert read_table(saved("town name\nNew York\nSan Jose\n")).names == ["town name"]
 
 
+def test_categories_may_start_with_a_digit(saved):
+    assert numbers(saved("a,b\n1Fam,1\n1Fam,2\nDuplex,3\n"), "a") == ["1Fam", "1Fam", "Duplex"]
+
+
+def test_a_blank_line_in_one_column_is_a_gap(saved):
+    assert_array_equal(numbers(saved('price\n1\n""\n\n3\n\n'), "price"), [1, np.nan, np.nan, 3])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("Sales\na,b\n1,2\n", "skipped 1 line above the table, from 'Sales'"),
+        ("a,b\n1,2\n3,4\nTotal,6\n", "skipped 1 line of totals or notes below the table, from line 4"),
+        ('a,b\n1,"x\ny"\n,\n3,z\n', "skipped 1 blank line inside the table, first line 4"),
+        ("b,a\nx,1\nx total,1\ny,2\n", "kept 1 line that may be subtotals, first line 3"),
+        ("a,b,c\n1,2,3\n4,5,6\n7,8\n", "last cells are absent from 1 line, first from line 4"),
+        ("a,b\n020,1\n120,2\n", "leading zeros suggest codes"),
+        ("a,b\n12kg,1\n5 kg,2\n", "read 'a' as numbers of 'kg'"),
+        ("a;b\n10,947;0,5\n", "was read as 10.947, since other columns have decimal commas"),
+    ],
+)
+def test_what_was_assumed_is_announced(saved, content, message):
+    with pytest.warns(TableWarning, match=message):
+        numbers(saved(content), "a")
+
+
 def test_repeated_names_are_told_apart(saved):
     with pytest.warns(TableWarning, match="repeat a name"):
         assert read_table(saved("a,a,\n1,2,3\n")).names == ["a", "a (2)", "column3"]
@@ -226,6 +253,7 @@ def test_other_columns_settle_the_decimal_mark(saved):
     [
         ("a,b\n1,2\noops,4\n5,6\n", "column 'a', line 3: 'oops' is not a number.*--missing.*--categorical"),
         ("a,b\noops,2\n3,4\n5,6\n7,8\n", "column 'a', line 2: 'oops' is not a number"),
+        ("a,b\n1 kg,2\n3 kg,4\n500 g,6\n", "line 4: '500 g' is not a number"),
         ("a;b\n1.5;2\n2,5;4\n3.5;6\n", "line 3: '2,5' has another decimal mark"),
         ("a,b\n5%,2\n7,4\n6%,1\n", "line 3: '7' stands among values in %"),
         ("a,b\n$5,2\n€7,4\n$6,1\n", r"line 3: '€7' stands among values in \$"),
