@@ -71,7 +71,8 @@ def check_fields(config: Any) -> None:
 def suggest(name: object, known: Iterable[str]) -> str:
     """What to tell someone who wrote `name`: the nearest known names, or else all of them."""
     names = list(known)
-    near = get_close_matches(str(name), names)
+    spelling = {each.casefold(): each for each in names}
+    near = [spelling[each] for each in get_close_matches(str(name).casefold(), spelling)]
     if near:
         return f"did you mean {' or '.join(map(repr, near))}?"
     return f"choose from {', '.join(names)}"

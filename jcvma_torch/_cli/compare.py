@@ -25,6 +25,5 @@ def run(args: argparse.Namespace) -> None:
     options.check_outputs([args.out], [args.file])
     from ..studies import compare
 
-    protocol.report(
-        args, compare(**protocol.arguments(args), train_size=args.train_size, repeats=args.repeats)
-    )
+    given = protocol.arguments(args, options.load_design(args))
+    protocol.report(args, compare(**given, train_size=args.train_size, repeats=args.repeats))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from . import options
 
 if TYPE_CHECKING:
+    from .._tables import Design
     from ..studies import Comparison
 
 
@@ -51,10 +52,8 @@ def size(text: str) -> float:
     return int(text) if text.isdigit() else float(text)
 
 
-def arguments(args: argparse.Namespace) -> dict[str, Any]:
+def arguments(args: argparse.Namespace, design: "Design") -> dict[str, Any]:
     """The keywords that both protocols take, with the table's gaps left for them to fill."""
-    levels = options.levels(args)
-    design = options.load_design(args)
     import pandas as pd
 
     lines = design.values.index
@@ -63,7 +62,7 @@ def arguments(args: argparse.Namespace) -> dict[str, Any]:
         "y": pd.Series(design.y, lines),
         "groups": design.groups,
         "methods": [name for text in args.methods for name in text.split(",")],
-        "tau": levels,
+        "tau": options.levels(args),
         "order": [None if order == "table" else order for order in args.order],
         "progress": not args.quiet,
         **{

@@ -78,6 +78,7 @@ def compare(
                     bar.update(len(chunk) * size)
                 by_size.append(tabulate(protocol, variant, np.concatenate(losses), train_size=size))
             parts += [part for level in zip(*by_size, strict=True) for part in level]
+    protocol.warn_of_dropped()
     return Comparison(table=pd.concat(parts, ignore_index=True))
 
 
@@ -124,6 +125,10 @@ def backtest(
     index = next(
         (part.index for part in (y, X) if isinstance(part, pd.Series | pd.DataFrame)), pd.RangeIndex(n)
     )
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not index.is_monotonic_increasing:
+        raise ValueError(
+            "the rows must run from oldest to newest, and their index does not: use sort_index()"
+        )
 
     parts, frames = [], []
     work = len(protocol.variants) * sum(int(each.sum()) for each in lengths.values())
@@ -150,6 +155,7 @@ def backtest(
                     columns = {m.name: forecasts[:, level, place] for place, m in enumerate(protocol.fitted)}
                     frames.append(pd.DataFrame(protocol.labels(variant, each) | setting | columns))
             parts += [part for level in zip(*by_size, strict=True) for part in level]
+    protocol.warn_of_dropped()
     return Comparison(
         table=pd.concat(parts, ignore_index=True), forecasts=pd.concat(frames, ignore_index=True)
     )

@@ -51,8 +51,12 @@ def estimate_tau(errors: Any, *, p: int = 1, instruments: Any = None, lags: int 
         raise ValueError(f"lags must be fewer than the {n} errors, got {lags}")
 
     size = _instrument_basis(instruments, n) * np.abs(errors / np.abs(errors).max())[:, None] ** (p - 1)
-    if np.linalg.matrix_rank(size) < size.shape[1]:
-        raise ValueError("the instruments repeat each other on the rows whose error is not zero")
+    for side, rows in [("positive", errors > 0), ("negative", errors < 0)]:
+        if np.linalg.matrix_rank(size[rows]) < size.shape[1]:
+            raise ValueError(
+                f"the {rows.sum()} {side} errors are too few, or the instruments do not vary among them; "
+                "use fewer instruments"
+            )
     below = size * (errors <= 0)[:, None]
     slope, target = size.mean(0), below.mean(0)
     tau = target[0] / slope[0]
@@ -88,6 +92,4 @@ def _instrument_basis(instruments: Any, n: int) -> np.ndarray:
     varying = given[:, np.ptp(given, axis=0) > 0]
     basis, strength, _ = np.linalg.svd((varying - varying.mean(0)) / varying.std(0), full_matrices=False)
     basis = basis[:, strength > 1e-8 * np.sqrt(n)]  # weaker directions are copies, up to rounding
-    if basis.shape[1] + 1 >= n:
-        raise ValueError(f"{n} errors are too few for {given.shape[1]} instruments")
     return np.column_stack([np.ones(n), basis * np.sqrt(n)])

@@ -1,5 +1,6 @@
 """What `compare` and `backtest` share: fit every method on batches of training rows, and forecast others."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._candidates import ORDERS, all_subsets, candidate_mask, column_order
+from .._errors import RankWarning, warn
 from .._folds import random_labels
 from .._inputs import check_choice, check_data, check_levels, check_power, column_names
 from .._loss import elementwise_loss
@@ -61,6 +63,7 @@ class Protocol:
             self.levels, 1, candidates, None, _FOLDS, smoothing, True, whole_number(seed, "seed", 0), "auto"
         )
 
+        self.dropped = torch.zeros(self.X.shape[1], dtype=torch.bool)
         self.groups = _group_numbers(groups, self.X.shape[1])
         self.group_count = len(self.groups.unique())
         self.whole_sample = check_choice(order_on, "order_on", ("train", "all")) == "all"
@@ -89,7 +92,7 @@ class Protocol:
         filled = _fill_gaps(self.X[train], self.X[test], present)
         X, X_new, y, weight = (torch.from_numpy(a).to(self.device) for a in (*filled, self.y[train], present))
         ragged = not present.all()
-        data = replace(check_data(X, y, weight if ragged else None, "auto"), names=self.names)
+        data = check_data(X, y, weight if ragged else None, "auto")
 
         def split(folds: int) -> int | Tensor:
             """The folds that each training set would get on its own."""
@@ -104,13 +107,31 @@ class Protocol:
         options = replace(
             self.options, p=variant.p, candidates=mask, folds=split(min(_FOLDS, self.least_rows))
         )
-        fits = fit_rules(data, options, self.fitted, split)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RankWarning)
+            fits = fit_rules(data, options, self.fitted, split)
+        for warning in caught:
+            if warning.category is RankWarning:
+                shared = fits[REFERENCE.name]
+                self.dropped |= (shared.candidates & (shared.candidate_coef == 0)).flatten(0, -2).any(0).cpu()
+            else:
+                warn(str(warning.message), warning.category)
         return torch.stack([fit.predict(X_new) for fit in fits.values()], -2).cpu().numpy()
 
     def loss(self, variant: Variant, forecasts: np.ndarray, test: np.ndarray) -> np.ndarray:
         """The loss of each of `forecast`'s results."""
         residual = torch.from_numpy(self.y[test][:, None, None] - forecasts)
         return elementwise_loss(residual, residual.new_tensor(self.levels)[:, None, None], variant.p).numpy()
+
+    def warn_of_dropped(self) -> None:
+        """One warning for all the batches that `forecast` has fitted."""
+        if columns := self.dropped.nonzero()[:, 0].tolist():
+            listed = ", ".join(repr(self.names[column] if self.names else column) for column in columns)
+            warn(
+                "in some training sets these columns got coefficient 0, being constant or collinear there, "
+                f"or for want of rows: {listed}",
+                RankWarning,
+            )
 
     def _fixed_mask(self, candidates: Any) -> Tensor | None:
         if isinstance(candidates, str) and candidates in ("nested", "subsets"):

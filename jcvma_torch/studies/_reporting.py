@@ -12,12 +12,13 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from .._files import atomic_path
 from ._measures import TITLES, headline_measures
 
 # Marker and dashes tell the methods apart; the colours (Okabe and Ito's) only repeat them.
-_COLOURS = ["#D55E00", "#E69F00", "#0072B2", "#009E73", "#000000", "#CC79A7", "#56B4E9"]
+_COLOURS = ["#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7"]
 _DASHES = ["-", "--", "-.", ":"]
 _MARKERS = "xo^sD*vP<>hX+"
 
@@ -57,6 +58,9 @@ def draw_methods(axes: Axes, rows: pd.DataFrame, x: str, measure: str) -> None:
         axes.set_xticks([], minor=True)
     if measure == "mse" and (rows["value"] > 0).all():
         axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.set_yticks([], minor=True)
     axes.set(xlabel="Population R²" if x == "r2" else "Sample size n", ylabel=TITLES[measure])
     axes.grid(color="0.9")
 
