@@ -105,7 +105,7 @@ def test_rows_with_gaps_and_new_categories_are_all_predicted(jcvma, tmp_path):
     (tmp_path / "new.csv").write_text("w;Town;Price\n1;z;2,5\n;;\n2;a;\nNA;NA;NA\n")
     out, notes = jcvma("predict model.json new.csv")
     assert read(io.StringIO(out))["prediction"].notna().tolist() == [True] * 3
-    assert [note.split()[2] for note in notes] == ["filled", "took"]
+    assert [note.split()[2] for note in notes] == ["skipped", "filled", "took"]
 
 
 class Page(HTMLParser):
