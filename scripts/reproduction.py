@@ -52,10 +52,10 @@ def design2(results: pd.DataFrame) -> bool:
     return worst < ERRORS_LIMIT
 
 
-def beside_published(results: pd.DataFrame, measure: str) -> pd.DataFrame:
+def beside_published(results: pd.DataFrame) -> pd.DataFrame:
     published = pd.read_csv(PUBLISHED / "design1.csv").melt(CELL, var_name="method", value_name="published")
     published["dgp"] = "dgp" + published["dgp"].astype(str)
-    rows = results[results["measure"] == measure].merge(published)
+    rows = results[results["measure"] == "normalised_efpe"].merge(published)
     if len(rows) != len(published):
         sys.exit(f"design1 has {len(rows)} of the {len(published)} published values; run the whole config")
     rows["gap"] = rows["value"] - rows["published"]
@@ -64,29 +64,22 @@ def beside_published(results: pd.DataFrame, measure: str) -> pd.DataFrame:
 
 
 def design1(results: pd.DataFrame, figures: Path | None) -> bool:
-    plain, trimmed = (beside_published(results, f"{kind}normalised_efpe") for kind in ("", "trimmed_"))
-    is_trimmed = (plain["dgp"] == "dgp3") & (plain["p"] == 2)
-    alike = plain.mask(is_trimmed, trimmed)
-
     def medians(rows: pd.DataFrame) -> pd.Series:
-        return rows["gap"].abs().groupby(rows["method"], sort=False).median()
+        gaps = rows["gap"].abs().groupby(rows["method"], sort=False).median().map("{:.3f}".format)
+        return pd.Series({**gaps, "In standard errors": f"{rows['errors'].abs().median():.1f}"})
 
-    overall = {"plain means throughout": medians(plain), "trimmed where the authors trim": medians(alike)}
-    show(
-        "Design I, median absolute difference",
-        pd.DataFrame(overall).T.rename_axis("Ours").map("{:.3f}".format),
-    )
-    blocks = pd.concat([plain, trimmed[is_trimmed].assign(dgp="dgp3, trimmed")]).groupby(CELL[:3], sort=False)
-    table = blocks.apply(medians).map("{:.3f}".format)
-    table["in standard errors"] = blocks["errors"].agg(lambda errors: f"{errors.abs().median():.1f}")
-    show("By block of 36 cells", table)
+    cells = beside_published(results)
+    blocks = cells.groupby(CELL[:3], sort=False)
+    table = blocks.apply(medians)
+    table.loc[("all", "", ""), :] = medians(cells)
+    show("Design I, median absolute difference from the published values", table)
 
     if figures is not None:
         figures.mkdir(parents=True, exist_ok=True)
-        for (dgp, p, tau), rows in alike.groupby(CELL[:3]):
+        for (dgp, p, tau), rows in blocks:
             with atomic_path(figures / f"{dgp}_p{p}_tau{tau}.png") as scratch:
                 paired_figure(rows, f"{dgp}, p = {p}, tau = {tau}").savefig(scratch, dpi=90)
-    return bool((medians(plain) <= MEDIAN_LIMITS).all())
+    return bool((cells["gap"].abs().groupby(cells["method"]).median().le(MEDIAN_LIMITS)).all())
 
 
 def paired_figure(rows: pd.DataFrame, title: str) -> Figure:
@@ -103,7 +96,7 @@ def paired_figure(rows: pd.DataFrame, title: str) -> Figure:
     for axes in panels[:, 1:].flat:
         axes.set_ylabel("")
     add_legend(figure)
-    figure.suptitle(title + (" (5% trimmed means)" if rows["measure"].iloc[0].startswith("trimmed") else ""))
+    figure.suptitle(title)
     return figure
 
 

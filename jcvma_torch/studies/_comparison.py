@@ -57,3 +57,10 @@ def tabulate(
         }
         parts.append(pd.DataFrame(protocol.labels(variant, tau) | setting | columns))
     return parts
+
+
+def in_order(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """One table in which, as in the paper's, the training size varies within each loss."""
+    table = pd.concat(parts, ignore_index=True)
+    loss = table.groupby(["order", "p", "tau"], sort=False).ngroup()
+    return table.iloc[loss.argsort(kind="stable")].reset_index(drop=True)

@@ -1,6 +1,7 @@
 """The paper's two protocols for real data: repeated random splits, and forecasts through time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from .._candidates import Candidates
 from .._inputs import ArrayLike, Levels, check_choice, is_integer
 from ._common import chunks, progress_bar, whole_number
-from ._comparison import Comparison, tabulate
+from ._comparison import Comparison, in_order, tabulate
 from ._protocol import Protocol, distinct
 
 # Expanding windows are padded to the longest of their batch, so a batch must stay short.
@@ -56,30 +57,20 @@ def compare(
         groups=groups, smoothing=smoothing, seed=seed, device=device,
     )  # fmt: skip
     n, repeats = len(protocol.y), whole_number(repeats, "repeats", 1)
-    sizes = [
-        _training_rows(size, "train_size", protocol, n - 1) for size in distinct(train_size, "train_size")
-    ]
-    sizes = distinct(sizes, "train_size")
+    sizes = _training_sizes(train_size, "train_size", protocol, n - 1)
 
     parts = []
     with progress_bar("Splits", len(protocol.variants) * sum(sizes) * repeats, shown=progress) as bar:
-        for variant in protocol.variants:
-            by_size = []
-            for size in sizes:
-                losses = []
-                for chunk in chunks(repeats, protocol.footprint(n)):
-                    shuffled = np.stack(
-                        [np.random.default_rng([seed, repeat]).permutation(n) for repeat in chunk]
-                    )
-                    train, test = shuffled[:, :size], shuffled[:, size:]
-                    losses.append(
-                        protocol.loss(variant, protocol.forecast(variant, train, test), test).mean(-1)
-                    )
-                    bar.update(len(chunk) * size)
-                by_size.append(tabulate(protocol, variant, np.concatenate(losses), train_size=size))
-            parts += [part for level in zip(*by_size, strict=True) for part in level]
+        for variant, size in product(protocol.variants, sizes):
+            losses = np.empty((repeats, len(protocol.levels), len(protocol.fitted)))
+            for chunk in chunks(repeats, protocol.footprint(n)):
+                shuffled = [np.random.default_rng([seed, repeat]).permutation(n) for repeat in chunk]
+                train, test = np.hsplit(np.stack(shuffled), [size])
+                losses[chunk] = protocol.loss(variant, protocol.forecast(variant, train, test), test).mean(-1)
+                bar.update(len(chunk) * size)
+            parts += tabulate(protocol, variant, losses, train_size=size)
     protocol.warn_of_dropped()
-    return Comparison(table=pd.concat(parts, ignore_index=True))
+    return Comparison(table=in_order(parts))
 
 
 def backtest(
@@ -119,55 +110,62 @@ def backtest(
     n, gap = len(protocol.y), whole_number(gap, "gap", 0)
     step = min(whole_number(refit_every, "refit_every", 1), n)
     check_choice(expanding, "expanding", (True, False))
-    windows = [_training_rows(size, "window", protocol, n - gap - 1) for size in distinct(window, "window")]
-    ends = {size: np.arange(size, n - gap, step) for size in windows}  # a training set stops before its end
-    lengths = {size: ends[size] if expanding else np.full_like(ends[size], size) for size in ends}
-    index = next(
-        (part.index for part in (y, X) if isinstance(part, pd.Series | pd.DataFrame)), pd.RangeIndex(n)
-    )
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not index.is_monotonic_increasing:
-        raise ValueError(
-            "the rows must run from oldest to newest, and their index does not: use sort_index()"
-        )
+    sizes = _training_sizes(window, "window", protocol, n - gap - 1)
+    index = _time_index(X, y, n)
 
     parts, frames = [], []
-    work = len(protocol.variants) * sum(int(each.sum()) for each in lengths.values())
+    work = len(protocol.variants) * sum(n - gap - size for size in sizes)
     with progress_bar("Windows", work, shown=progress) as bar:
-        for variant in protocol.variants:
-            by_size = []
-            for size, length in lengths.items():
-                batches = []
-                floats = protocol.footprint(int(length[-1]) + step)
-                for chunk in chunks(len(length), floats, limit=_MOST_EXPANDING if expanding else None):
-                    end, count = ends[size][chunk, None], length[chunk, None]
-                    place = np.arange(count.max())
-                    train = np.where(place < count, end - count + place, -1)
-                    test = np.minimum(end + gap + np.arange(step), n - 1)
-                    batches.append(protocol.forecast(variant, train, test))
-                    bar.update(int(count.sum()))
-                rows = np.arange(size + gap, n)
-                forecasts = np.concatenate(np.moveaxis(np.concatenate(batches), -1, 1))[: len(rows)]
-                losses = protocol.loss(variant, forecasts[..., None], rows[:, None])[..., 0]
-                lags = max(gap, int(4 * (len(rows) / 100) ** (2 / 9)))  # Newey and West's (1994) rule
-                by_size.append(tabulate(protocol, variant, losses, lags, window=size))
-                for level, each in enumerate(protocol.levels):
-                    setting = {"window": size, "row": index[rows].to_flat_index(), "actual": protocol.y[rows]}
-                    columns = {m.name: forecasts[:, level, place] for place, m in enumerate(protocol.fitted)}
-                    frames.append(pd.DataFrame(protocol.labels(variant, each) | setting | columns))
-            parts += [part for level in zip(*by_size, strict=True) for part in level]
+        for variant, size in product(protocol.variants, sizes):
+            rows = np.arange(size + gap, n)
+            forecasts = np.empty((n, len(protocol.levels), len(protocol.fitted)))
+            for train, test in _windows(protocol, size, expanding, gap, step):
+                forecasts[test] = np.moveaxis(protocol.forecast(variant, train, test), -1, 1)
+                bar.update(int(test.max() - test.min() + 1))
+            losses = protocol.loss(variant, forecasts[rows, ..., None], rows[:, None])[..., 0]
+            lags = max(gap, int(4 * (len(rows) / 100) ** (2 / 9)))  # Newey and West's (1994) rule
+            parts += tabulate(protocol, variant, losses, lags, window=size)
+            setting = {"window": size, "row": index[rows].to_flat_index(), "actual": protocol.y[rows]}
+            for level, each in enumerate(protocol.levels):
+                columns = {m.name: forecasts[rows, level, place] for place, m in enumerate(protocol.fitted)}
+                frames.append(pd.DataFrame(protocol.labels(variant, each) | setting | columns))
     protocol.warn_of_dropped()
-    return Comparison(
-        table=pd.concat(parts, ignore_index=True), forecasts=pd.concat(frames, ignore_index=True)
+    return Comparison(table=in_order(parts), forecasts=in_order(frames))
+
+
+def _windows(
+    protocol: Protocol, size: int, expanding: bool, gap: int, step: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of training and test rows, as `Protocol.forecast` takes them."""
+    n = len(protocol.y)
+    ends = np.arange(size, n - gap, step)[:, None]  # each training set stops just before its end
+    floats, limit = (
+        protocol.footprint((n if expanding else size) + step),
+        _MOST_EXPANDING if expanding else None,
     )
+    for chunk in chunks(len(ends), floats, limit):
+        end = ends[chunk]
+        start = np.zeros_like(end) if expanding else end - size
+        train = start + np.arange((end - start).max())
+        yield np.where(train < end, train, -1), np.minimum(end + gap + np.arange(step), n - 1)
 
 
-def _training_rows(size: Any, name: str, protocol: Protocol, most: int) -> int:
-    share = isinstance(size, float | np.floating) and 0 < size < 1
-    rows = round(size * len(protocol.y)) if share else size
-    if not is_integer(rows) or not protocol.least_rows <= rows <= most:
-        raise ValueError(
-            f"{name} must be a whole number of rows or a share below 1, with at least "
-            f"{protocol.least_rows} rows to train on and one of the {len(protocol.y)} left to test, "
-            f"got {size!r}"
-        )
-    return int(rows)
+def _time_index(X: ArrayLike, y: ArrayLike, n: int) -> pd.Index:
+    indexes = [part.index for part in (y, X) if isinstance(part, pd.Series | pd.DataFrame)]
+    for index in indexes:
+        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and not index.is_monotonic_increasing:
+            raise ValueError("the rows must run from oldest to newest, and their index does not; sort it")
+    return indexes[0] if indexes else pd.RangeIndex(n)
+
+
+def _training_sizes(given: Any, name: str, protocol: Protocol, most: int) -> list[int]:
+    n, sizes = len(protocol.y), []
+    for size in distinct(given, name):
+        rows = round(size * n) if isinstance(size, float | np.floating) and 0 < size < 1 else size
+        if not is_integer(rows) or not protocol.least_rows <= rows <= most:
+            raise ValueError(
+                f"{name} must be a whole number of rows or a share below 1, with at least "
+                f"{protocol.least_rows} rows to train on and one of the {n} left to test, got {size!r}"
+            )
+        sizes.append(int(rows))
+    return distinct(sizes, name)

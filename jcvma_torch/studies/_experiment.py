@@ -27,13 +27,6 @@ class Experiment:
     dgp: DGP
     smoothing: Literal["auto"] | float
 
-    @property
-    def labels(self) -> dict[str, object]:
-        return {
-            **asdict(self.cell),
-            "smoothing": self.smoothing if self.smoothing == "auto" else f"{self.smoothing:g}",
-        }
-
     @cached_property
     def size(self) -> int:
         """Roughly the numbers held, and the work done, for one replication."""

@@ -1,5 +1,8 @@
 """From the scores of an experiment's replications to its rows of the results table."""
 
+from dataclasses import asdict
+from typing import NamedTuple
+
 import pandas as pd
 
 from . import _statistics as statistics
@@ -11,10 +14,26 @@ TITLES = {
     "mse": "Coefficient MSE",
     "correct_weight": "Weight on correct models",
 }
-_TRIM = 0.05  # from each end, as in the published numerators of DGP 3 with p=2
 
 
-def summarise(experiment: Experiment, scores: Scores) -> pd.DataFrame:
+class Row(NamedTuple):
+    """Plain values: frames kept between batches fragment the heap, by gigabytes in a long study."""
+
+    dgp: str
+    n: int
+    r2: float | None
+    p: int
+    tau: float
+    smoothing: str
+    method: str
+    measure: str
+    value: float
+    se: float
+    replications: int
+    unconverged: int
+
+
+def summarise(experiment: Experiment, scores: Scores) -> list[Row]:
     """One row for each measure and method, with its Monte Carlo standard error."""
     measures = {"fpe": statistics.mean(scores["fpe"])}
     if (floor := experiment.dgp.floor) is not None:
@@ -22,23 +41,23 @@ def summarise(experiment: Experiment, scores: Scores) -> pd.DataFrame:
         best_single = singles[:, singles.mean(0).argmin()]
         measures["efpe"] = statistics.mean(excess)
         measures["normalised_efpe"] = statistics.ratio(excess, best_single)
-        measures["trimmed_normalised_efpe"] = statistics.ratio(statistics.trimmed(excess, _TRIM), best_single)
     measures |= {name: statistics.mean(scores[name]) for name in ("mse", "correct_weight") if name in scores}
 
     unconverged = (~scores["converged"]).sum(0)
-    return pd.DataFrame(
-        {
-            **experiment.labels,
-            "method": method,
-            "measure": measure,
-            "value": value[column],
-            "se": se[column],
-            "replications": len(scores["fpe"]),
-            "unconverged": unconverged[column],
-        }
+    return [
+        Row(
+            **asdict(experiment.cell),
+            smoothing=str(experiment.smoothing).removesuffix(".0"),
+            method=method,
+            measure=measure,
+            value=float(value[column]),
+            se=float(se[column]),
+            replications=len(scores["fpe"]),
+            unconverged=int(unconverged[column]),
+        )
         for measure, (value, se) in measures.items()
         for column, method in enumerate(experiment.study.methods)
-    ).astype({"r2": float})
+    ]
 
 
 def headline_measures(table: pd.DataFrame) -> list[str]:

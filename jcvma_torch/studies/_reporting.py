@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from .._files import atomic_path
-from ._measures import TITLES, headline_measures
+from ._measures import TITLES, Row, headline_measures
 
 # Marker and dashes tell the methods apart; the colours (Okabe and Ito's) only repeat them.
 _COLOURS = ["#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7"]
@@ -93,20 +93,17 @@ def _file_name(text: str) -> str:
 
 
 @contextmanager
-def tensorboard_log(logdir: str | os.PathLike[str]) -> Iterator[Callable[[pd.DataFrame], None]]:
+def tensorboard_log(logdir: str | os.PathLike[str]) -> Iterator[Callable[[list[Row]], None]]:
     """Yield a function that logs one cell's rows. The step is R-squared in percent, or else n."""
     from lightning.fabric.loggers import TensorBoardLogger
 
     logger = TensorBoardLogger(os.fspath(logdir), name="simulate", default_hp_metric=False)
 
-    def log(rows: pd.DataFrame) -> None:
-        cell = rows.iloc[0]
-        by_n = pd.isna(cell["r2"])
-        group = f"{cell.dgp} p={cell.p} tau={cell.tau} smoothing={cell.smoothing}" + (
-            "" if by_n else f" n={cell.n}"
-        )
-        values = {f"{group}/{row.measure}/{row.method}": row.value for row in rows.itertuples()}
-        logger.log_metrics(values, step=int(cell.n) if by_n else round(100 * cell.r2))
+    def log(rows: list[Row]) -> None:
+        cell = rows[0]
+        step, panel = (cell.n, "") if cell.r2 is None else (round(100 * cell.r2), f" n={cell.n}")
+        group = f"{cell.dgp} p={cell.p} tau={cell.tau} smoothing={cell.smoothing}{panel}"
+        logger.log_metrics({f"{group}/{row.measure}/{row.method}": row.value for row in rows}, step)
 
     try:
         yield log

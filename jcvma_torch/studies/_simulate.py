@@ -61,20 +61,19 @@ def simulate(
         bar = stack.enter_context(progress_bar(title, work, shown=progress and first))
         fresh = _score(missing, team, chunk_size, bar)
 
-        parts = []
+        rows = []
         for number, experiment in enumerate(experiments):
-            if number in saved:
-                parts.append(saved[number])
-            else:
+            if number not in saved:
                 scores = next(fresh)
                 if store:
                     store.save(experiment, scores)
-                parts.append(summarise(experiment, scores))
+                saved[number] = summarise(experiment, scores)
             if log:
-                log(parts[-1])
+                log(saved[number])
+            rows += saved[number]
         bar.close()
 
-        table = pd.concat(parts, ignore_index=True)
+        table = pd.DataFrame(rows).astype({"r2": float})
         if store:
             store.save_results(study, table)
             save_figures(table, store.folder / "figures")
@@ -102,13 +101,15 @@ def _score(experiments: list[Experiment], team: Team, chunk_size: int | None, ba
         for experiment in experiments
         for chunk in chunks(experiment.study.replications, experiment.size, chunk_size)
     ]
-    pieces: list[Scores] = []
     for start in range(0, len(tasks), team.size):
         turn = tasks[start : start + team.size]
         mine = [experiment.score(chunk, team.device) for experiment, chunk in turn[team.rank :][:1]]
         for (experiment, chunk), scores in zip(turn, chain(*team.gather(mine)), strict=True):
-            pieces.append(scores)
+            count = experiment.study.replications
+            if chunk.start == 0:
+                whole = {name: np.empty((count, part.shape[1]), part.dtype) for name, part in scores.items()}
+            for name, part in scores.items():
+                whole[name][chunk] = part
             bar.update(len(chunk) * experiment.size)
-            if chunk.stop == experiment.study.replications:
-                yield {name: np.concatenate([piece[name] for piece in pieces]) for name in scores}
-                pieces = []
+            if chunk.stop == count:
+                yield whole

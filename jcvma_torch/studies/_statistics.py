@@ -1,7 +1,6 @@
 """Means and ratios of means, with standard errors from their influence functions. Draws are axis 0."""
 
 import numpy as np
-from scipy.stats import trim_mean
 
 Estimate = tuple[np.ndarray, np.ndarray]  # the value and its standard error
 
@@ -28,10 +27,3 @@ def ratio(draws: np.ndarray, reference: np.ndarray, lags: int = 0) -> Estimate:
     size = reference.mean() if reference.mean() > 0 else np.nan
     value = draws.mean(0) / size
     return value, mean(draws - value * reference[:, None], lags)[1] / size
-
-
-def trimmed(draws: np.ndarray, share: float) -> np.ndarray:
-    """Pseudo-draws with the mean and the influence of the mean that drops `share` from each end."""
-    cut, ordered = int(share * len(draws)), np.sort(draws, 0)
-    clipped = draws.clip(ordered[cut], ordered[-cut - 1])
-    return trim_mean(draws, share) + (clipped - clipped.mean(0)) / (1 - 2 * cut / len(draws))

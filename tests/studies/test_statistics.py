@@ -1,23 +1,21 @@
 import numpy as np
 import pytest
-from scipy.stats import sem, trim_mean
+from scipy.stats import sem
 
 from jcvma_torch.studies import _statistics as statistics
 
 
-def test_mean_and_trimmed_mean_agree_with_scipy():
+def test_mean_agrees_with_scipy():
     draws = np.random.default_rng(0).exponential(size=(90, 2))
     np.testing.assert_allclose(statistics.mean(draws), (draws.mean(0), sem(draws)))
-    np.testing.assert_allclose(statistics.trimmed(draws, 0.05).mean(0), trim_mean(draws, 0.05))
 
 
-@pytest.mark.parametrize("share", [0, 0.1])
-def test_a_ratios_standard_error_is_its_spread_over_repeated_studies(share):
+def test_a_ratios_standard_error_is_its_spread_over_repeated_studies():
     rng = np.random.default_rng(0)
     reference = rng.exponential(size=(1500, 200))
     draws = (reference + rng.exponential(size=reference.shape))[..., None]
     pairs = zip(draws, reference, strict=True)
-    value, se = np.array([statistics.ratio(statistics.trimmed(a, share), b) for a, b in pairs]).T[0]
+    value, se = np.array([statistics.ratio(a, b) for a, b in pairs]).T[0]
     assert se.mean() == pytest.approx(value.std(), rel=0.06)
 
 
