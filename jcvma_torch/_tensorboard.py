@@ -65,7 +65,7 @@ class Scorer:
         if self.p == 1:
             values["coverage/observed"] = self._mean(self.y <= average[..., 0])
             values["coverage/tau"] = torch.tensor(levels(self.tau))
-        values |= {f"candidate_loss/{name}": losses[..., m] for m, name in names.items()}
+        values |= {f"loss_by_candidate/{name}": losses[..., m] for m, name in names.items()}
         return self.by_level(values)
 
     def weight_scalars(self, weights: Tensor, names: Mapping[int, str]) -> dict[str, float]:
@@ -73,10 +73,11 @@ class Scorer:
 
     def by_level(self, values: Mapping[str, Tensor]) -> dict[str, float]:
         """One tag for each value and level."""
+        suffixes = [f"/tau={tau:g}" for tau in levels(self.tau)] if levels(self.tau)[1:] else [""]
         return {
-            level_tag(tag, tau, self.tau): value
+            tag + suffix: value
             for tag, row in values.items()
-            for tau, value in zip(levels(self.tau), row.reshape(-1).tolist(), strict=True)
+            for suffix, value in zip(suffixes, row.reshape(-1).tolist(), strict=True)
         }
 
     def shown(self, snapshot: Snapshot, names: Sequence[str]) -> dict[int, str]:
@@ -94,11 +95,6 @@ class Scorer:
 
 def levels(tau: Any) -> list[float]:
     return torch.as_tensor(tau, dtype=torch.float64).reshape(-1).tolist()
-
-
-def level_tag(tag: str, level: float, tau: Any) -> str:
-    """`tag` itself when `tau` is a single level, and otherwise one that names `level`."""
-    return tag if len(levels(tau)) == 1 else f"{tag}/tau={level:g}"
 
 
 def fold_name(fold: int, count: int) -> str:
@@ -130,7 +126,7 @@ def write_report(
 ) -> None:
     """Write the runs under `folder`. `scorer` holds the tests' responses; `history` ends with the result."""
     shown, average = scorer.shown(history[-1], names), history[-1].average
-    with _writer(folder / OVERALL, scorer, hparams) as overall:
+    with _writer(folder / OVERALL, hparams) as overall:
         for snapshot in history:
             _add(overall, scorer.scalars(snapshot, shown), snapshot.step)
             _add(overall, scorer.weight_scalars(snapshot.weights, shown), snapshot.step)
@@ -140,7 +136,7 @@ def write_report(
             _add(overall, part.by_level({"fold_loss": part.loss(average[..., tests, :])}), fold + 1)
             if splits.count > MAX_FOLD_RUNS:
                 continue
-            with _writer(folder / fold_name(fold, splits.count), scorer, hparams) as writer:
+            with _writer(folder / fold_name(fold, splits.count), hparams) as writer:
                 for snapshot in history:
                     held_out = Snapshot(snapshot.step, snapshot.predictions[..., tests, :], snapshot.weights)
                     _add(writer, part.scalars(held_out, shown), snapshot.step)
@@ -166,7 +162,8 @@ def log_fit(
     y = as_tensor(y, "y").detach().cpu().reshape(-1)
     weight = None if sample_weight is None else as_tensor(sample_weight, "sample_weight").cpu().reshape(-1)
     splits = Splits(folds, y, weight, seed)
-    settings = {"tau": tau, "p": p, "folds": splits.count, "seed": seed, **(hparams or {})}
+    shown_tau = levels(tau) if levels(tau)[1:] else levels(tau)[0]
+    settings = {"tau": shown_tau, "p": p, "folds": splits.count, "seed": seed, **(hparams or {})}
     snapshot = Snapshot(0, fit.oof.detach().cpu()[..., splits.rows, :], fit.weights.detach().cpu())
     scorer = Scorer(y, tau, p, weight).at(splits.rows)
     folder = _new_folder(Path(logdir).expanduser())
@@ -186,16 +183,16 @@ def _new_folder(logdir: Path) -> Path:
     return folder
 
 
-def _writer(run: Path, scorer: Scorer, hparams: Mapping[str, Any]) -> SummaryWriter:
+def _writer(run: Path, hparams: Mapping[str, Any]) -> SummaryWriter:
     """Replace the run's report, and start the new one with the hyperparameters."""
     for old in run.glob(f"events.out.tfevents.*{REPORT_SUFFIX}"):
         old.unlink()
     writer = SummaryWriter(str(run), filename_suffix=REPORT_SUFFIX)
     plain = {key: value if isinstance(value, int | float) else str(value) for key, value in hparams.items()}
-    metrics = dict.fromkeys(level_tag("cv_loss", level, scorer.tau) for level in levels(scorer.tau))
-    # `add_hparams` would put them in a run of their own, named by the clock.
-    for summary in hparams_summaries(plain, metrics):
-        writer.file_writer.add_summary(summary)  # type: ignore[union-attr]
+    # `add_hparams` would start a run named by the clock, and declare columns that hide other runs' settings.
+    _, start, end = hparams_summaries(plain, {})
+    for summary in (start, end):
+        writer._get_file_writer().add_summary(summary)
     return writer
 
 

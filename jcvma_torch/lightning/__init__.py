@@ -6,3 +6,7 @@ from ._module import JCVMAModule
 from ._result import CrossFit
 
 __all__ = ["CrossFit", "FoldDataModule", "JCVMAModule", "cross_fit"]
+
+# Pickles name these classes by their public path, so that private modules can move.
+for _public in (CrossFit, FoldDataModule, JCVMAModule):
+    _public.__module__ = __name__

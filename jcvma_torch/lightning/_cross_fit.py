@@ -1,5 +1,6 @@
 """The fold loop with the backbone inside it, and the weights over what the folds predicted."""
 
+import inspect
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -70,8 +71,8 @@ def cross_fit(
         backbone: A function that returns a fresh module, which maps a batch to features `(rows, D)`.
         logdir: A folder for TensorBoard runs, finished folds and the result. A run in it is resumed.
         raw: The `(n, K)` columns for linear candidates: by default `X` if it is a table; False for none.
-        candidates: `"nested"` or `"subsets"` of the raw columns, to which the features alone and the
-            features with all raw columns are added; or a mask or lists over the `K + D` columns.
+        candidates: As in `jcvma`, over the `K` raw columns followed by the `D` features. If none uses a
+            feature, two are added: the features alone, and the features with all raw columns.
         objective: Train the backbone through a linear `"head"`, or on the `"jcv"` criterion of each batch.
         standardize: Centre and scale the table that the backbone sees, by each fold's training rows.
         validation_fraction: The share of each fold's training rows that gives `val_loss`.
@@ -85,7 +86,8 @@ def cross_fit(
     check_choice(objective, "objective", ("head", "jcv"))
     check_optimizer(lr, weight_decay)
     check_count(evaluations, "evaluations")
-    recipe = Recipe(objective, lr, weight_decay, trainer_options(trainer), evaluations, progress)
+    trainer = trainer_options(trainer, inspect.signature(cross_fit).parameters)
+    recipe = Recipe(objective, lr, weight_decay, trainer, evaluations, progress)
 
     with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
         data = FoldDataModule(
@@ -100,6 +102,7 @@ def cross_fit(
             seed=seed,
         )
         rows, splits = data._rows, data._splits
+        standardize = standardize and backbone is not None
         if standardize and rows.table is None:
             raise ValueError("standardize=True needs X to be a table (n, K)")
         table = _raw_table(rows, raw, needed=backbone is None)
@@ -138,7 +141,7 @@ def cross_fit(
             _raw_names=list(raw_names or ()) or None,
             _settings={} if folder is None else folder.settings,
         )
-    if folder is not None and _is_first_rank():
+    if folder is not None and is_first_rank():
         result.save(folder.path / _store.RESULT_FILE)
         hparams |= {"folds": splits.count, "candidates": len(heads.mask), "features": width}
         write_report(folder.path, history, scorer.at(splits.rows), splits, result.candidate_names, hparams)
@@ -204,7 +207,7 @@ def _run_folds(
     standardize: bool,
 ) -> list[Record]:
     records: dict[int, Record] = {} if folder is None else dict(folder.finished)
-    if folder is not None and _is_first_rank():
+    if folder is not None and is_first_rank():
         folder.prepare()
     for fold in range(data.n_folds):
         if fold in records:
@@ -218,7 +221,7 @@ def _run_folds(
             backbone = None if factory is None else build(factory)
             if backbone is not None:  # lazy layers get their shapes
                 extract(backbone, part._in_order(part.train_rows[:PROBE_ROWS]))
-            record, trainer = run_fold(part, backbone, heads, recipe, folder and folder.run(fold))
+            record, trainer = run_fold(part, backbone, heads, recipe, folder.run(fold) if folder else None)
         records[fold] = record | {"scaling": scaling}
         if folder is not None and trainer.is_global_zero:
             folder.save_fold(fold, records[fold])
@@ -232,7 +235,7 @@ def _center_and_scale(table: Tensor) -> Tensor:
 
 
 def _history(records: Sequence[Record], splits: Splits, heads: Heads) -> list[Snapshot]:
-    """The criterion's inputs at each epoch at which a fold was evaluated; a stopped fold stays as it ended."""
+    """The predictions and weights at each evaluated epoch. A fold that stopped early stays as it ended."""
     curves: list[Mapping[int, Tensor]] = [record["predictions"] for record in records]
     start = max(min(curve) for curve in curves)
     places = torch.cat([splits.tests(fold) for fold in range(splits.count)]).argsort()
@@ -280,5 +283,5 @@ def _combine(
     }
 
 
-def _is_first_rank() -> bool:
+def is_first_rank() -> bool:
     return getattr(rank_zero_only, "rank", 0) == 0

@@ -4,7 +4,7 @@ import copy
 import inspect
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -49,14 +49,16 @@ class Recipe:
     progress: bool | None
 
 
-def trainer_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The user's `Trainer` options, checked by name, with this loop's defaults."""
+def trainer_options(given: Mapping[str, Any], own: Iterable[str]) -> dict[str, Any]:
+    """The user's `Trainer` options, with this loop's defaults. `own` names the other options, for hints."""
     known = inspect.signature(Trainer).parameters
     for name in given:
         if name == "logger":
             raise TypeError("cross_fit gives each fold a logger of its own: pass logdir, not logger")
         if name not in known:
-            raise TypeError(f"{name!r} is an option of neither cross_fit nor Trainer; {suggest(name, known)}")
+            raise TypeError(
+                f"{name!r} is an option of neither cross_fit nor Trainer; {suggest(name, [*own, *known])}"
+            )
     callbacks = given.get("callbacks") or []
     callbacks = [callbacks] if isinstance(callbacks, Callback) else list(callbacks)
     defaults = {
@@ -101,7 +103,7 @@ def run_fold(
     with _quiet_lightning():
         trainer = Trainer(logger=logger, **options)
         trainer.fit(module, datamodule=data)
-    if held_out.record is None:  # training ran in spawned processes, which hand back only the parameters
+    if not held_out.record:  # training ran in spawned processes, which hand back only the parameters
         held_out.finish(max(trainer.current_epoch, trainer.max_epochs or 0))
     return trainer.strategy.broadcast(held_out.record), trainer
 
@@ -147,7 +149,7 @@ class _HeldOut(Callback):
         self._fitted_rows = torch.cat([data.train_rows, data.validation_rows]).sort().values
         self._predictions: dict[int, Tensor] = {}
         self._epochs = 0
-        self.record: dict[str, Any] | None = None
+        self.record: dict[str, Any] = {}
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         _count_in_epochs(trainer, pl_module)

@@ -1,15 +1,16 @@
 """The candidates over a design of raw columns followed by learned features, and their fits on given rows."""
 
-import dataclasses
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._candidates import candidate_mask
 from .._inputs import Data, check_data
 from .._options import Options
-from .._pipeline import fit_candidates
+from .._pipeline import _in_observations, fit_candidates
 from .._tensorboard import Scorer, candidate_names, levels
 from ._backbone import redundant_features_allowed
 
@@ -42,7 +43,13 @@ class Heads:
 
     def fit_raw(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients, and whether the solver converged ([T])."""
-        return self._fit(~self.learned, self.raw[rows], rows, self._columns)
+        # The other rows stay in place, without response or weight, so that ties break as in `jcvma`.
+        counts = rows.bincount(minlength=len(self.raw))
+        data = self._data(self.raw, self.scorer)
+        y, weight = torch.where(counts > 0, data.y, 0), _in_observations(data.weight) * counts
+        return self._fit(
+            ~self.learned, replace(data, y=y, weight=weight, weighted=False, names=self._columns)
+        )
 
     def fit_learned(self, rows: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         """As `fit_raw`, given the `features` of those rows."""
@@ -50,10 +57,9 @@ class Heads:
         center = raw.mean(0) * self.options.intercept
         # The design takes the features' precision, so that their rounding errors do not pass for rank.
         dtype = torch.promote_types(features.dtype, torch.float32)
+        design = torch.cat([(raw - center).to(dtype), features.to(dtype)], 1)
         with redundant_features_allowed():
-            coef, converged = self._fit(
-                self.learned, torch.cat([(raw - center).to(dtype), features], 1), rows
-            )
+            coef, converged = self._fit(self.learned, self._data(design, self.scorer.at(rows)))
         coef[..., 0] -= coef[..., 1 : 1 + len(center)] @ center
         return coef, converged
 
@@ -62,15 +68,12 @@ class Heads:
         design = torch.cat([self.raw[rows].double(), features.double()], 1)
         return design @ coef[..., 1:].mT + coef[..., None, :, 0]
 
-    def _fit(
-        self, chosen: Tensor, design: Tensor, rows: Tensor, names: tuple[str, ...] | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def _fit(self, chosen: Tensor, data: Data) -> tuple[Tensor, Tensor]:
         shape = () if isinstance(self.options.tau, float) else (len(levels(self.options.tau)),)
         coef = torch.zeros(*shape, len(self.mask), 1 + self.mask.shape[1], dtype=torch.float64)
         if not chosen.any():
             return coef, torch.ones(shape, dtype=torch.bool)
-        columns = design.shape[1]
-        data = dataclasses.replace(self._data(design, self.scorer.at(rows)), dtype=torch.float64, names=names)
+        columns, data = data.X.shape[1], replace(data, dtype=torch.float64)
         fields = fit_candidates(data, self.options, self.mask[chosen, :columns], None, average=False)
         coef[..., chosen, 0] = fields["candidate_intercept"]
         coef[..., chosen, 1 : 1 + columns] = fields["candidate_coef"]
@@ -80,17 +83,18 @@ class Heads:
         return check_data(design, scorer.y, scorer.sample_weight, self.options.engine)
 
     def _make_mask(self) -> Tensor:
-        """A named family is over the raw columns and gains the learned candidates; others are as given."""
+        """Candidates that use no feature gain two that do: the features alone, and with all raw columns."""
         options, K = self.options, self.raw.shape[1]
-        named = isinstance(options.candidates, str)
-        design = self.raw if named else torch.nn.functional.pad(self.raw, (0, self.width))
-        mask = candidate_mask(
-            options.candidates, options.order, options.intercept, self._data(design, self.scorer)
+        over_raw = isinstance(options.candidates, str) or getattr(options.candidates, "shape", ())[-1:] == (
+            K,
         )
+        data = self._data(self.raw if over_raw else pad(self.raw, (0, self.width)), self.scorer)
+        mask = candidate_mask(options.candidates, options.order, options.intercept, data)
         if mask.ndim > 2:
             raise ValueError(f"candidates must have shape (M, {mask.shape[-1]}), got {tuple(mask.shape)}")
-        if not named or self.width == 0:
+        mask = pad(mask.cpu(), (0, self.width if over_raw else 0))
+        if self.width == 0 or mask[:, K:].any():
             return mask
         added = torch.ones(2 if K else 1, K + self.width, dtype=torch.bool)
         added[0, :K] = False
-        return torch.cat([torch.nn.functional.pad(mask, (0, self.width)), added])
+        return torch.cat([mask, added])

@@ -47,11 +47,14 @@ class JCVMAModule(BackboneTraining):
         if not isinstance(backbone, nn.Module):
             raise TypeError(f"backbone must be an nn.Module, got {type(backbone).__name__}")
         check_count(folds, "folds", least=2)
+        tau, p, candidates, folds, smoothing, intercept, seed, lr, weight_decay = map(
+            _plain, (tau, p, candidates, folds, smoothing, intercept, seed, lr, weight_decay)
+        )
         super().__init__(backbone, tau, p, lr, weight_decay)
-        options = {"tau": tau, "p": p, "candidates": candidates, "folds": folds, "smoothing": smoothing}
-        options |= {"intercept": intercept, "seed": seed, "engine": engine}
-        self._options = {name: _plain(value) for name, value in options.items()}
-        self.save_hyperparameters(self._options | {"lr": float(lr), "weight_decay": float(weight_decay)})
+        self.save_hyperparameters(ignore="backbone")  # reads the names above
+        self._options: dict[str, Any] = {"tau": tau, "p": p, "candidates": candidates, "folds": folds}
+        self._options |= {"smoothing": smoothing, "intercept": intercept, "seed": seed, "engine": engine}
+        self.criterion = JCVCriterion(**self._options)
         self.head = JCVMA(**self._options)
         self._head_step: int | None = None
 
@@ -64,9 +67,9 @@ class JCVMAModule(BackboneTraining):
             features, y, weight = features[weight > 0], y[weight > 0], weight[weight > 0]
         if len(y) < 2:  # nothing to cross-validate, but under DDP every rank must take the step
             return 0 * features.sum()
-        criterion = JCVCriterion(**self._options | {"folds": min(self._options["folds"], len(y))})
+        self.criterion.folds = min(self._options["folds"], len(y))
         with redundant_features_allowed():
-            return criterion(features, y, weight).mean()
+            return self.criterion(features, y, weight).mean()
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._score("val", batch)
@@ -84,6 +87,7 @@ class JCVMAModule(BackboneTraining):
         self._refresh_head()
 
     def on_train_end(self) -> None:
+        self._head_step = None  # a callback may just have put in other parameters, such as their average
         self._refresh_head()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -121,7 +125,7 @@ class JCVMAModule(BackboneTraining):
         if self.trainer.world_size > 1:
             for buffer in self.backbone.buffers():  # batch statistics drift apart on the last step
                 torch.distributed.broadcast(buffer, src=0)
-        loader = self.trainer.train_dataloader
+        loader: Any = self.trainer.train_dataloader
         if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
             shares = self._gather(self._extract(loader))
         else:
@@ -130,6 +134,7 @@ class JCVMAModule(BackboneTraining):
 
     def _own_share(self, loader: DataLoader) -> DataLoader:
         """This rank's part of the rows that `loader` draws, without shuffling, padding or dropping any."""
+        size: int | None
         with isolate_rng():
             if loader.batch_size is None and loader.batch_sampler is not None:
                 batches = list(loader.batch_sampler)

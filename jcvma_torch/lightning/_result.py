@@ -126,7 +126,3 @@ def restore(factory: Factory | None, states: Iterable[Mapping[str, Tensor]]) -> 
             raise ValueError(f"backbone() does not build the network that was trained: {error}") from None
         backbones.append(backbone)
     return backbones.eval()
-
-
-# Pickles name the class by its public path, so that private modules can move.
-CrossFit.__module__ = __package__

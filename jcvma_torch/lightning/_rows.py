@@ -49,7 +49,7 @@ class Rows(Dataset):
         self.X: Any = X if isinstance(X, Dataset) else as_numbers(X, "X")
         if collate_fn is not None and isinstance(self.X, Tensor):
             raise ValueError("collate_fn applies to a Dataset, but X is a tensor or an array")
-        if len(self.X) == 0:
+        if len(self) == 0:
             raise ValueError("X has no rows")
         self.collate_fn = collate_fn or default_collate
         self.columns: tuple[Tensor, ...] = ()

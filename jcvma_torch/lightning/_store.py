@@ -32,13 +32,13 @@ _INCIDENTAL_OPTIONS = frozenset(
     }
 )
 # Lightning's callbacks that change the trained network. What a user's own callback does cannot be known.
-_TRAINING_CALLBACKS = (
-    callbacks.BaseFinetuning,
-    callbacks.EarlyStopping,
-    callbacks.GradientAccumulationScheduler,
-    callbacks.ModelPruning,
-    callbacks.StochasticWeightAveraging,
-    callbacks.Timer,
+_TRAINING_CALLBACKS = tuple(
+    getattr(callbacks, name)
+    for name in (
+        *("BaseFinetuning", "EarlyStopping", "GradientAccumulationScheduler", "ModelPruning"),
+        *("StochasticWeightAveraging", "Timer", "WeightAveraging"),
+    )
+    if hasattr(callbacks, name)
 )
 # The same network, built on another processor, agrees to about float32's rounding.
 _SIGNATURE_TOLERANCE = 1e-4
@@ -125,7 +125,9 @@ def describe(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return f"[{', '.join(str(describe(item)) for item in value)}]"
     if type(value).__repr__ is object.__repr__:
-        plain = {k: v for k, v in vars(value).items() if isinstance(v, int | float | str | dict)}
+        plain = {
+            k: v for k, v in getattr(value, "__dict__", {}).items() if isinstance(v, int | float | str | dict)
+        }
         return f"{type(value).__name__}({', '.join(f'{k}={v}' for k, v in sorted(plain.items()))})"
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
@@ -144,7 +146,7 @@ def digest(values: Iterable[Any]) -> bytes:
             for item in value.items() if isinstance(value, Mapping) else value:
                 update(item)
         elif type(value).__repr__ is object.__repr__:
-            update(vars(value))
+            update(getattr(value, "__dict__", {}))
         else:
             state.update(repr(describe(value)).encode())
 
