@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ._loss import flexible_loss
     from ._modules import JCVMA, CandidateFits, FlexibleLoss, JCVCriterion, SimplexWeights
     from ._results import CandidatesResult, JCVMAResult, RegressionResult
+    from ._tables.notices import TableWarning
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "RankWarning",
     "RegressionResult",
     "SimplexWeights",
+    "TableWarning",
     "all_subsets",
     "flexible_loss",
     "jcvma",
@@ -42,6 +44,7 @@ _HOMES = {
     "_loss": ("flexible_loss",),
     "_modules": ("JCVMA", "CandidateFits", "FlexibleLoss", "JCVCriterion", "SimplexWeights"),
     "_results": ("CandidatesResult", "JCVMAResult", "RegressionResult"),
+    "_tables.notices": ("TableWarning",),
 }
 _SUBMODULES = ("baselines", "lightning", "plots", "studies")
 

@@ -18,7 +18,9 @@ def chunk_size(floats_each: int, device: torch.device) -> int:
 class Batch:
     """The problems of one call: every batch item at every level, in the order of the results."""
 
-    def __init__(self, axes: tuple[int, ...], tau: float | tuple[float, ...], floats_each: int, device: torch.device):
+    def __init__(
+        self, axes: tuple[int, ...], tau: float | tuple[float, ...], floats_each: int, device: torch.device
+    ):
         levels = torch.tensor(tau, dtype=torch.float64, device=device)
         self.axes, self.levels = axes, levels.numel()
         self.shape = (*axes, *levels.shape)

@@ -66,7 +66,9 @@ def all_subsets(K: int, always: Iterable[int] = ()) -> Tensor:
 def _given_mask(candidates: Any, K: int) -> Tensor:
     if not hasattr(candidates, "dtype"):
         if not isinstance(candidates, Iterable):
-            raise TypeError(f'candidates must be "nested", "subsets", a bool mask or lists of columns, got {candidates!r}')
+            raise TypeError(
+                f'candidates must be "nested", "subsets", a bool mask or lists of columns, got {candidates!r}'
+            )
         lists = list(candidates)
         if not _holds_bools(lists):
             mask = torch.zeros(len(lists), K, dtype=torch.bool, device="cpu")
@@ -76,7 +78,9 @@ def _given_mask(candidates: Any, K: int) -> Tensor:
         candidates = lists
     mask = as_tensor(candidates, "candidates")
     if mask.dtype != torch.bool:
-        raise TypeError(f"an array of candidates must be a bool mask, got {mask.dtype}; give column numbers as lists")
+        raise TypeError(
+            f"an array of candidates must be a bool mask, got {mask.dtype}; give column numbers as lists"
+        )
     return mask
 
 
@@ -89,15 +93,23 @@ def _holds_bools(value: Any) -> bool:
 def candidate_mask(candidates: Candidates, order: str | None, intercept: bool, data: Data) -> Tensor:
     """The mask that the `candidates` and `order` options describe."""
     K, device = data.X.shape[-1], data.X.device
-    kind = check_choice(candidates, "candidates", ("nested", "subsets")) if isinstance(candidates, str) else None
+    kind = (
+        check_choice(candidates, "candidates", ("nested", "subsets")) if isinstance(candidates, str) else None
+    )
     if order is not None:
         if kind != "nested":
-            raise ValueError(f'order={order!r} needs candidates="nested"; other candidates have no order to set')
+            raise ValueError(
+                f'order={order!r} needs candidates="nested"; other candidates have no order to set'
+            )
         position = column_order(data.X, data.y, order, data.weight, intercept=intercept).argsort(-1)
         return position[..., None, :] < torch.arange(K + 1, device=device)[:, None]
-    mask = nested(K) if kind == "nested" else all_subsets(K) if kind == "subsets" else _given_mask(candidates, K)
+    mask = (
+        nested(K) if kind == "nested" else all_subsets(K) if kind == "subsets" else _given_mask(candidates, K)
+    )
     if mask.ndim < 2 or mask.shape[-1] != K or mask.shape[-2] == 0:
-        raise ValueError(f"candidates must have shape (..., M, {K}) with M at least 1, got {tuple(mask.shape)}")
+        raise ValueError(
+            f"candidates must have shape (..., M, {K}) with M at least 1, got {tuple(mask.shape)}"
+        )
     return mask.to(device, copy=True)
 
 
@@ -107,7 +119,9 @@ def column_order(
     """Column numbers `(..., K)`, best first: by absolute correlation with `y`, or by least-squares p-value."""
     check_choice(order, "order", ORDERS[1:])
     X, y = as_tensor(X, "X").detach(), as_tensor(y, "y").detach()
-    weight = torch.ones_like(y) if sample_weight is None else as_tensor(sample_weight, "sample_weight").detach()
+    weight = (
+        torch.ones_like(y) if sample_weight is None else as_tensor(sample_weight, "sample_weight").detach()
+    )
     (n, K), precision = X.shape[-2:], rounding_of(X.dtype)
     batch = torch.broadcast_shapes(X.shape[:-2], y.shape[:-1], weight.shape[:-1])
     if K == 0:
@@ -119,7 +133,11 @@ def column_order(
     )
     scores = []
     for rows, response, mass in zip(*parts, strict=True):
-        columns, response, share = rows.double().mT, response.double(), mass.double() / mass.double().sum(-1, True)
+        columns, response, share = (
+            rows.double().mT,
+            response.double(),
+            mass.double() / mass.double().sum(-1, True),
+        )
         if order == "correlation":
             scores.append(_correlations(columns, response, share, precision))
         else:

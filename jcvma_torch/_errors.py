@@ -2,10 +2,7 @@
 
 import sys
 import warnings
-from pathlib import Path
 from types import FrameType
-
-_PACKAGE = str(Path(__file__).parent)
 
 
 class ConvergenceWarning(UserWarning):
@@ -17,9 +14,9 @@ class RankWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn, and blame the nearest line outside this package."""
+    """Warn, and blame the nearest line outside this package and torch."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("jcvma_torch", "torch"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -55,7 +55,9 @@ def _row_numbers(index: Any, n: int, name: str) -> Tensor:
     if rows.dtype == torch.bool and rows.shape == (n,):
         rows = rows.nonzero()[:, 0]
     if rows.ndim != 1 or len(rows) == 0 or rows.is_floating_point() or rows.dtype == torch.bool:
-        raise ValueError(f"{name} must be a non-empty list of row numbers, got shape {tuple(rows.shape)}, {rows.dtype}")
+        raise ValueError(
+            f"{name} must be a non-empty list of row numbers, got shape {tuple(rows.shape)}, {rows.dtype}"
+        )
     outside = rows[(rows < 0) | (rows >= n)]
     if len(outside):
         raise ValueError(f"{name} must hold row numbers from 0 to {n - 1}, got {outside[0].item()}")
@@ -70,7 +72,9 @@ def _from_pairs(pairs: list[Any], n: int) -> Folds:
         train, test = (_row_numbers(rows, n, f"folds[{j}][{side}]") for side, rows in enumerate(pair))
         counts = train.bincount(minlength=n)
         if counts[test].any():
-            raise ValueError(f"folds[{j}] must not train on a row that it tests, got row {test[counts[test] > 0][0]}")
+            raise ValueError(
+                f"folds[{j}] must not train on a row that it tests, got row {test[counts[test] > 0][0]}"
+            )
         complements = complements and bool((counts + test.bincount(minlength=n) == 1).all())
         trains.append(train)
         tests.append(test)
@@ -83,11 +87,17 @@ def _from_pairs(pairs: list[Any], n: int) -> Folds:
             f"folds that do not partition the rows are limited to {MAX_PAIR_ENTRIES:,} folds times rows, "
             f"got {len(pairs):,} x {n:,}; use fewer splits"
         )
-    return Folds(len(pairs), label, rows, torch.stack([train.bincount(minlength=n) for train in trains]).double())
+    return Folds(
+        len(pairs), label, rows, torch.stack([train.bincount(minlength=n) for train in trains]).double()
+    )
 
 
 def _is_pair(value: Any) -> bool:
-    return isinstance(value, list | tuple) and any(np.ndim(part) if not isinstance(part, Tensor) else part.ndim for part in value[:2]) and len(value) == 2
+    return (
+        isinstance(value, list | tuple)
+        and any(np.ndim(part) if not isinstance(part, Tensor) else part.ndim for part in value[:2])
+        and len(value) == 2
+    )
 
 
 def make_folds(folds: FoldSpec, seed: int | None, data: Data) -> Folds:
@@ -118,10 +128,14 @@ def check_weighted_folds(folds: Folds, weight: Tensor) -> None:
         if not present[..., folds.rows].any(-1).all():
             raise ValueError("sample_weight must be positive for some tested row, got zero for all of them")
     if len(empty):
-        raise ValueError(f"sample_weight must be positive for some training row of each fold, got none in fold {empty[0]}")
+        raise ValueError(
+            f"sample_weight must be positive for some training row of each fold, got none in fold {empty[0]}"
+        )
 
 
-def training_weights(weight: Tensor, label: Tensor, train: Tensor | None, item: Tensor, fit: Tensor) -> Tensor:
+def training_weights(
+    weight: Tensor, label: Tensor, train: Tensor | None, item: Tensor, fit: Tensor
+) -> Tensor:
     """The row weights `(P, n)` of the listed fits, where fit 0 is on all rows and fit `j + 1` leaves out fold `j`."""
     if train is None:
         return weight[item] * (label[item] != fit[:, None] - 1)

@@ -124,7 +124,9 @@ def simplex_weights(
     Options as in `jcvma`. `engine="diffcp"` uses the stock back end of cvxpylayers, for cross-checks.
     """
     levels, p = check_levels(tau), check_power(p)
-    data = check_data(predictions, y, sample_weight, check_choice(engine, "engine", (*ENGINES, "diffcp")), "predictions")
+    data = check_data(
+        predictions, y, sample_weight, check_choice(engine, "engine", (*ENGINES, "diffcp")), "predictions"
+    )
     if data.X.shape[-1] == 0:
         raise ValueError(f"predictions must have at least one column, got shape {tuple(data.X.shape)}")
     return fit_weights(data, levels, p)

@@ -22,7 +22,9 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
     """A real tensor; anything that is not a tensor already lands on the CPU."""
     if isinstance(value, Tensor):
         if value.is_complex() or value.layout != torch.strided:
-            raise TypeError(f"{name} must be a dense tensor of real numbers, got {value.dtype}, {value.layout}")
+            raise TypeError(
+                f"{name} must be a dense tensor of real numbers, got {value.dtype}, {value.layout}"
+            )
         return value
     if np.ma.is_masked(value):
         value = np.ma.filled(value.astype(float), np.nan)
@@ -31,10 +33,18 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
         if array.dtype.kind == "O":
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a dense array of numbers, got {type(value).__name__}: {error}") from None
+        raise TypeError(
+            f"{name} must be a dense array of numbers, got {type(value).__name__}: {error}"
+        ) from None
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
-    dtype = np.float64 if array.itemsize > 8 else np.int64 if array.dtype.kind == "u" else array.dtype.newbyteorder("=")
+    dtype = (
+        np.float64
+        if array.itemsize > 8
+        else np.int64
+        if array.dtype.kind == "u"
+        else array.dtype.newbyteorder("=")
+    )
     array = np.require(array, dtype, ["C", "W"])
     return torch.from_numpy(array if min(array.strides, default=0) >= 0 else array.copy())
 
@@ -42,7 +52,11 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
 def column_names(table: ArrayLike) -> tuple[str, ...] | None:
     """A data frame's column names, if they are distinct strings."""
     names = tuple(getattr(table, "columns", ()))
-    return names if names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names) else None
+    return (
+        names
+        if names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+        else None
+    )
 
 
 def floating_dtype(*tensors: Tensor) -> torch.dtype:
@@ -75,7 +89,11 @@ def check_levels(tau: Levels) -> float | tuple[float, ...]:
         raise TypeError(f"{wanted}, got {tau!r}") from None
     values = levels.flatten().tolist()
     if levels.ndim > 1 or not values or not all(0 < level < 1 for level in values):
-        hint = f" (for {values[0]:g}%, write {values[0] / 100:g})" if len(values) == 1 and 1 < values[0] < 100 else ""
+        hint = (
+            f" (for {values[0]:g}%, write {values[0] / 100:g})"
+            if len(values) == 1 and 1 < values[0] < 100
+            else ""
+        )
         raise ValueError(f"{wanted}, got {tau!r}{hint}")
     return tuple(values) if levels.ndim else values[0]
 
@@ -89,7 +107,11 @@ def check_power(p: int) -> int:
 def check_smoothing(smoothing: float | str) -> float | str:
     if isinstance(smoothing, str) and smoothing == "auto":
         return smoothing
-    if isinstance(smoothing, numbers.Real) and not isinstance(smoothing, bool) and 0 <= float(smoothing) < math.inf:
+    if (
+        isinstance(smoothing, numbers.Real)
+        and not isinstance(smoothing, bool)
+        and 0 <= float(smoothing) < math.inf
+    ):
         return float(smoothing)
     raise ValueError(f'smoothing must be "auto" or a finite bandwidth of at least 0, got {smoothing!r}')
 
@@ -142,11 +164,15 @@ class Data:
         return (tensor.to(self.dtype) if tensor.is_floating_point() else tensor).to(self.device)
 
 
-def check_data(X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, engine: str, name: str = "X") -> Data:
+def check_data(
+    X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, engine: str, name: str = "X"
+) -> Data:
     given = {name: X, "y": y} | ({} if sample_weight is None else {"sample_weight": sample_weight})
     devices = {key: value.device for key, value in given.items() if isinstance(value, Tensor)}
     if len(set(devices.values())) > 1:
-        raise ValueError(f"tensors must share a device, got {', '.join(f'{k} on {d}' for k, d in devices.items())}")
+        raise ValueError(
+            f"tensors must share a device, got {', '.join(f'{k} on {d}' for k, d in devices.items())}"
+        )
     device = next(iter(devices.values()), torch.device("cpu"))
     on_host = engine in ("compiled", "diffcp") or device.type in NO_FLOAT64
     solver_device = torch.device("cpu") if on_host else device
@@ -157,7 +183,9 @@ def check_data(X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, engi
     matrix = tensors[name]
     if matrix.ndim < 2 or matrix.shape[-2] == 0:
         hint = f"; for a single column use {name}[:, None]" if matrix.ndim == 1 else ""
-        raise ValueError(f"{name} must have shape (..., rows, columns) and some rows, got {tuple(matrix.shape)}{hint}")
+        raise ValueError(
+            f"{name} must have shape (..., rows, columns) and some rows, got {tuple(matrix.shape)}{hint}"
+        )
     for key in given:
         if key != name:
             tensors[key] = check_per_row(tensors[key], key, matrix, name)
@@ -173,4 +201,6 @@ def check_data(X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, engi
     dtype = floating_dtype(matrix, tensors["y"])
     if dtype == torch.float64 and device.type in NO_FLOAT64:
         dtype = torch.float32
-    return Data(matrix, tensors["y"], weight, sample_weight is not None, engine, device, dtype, column_names(X))
+    return Data(
+        matrix, tensors["y"], weight, sample_weight is not None, engine, device, dtype, column_names(X)
+    )

@@ -27,7 +27,9 @@ def elementwise_loss(residual: Tensor, tau: float | tuple[float, ...] | Tensor, 
     """`flexible_loss` without the checks on `tau` and `p`."""
     if isinstance(tau, tuple):
         if residual.shape[-2:-1] not in ((), (1,), (len(tau),)):
-            raise ValueError(f"{len(tau)} levels need residuals of shape (..., {len(tau)}, n), got {tuple(residual.shape)}")
+            raise ValueError(
+                f"{len(tau)} levels need residuals of shape (..., {len(tau)}, n), got {tuple(residual.shape)}"
+            )
         tau = torch.tensor(tau, dtype=residual.dtype, device=residual.device)[:, None]
     size = residual.abs() if p == 1 else residual.square()
     return torch.where(residual > 0, tau * size, (1 - tau) * size)

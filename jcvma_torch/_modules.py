@@ -34,9 +34,15 @@ class FlexibleLoss(_WithLoss):
         self.reduction = check_choice(reduction, "reduction", ("mean", "sum", "none"))
 
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
-        aligned = target.unsqueeze(-2) if isinstance(self.tau, tuple) and target.ndim < prediction.ndim else target
+        aligned = (
+            target.unsqueeze(-2) if isinstance(self.tau, tuple) and target.ndim < prediction.ndim else target
+        )
         sizes = list(zip(reversed(aligned.shape), reversed(prediction.shape), strict=False))
-        if aligned.ndim > prediction.ndim or any(a != b for a, b in sizes[:1]) or any(a not in (1, b) for a, b in sizes):
+        if (
+            aligned.ndim > prediction.ndim
+            or any(a != b for a, b in sizes[:1])
+            or any(a not in (1, b) for a, b in sizes)
+        ):
             raise ValueError(
                 f"the target must match the prediction's shape {tuple(prediction.shape)}, got {tuple(target.shape)}"
             )
@@ -52,7 +58,9 @@ class SimplexWeights(_WithLoss):
         self.engine = check_choice(engine, "engine", (*ENGINES, "diffcp"))
 
     def forward(self, predictions: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Tensor:
-        return simplex_weights(predictions, y, self.tau, self.p, sample_weight=sample_weight, engine=self.engine)
+        return simplex_weights(
+            predictions, y, self.tau, self.p, sample_weight=sample_weight, engine=self.engine
+        )
 
 
 class _WithOptions(_WithLoss):
@@ -82,7 +90,15 @@ class _WithOptions(_WithLoss):
 
     def _run(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, kind: type[Any]) -> Any:
         options = check_options(
-            self.tau, self.p, self.candidates, self.order, self.folds, self.smoothing, self.fit_intercept, self.seed, self.engine
+            self.tau,
+            self.p,
+            self.candidates,
+            self.order,
+            self.folds,
+            self.smoothing,
+            self.fit_intercept,
+            self.seed,
+            self.engine,
         )
         return cross_validate(X, y, sample_weight, options, kind)
 
@@ -128,15 +144,21 @@ class JCVMA(_WithOptions):
     def forward(self, features: ArrayLike) -> Tensor:
         """Predictions `(..., n_new)` for features `(..., n_new, K)`."""
         if self.weights.numel() == 0:
-            raise RuntimeError("this JCVMA is not fitted: call .fit(features, y), or load a fitted state_dict")
+            raise RuntimeError(
+                "this JCVMA is not fitted: call .fit(features, y), or load a fitted state_dict"
+            )
         if not isinstance(features, Tensor):
             features = as_tensor(features, "features").to(self.coef)
         return linear_map(features, self.coef, self.intercept, isinstance(self.tau, tuple))
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any
+    ) -> None:
         """Take the saved shapes. A head that is not fitted takes the saved dtype too, so that no digit is lost."""
         if (version := local_metadata.get("version", 1)) > self._version:
-            raise RuntimeError(f"this JCVMA state has version {version}, newer than {self._version}: upgrade jcvma_torch")
+            raise RuntimeError(
+                f"this JCVMA state has version {version}, newer than {self._version}: upgrade jcvma_torch"
+            )
         fitted = self.weights.numel() > 0
         for name in self._STATE:
             saved, own = state_dict.get(prefix + name), getattr(self, name)

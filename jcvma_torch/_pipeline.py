@@ -37,7 +37,9 @@ def _bandwidth(options: Options) -> float:
     return AUTO_BANDWIDTH if options.smoothing == "auto" else float(options.smoothing)
 
 
-def _cross_validate(problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, engine: str | None) -> Fields:
+def _cross_validate(
+    problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, engine: str | None
+) -> Fields:
     """The folds' results for one chunk, and with an `engine` the weights and the average too."""
     predictions = predict_tests(problem.X, coef[:, 1:], label, rows)
     tested = (problem.y, problem.weight) if rows is None else (problem.y[:, rows], problem.weight[:, rows])
@@ -56,7 +58,9 @@ def _cross_validate(problem: FitProblem, coef: Tensor, label: Tensor, rows: Tens
     return fields
 
 
-def fit_candidates(data: Data, options: Options, mask: Tensor, folds: Folds | None, *, average: bool) -> Fields:
+def fit_candidates(
+    data: Data, options: Options, mask: Tensor, folds: Folds | None, *, average: bool
+) -> Fields:
     """The fields of a result: the candidates' fits, with `folds` their predictions, and if asked their average."""
     (n, K), count, device = data.X.shape[-2:], mask.shape[-2], data.X.device
     nowhere = torch.zeros(n, dtype=torch.int64, device=device)
@@ -71,14 +75,18 @@ def fit_candidates(data: Data, options: Options, mask: Tensor, folds: Folds | No
     if data.weighted and folds.count:
         check_weighted_folds(folds, data.weight)
     tests = folds.label.shape[-1]
-    batch = Batch(axes, options.tau, tests * (3 * K + 8 * count) + 4 * (1 + folds.count) * count * (K + 1), device)
+    batch = Batch(
+        axes, options.tau, tests * (3 * K + 8 * count) + 4 * (1 + folds.count) * count * (K + 1), device
+    )
     X, y, weight = first_order_only(data.X, data.y, data.weight)
     weight = _in_observations(weight) if data.weighted else weight
     inputs = (batch.split(X, 2), batch.split(y, 1), batch.split(weight, 1), batch.tau)
 
     chunks: dict[str, list[Tensor]] = defaultdict(list)
     dropped = torch.zeros(K, dtype=torch.bool, device=device)
-    for rows, response, mass, tau, masks, label in zip(*inputs, batch.split(mask, 2), batch.split(folds.label, 1), strict=True):
+    for rows, response, mass, tau, masks, label in zip(
+        *inputs, batch.split(mask, 2), batch.split(folds.label, 1), strict=True
+    ):
         columns = entry_order(masks[:1] if masks.stride(0) == 0 else masks, options.intercept)
         problem = FitProblem(
             X=rows.double(),
@@ -96,9 +104,17 @@ def fit_candidates(data: Data, options: Options, mask: Tensor, folds: Folds | No
         solution = _solvers.fit(problem, data.engine)
         coef = differentiable_coef(problem, solution)
         dropped |= (masks & (solution.basis[:, 0, :, 1:] < 0)).flatten(0, 1).any(0)
-        fields = _cross_validate(problem, coef, label, folds.rows, data.engine if average else None) if folds.count else {}
+        fields = (
+            _cross_validate(problem, coef, label, folds.rows, data.engine if average else None)
+            if folds.count
+            else {}
+        )
         fields["converged"] = solution.converged.flatten(1).all(1) & fields.get("converged", True)
-        fields |= {"candidates": masks, "candidate_coef": coef[:, 0, :, 1:], "candidate_intercept": coef[:, 0, :, 0]}
+        fields |= {
+            "candidates": masks,
+            "candidate_coef": coef[:, 0, :, 1:],
+            "candidate_intercept": coef[:, 0, :, 0],
+        }
         for name, value in fields.items():
             chunks[name].append(data.result(value).contiguous())
 
@@ -112,7 +128,9 @@ def fit_weights(data: Data, tau: float | tuple[float, ...], p: int) -> Tensor:
     """The simplex weights for the predictions in `data.X`."""
     from ._weights_layer import optimal_weights
 
-    axes = broadcast_batches(predictions=data.X.shape[:-2], y=data.y.shape[:-1], sample_weight=data.weight.shape[:-1])
+    axes = broadcast_batches(
+        predictions=data.X.shape[:-2], y=data.y.shape[:-1], sample_weight=data.weight.shape[:-1]
+    )
     batch = Batch(axes, tau, 8 * data.X.shape[-2] * data.X.shape[-1], data.X.device)
     predictions, y, weight = first_order_only(data.X, data.y, data.weight)
     inputs = (batch.split(predictions, 2), batch.split(y, 1), batch.split(weight, 1), batch.tau)
@@ -143,7 +161,11 @@ def _warn_of_dropped(dropped: Tensor, names: tuple[str, ...] | None) -> None:
 def _warn_of_unconverged(converged: Tensor) -> None:
     if not converged.all():
         failed = (~converged).nonzero().tolist()
-        where = f" for {len(failed)} of {converged.numel()} items, at {_listed(list(map(str, failed)))}" if converged.ndim else ""
+        where = (
+            f" for {len(failed)} of {converged.numel()} items, at {_listed(list(map(str, failed)))}"
+            if converged.ndim
+            else ""
+        )
         warn(
             f"a solver reached its iteration limit{where}, so the result may not be optimal (see `converged`); "
             "look for extreme values in the data, or try the other engine",

@@ -11,7 +11,11 @@ from ._solvers.problem import BANDWIDTH_POWER, NORMAL_SPREAD
 
 def automatic_bandwidth(median_residual: Tensor, rank: Tensor, observations: Tensor) -> Tensor:
     observations = observations.clamp(min=1)
-    return NORMAL_SPREAD * median_residual.abs() * ((rank + observations.log()) / observations) ** BANDWIDTH_POWER
+    return (
+        NORMAL_SPREAD
+        * median_residual.abs()
+        * ((rank + observations.log()) / observations) ** BANDWIDTH_POWER
+    )
 
 
 def _share_above(u: Tensor) -> Tensor:

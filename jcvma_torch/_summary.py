@@ -26,14 +26,18 @@ def _names(result: _Result, count: int) -> list[str]:
 
 
 def _capped(lines: list[str]) -> list[str]:
-    return lines if len(lines) <= MAX_LINES else [*lines[:MAX_LINES], f"  ... and {len(lines) - MAX_LINES} more"]
+    return (
+        lines if len(lines) <= MAX_LINES else [*lines[:MAX_LINES], f"  ... and {len(lines) - MAX_LINES} more"]
+    )
 
 
 def _coefficient_lines(result: RegressionResult) -> list[str]:
     names = ["intercept", *_names(result, len(result.coef))]
     values = [result.intercept.item(), *result.coef.tolist()]
     width = max(map(len, names))
-    return _capped([f"  {name:<{width}}  {value + 0.0:>12.6g}" for name, value in zip(names, values, strict=True)])
+    return _capped(
+        [f"  {name:<{width}}  {value + 0.0:>12.6g}" for name, value in zip(names, values, strict=True)]
+    )
 
 
 def _candidate_sizes(result: CandidatesResult) -> str:
@@ -63,7 +67,11 @@ def describe_average(result: JCVMAResult) -> str:
     if loss.ndim:
         used = (result.weights > 0).sum(-1).double().mean()
         return f"{heading}\nOn average: CV loss {loss.mean():.6g} (best single {best.mean():.6g}), {used:.1f} candidates used"
-    names, weights, losses = _names(result, len(result.coef)), result.weights.tolist(), result.candidate_cv_loss.tolist()
+    names, weights, losses = (
+        _names(result, len(result.coef)),
+        result.weights.tolist(),
+        result.candidate_cv_loss.tolist(),
+    )
     used_lines = [
         f"  {m:>9}  {weights[m]:>6.3f}  {losses[m]:>10.5g}  {_columns_of(result.candidates[m], names)}"
         for m in sorted(range(len(weights)), key=lambda m: -weights[m])

@@ -4,6 +4,7 @@ The stock back end is a first-order cone solver, whose weights and gradients are
 Layers cannot be copied or pickled, so they live in a cache here and never in a module.
 """
 
+import math
 import os
 import threading
 from functools import lru_cache
@@ -21,14 +22,17 @@ from . import _solvers
 from ._gradients.weights import weights_adjoint
 from ._solvers.problem import WeightsProblem, WeightsSolution
 
-# Past this many predictions in one problem, building a layer takes far longer than solving, and the
-# back end is called directly.
+# Past either size, cvxpy takes far longer to build a layer than the solve takes, with memory that grows
+# as the square of the rows; the back end is then called directly.
+MAX_LAYER_ROWS = 4096
 MAX_LAYER_ENTRIES = 2**17
 CACHED_LAYERS = 16
 
 _building = threading.Lock()  # cvxpy keeps global state while it canonicalises
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_building.acquire, after_in_parent=_building.release, after_in_child=_building.release)
+    os.register_at_fork(
+        before=_building.acquire, after_in_parent=_building.release, after_in_child=_building.release
+    )
 
 Saved = tuple[WeightsProblem, WeightsSolution]
 
@@ -40,16 +44,30 @@ def _solve(predictions: Tensor, y: Tensor, under: Tensor, over: Tensor, p: int, 
 
 
 class _Seats(NamedTuple):
-    """Where a parameter's entries sit in the canonical form, and the factors that they have there."""
+    """Where a parameter's entries sit in the canonical form, and the sign that they have there."""
 
-    matrix: int  # 0, 1 or 2 for P, q or A
-    size: int
-    index: Tensor
-    factor: Tensor
+    matrix: int  # 0 for the objective q, 1 for the constraints A
+    index: Tensor  # shaped as the parameter
+    sign: float
 
-    def read(self, canonical: tuple[Tensor, ...]) -> Tensor:
-        data = canonical[self.matrix]
-        return data.T.index_select(0, self.index.to(data.device)).T.contiguous() / self.factor.to(data.device)
+    def read(self, canonical: tuple[Tensor, Tensor]) -> Tensor:
+        by_entry = canonical[self.matrix].T  # the layer keeps the batch axis last in memory
+        values = by_entry.index_select(0, self.index.flatten().to(by_entry.device)).T
+        return (values if self.sign > 0 else values.neg_()).contiguous().unflatten(1, self.index.shape)
+
+    def write(self, canonical: list[Tensor], gradient: Tensor) -> None:
+        index = self.index.flatten().to(gradient.device)
+        canonical[self.matrix].index_add_(0, index, gradient.flatten(1).T.contiguous(), alpha=self.sign)
+
+
+def _find_seats(maps: list[Any], start: int, shape: tuple[int, ...]) -> _Seats:
+    """Read a parameter's seats off the sparse maps from parameters to canonical entries."""
+    for matrix, whole in enumerate(maps):
+        block = whole[:, start : start + math.prod(shape)]
+        if (np.diff(block.indptr) == 1).all() and set(np.unique(block.data)) in ({1.0}, {-1.0}):
+            index = torch.tensor(block.indices.reshape(shape, order="F").copy(order="C")).long()
+            return _Seats(matrix, index, float(block.data[0]))
+    raise RuntimeError(f"cvxpy {cp.__version__} gives the weights' problem an unknown canonical form")
 
 
 class _ExactBackEnd(SolverInterface):
@@ -62,49 +80,51 @@ class _ExactBackEnd(SolverInterface):
         self.p = p
 
     def setup(self, ctx: Any) -> None:
-        maps = [ctx.reduced_P.reduced_mat, ctx.q, ctx.reduced_A.reduced_mat]
-        maps = [None if matrix is None else scipy.sparse.csc_array(matrix) for matrix in maps]
-        sizes, order = [parameter.size for parameter in ctx.parameters], ctx.user_order_to_col_order
-        self.seats = []
-        for size, place in zip(sizes, order, strict=True):
-            start = sum(other for other, earlier in zip(sizes, order, strict=True) if earlier < place)
-            blocks = {i: matrix[:, start : start + size] for i, matrix in enumerate(maps) if matrix is not None}
-            ((i, block),) = ((i, block) for i, block in blocks.items() if block.nnz)
-            if (np.diff(block.indptr) != 1).any():
-                raise RuntimeError(f"cvxpy {cp.__version__} gives the weights' problem an unknown canonical form")
-            self.seats.append(_Seats(i, block.shape[0], torch.tensor(block.indices).long(), torch.tensor(block.data)))
-        self.weights, self.objective_size = ctx.var_recover[0].primal, ctx.q.shape[0]
+        maps = [scipy.sparse.csc_array(matrix) for matrix in (ctx.q, ctx.reduced_A.reduced_mat)]
+        places = list(zip(ctx.parameters, ctx.user_order_to_col_order, strict=True))
+        self.seats = [
+            _find_seats(maps, sum(other.size for other, earlier in places if earlier < place), parameter.shape)
+            for parameter, place in places
+        ]
+        self.weights, self.sizes = ctx.var_recover[0].primal, [matrix.shape[0] for matrix in maps]
 
     def solve_torch_batch(
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: dict[str, Any], needs_grad: bool
-    ) -> tuple[Tensor, Tensor, Saved | None]:
-        predictions, y, under, over = (seats.read((P, q, A)) for seats in self.seats)
-        saved = _solve(predictions.unflatten(1, (-1, y.shape[1])), y, under, over, self.p, solver_args["engine"])
+    ) -> tuple[Tensor, Tensor, tuple[Saved, Tensor, Tensor] | None]:
+        predictions, y, under, over = (seats.read((q, A)) for seats in self.seats)
+        saved = _solve(predictions, y, under**self.p, over**self.p, self.p, solver_args["engine"])
         solver_args["status"].append(saved[1].converged)
         # The layer recovers only the weights, so the slacks and the duals are not filled in.
         primal = torch.nn.functional.pad(saved[1].weights, (self.weights.start, 0))
-        return primal, primal.new_zeros(len(primal), 0), saved if needs_grad else None
+        return primal, primal.new_zeros(len(primal), 0), (saved, under, over) if needs_grad else None
 
-    def derivative_torch_batch(self, dprimal: Tensor, ddual: Tensor, saved_state: Saved) -> tuple[Any, Any, Any]:
-        canonical: list[Any] = [None, None, None]
-        for seats, gradient in zip(self.seats, weights_adjoint(*saved_state, dprimal[:, self.weights]), strict=True):
-            if canonical[seats.matrix] is None:
-                canonical[seats.matrix] = dprimal.new_zeros(seats.size, len(dprimal))
-            scaled = gradient.flatten(1) / seats.factor.to(dprimal.device)
-            canonical[seats.matrix].index_copy_(0, seats.index.to(dprimal.device), scaled.T.contiguous())
-        dP, dq, dA = (None if matrix is None else matrix.T for matrix in canonical)
-        return dP, dprimal.new_zeros(len(dprimal), self.objective_size) if dq is None else dq, dA
+    def derivative_torch_batch(
+        self, dprimal: Tensor, ddual: Tensor, saved_state: tuple[Saved, Tensor, Tensor]
+    ) -> tuple[None, Tensor, Tensor]:
+        saved, *roots = saved_state
+        gradients = list(weights_adjoint(*saved, dprimal[:, self.weights]))
+        if self.p == 2:
+            gradients[2:] = (2 * root * gradient for root, gradient in zip(roots, gradients[2:], strict=True))
+        canonical = [dprimal.new_zeros(size, len(dprimal)) for size in self.sizes]
+        for seats, gradient in zip(self.seats, gradients, strict=True):
+            seats.write(canonical, gradient)
+        return None, canonical[0].T, canonical[1].T
 
 
 @lru_cache(maxsize=CACHED_LAYERS)
 def _layer(n: int, count: int, p: int, stock: bool) -> CvxpyLayer:
-    """The paper's program, with a cost for each row's under- and over-prediction."""
+    """The paper's program. `under` and `over` are the `p`-th roots of each row's two costs.
+
+    With the costs themselves in a quadratic objective, cvxpy takes a minute for a few thousand rows.
+    """
     with _building, torch.inference_mode(False), torch.device("cpu"):
-        predictions, y = cp.Parameter((n, count)), cp.Parameter(n)
-        under, over = cp.Parameter(n, nonneg=True), cp.Parameter(n, nonneg=True)
+        predictions, y, under, over = (cp.Parameter(shape) for shape in ((count, n), n, n, n))
         w, u, v = cp.Variable(count), cp.Variable(n), cp.Variable(n)
-        cost = under @ u + over @ v if p == 1 else under @ cp.square(u) + over @ cp.square(v)
-        constraints = [predictions @ w + u - v == y, u >= 0, v >= 0, cp.sum(w) == 1, w >= 0]
+        if p == 1:
+            cost = under @ u + over @ v
+        else:
+            cost = cp.sum_squares(cp.multiply(under, u)) + cp.sum_squares(cp.multiply(over, v))
+        constraints = [y == w @ predictions + u - v, u >= 0, v >= 0, cp.sum(w) == 1, w >= 0]
         problem = cp.Problem(cp.Minimize(cost), constraints)
         return CvxpyLayer(problem, [predictions, y, under, over], [w], solver=None if stock else _ExactBackEnd(p))
 
@@ -113,7 +133,9 @@ class _Direct(torch.autograd.Function):
     """The layer's back end, for problems too large to canonicalise."""
 
     @staticmethod
-    def forward(ctx: Any, predictions: Tensor, y: Tensor, under: Tensor, over: Tensor, p: int, engine: str) -> Any:
+    def forward(
+        ctx: Any, predictions: Tensor, y: Tensor, under: Tensor, over: Tensor, p: int, engine: str
+    ) -> Any:
         ctx.saved = _solve(predictions.detach().mT, y.detach(), under.detach(), over.detach(), p, engine)
         return ctx.saved[1].weights.clone(), ctx.saved[1].converged.clone()
 
@@ -130,26 +152,27 @@ def optimal_weights(
     """The weights `(B, M)` for predictions `(B, n, M)`, and whether each was proven optimal."""
     _, n, count = predictions.shape
     costs = tau[:, None] * weight, (1 - tau[:, None]) * weight
+    if engine != "diffcp":
+        # A square root at zero has no derivative, though the weights have one in that row's weight.
+        rootless = p == 2 and weight.requires_grad and bool((weight == 0).any())
+        if n > MAX_LAYER_ROWS or n * count > MAX_LAYER_ENTRIES or rootless:
+            return _Direct.apply(predictions, y, *costs, p, engine)
+    roots = [cost.sqrt() if p == 2 else cost for cost in costs]
     if engine == "diffcp":
-        return _stock_weights(predictions, y, *costs, p)
-    if n * count > MAX_LAYER_ENTRIES:
-        return _Direct.apply(predictions, y, *costs, p, engine)
+        return _stock_weights(predictions, y, roots, p)
     status: list[Tensor] = []
-    (weights,) = _layer(n, count, p, False)(predictions, y, *costs, solver_args={"engine": engine, "status": status})
+    (weights,) = _layer(n, count, p, False)(predictions.mT, y, *roots, solver_args={"engine": engine, "status": status})
     return weights, status[0]
 
 
-def _stock_weights(predictions: Tensor, y: Tensor, under: Tensor, over: Tensor, p: int) -> tuple[Tensor, Tensor]:
+def _stock_weights(predictions: Tensor, y: Tensor, roots: list[Tensor], p: int) -> tuple[Tensor, Tensor]:
     """diffcp around Clarabel, on data brought to unit scale. It raises if a solve fails."""
+    _, n, count = predictions.shape
+    if n > MAX_LAYER_ROWS:
+        raise ValueError(f'engine="diffcp" is limited to {MAX_LAYER_ROWS:,} rows, got {n:,}; use engine="auto"')
     centre = predictions.detach().mean(-1)
     scale = (y.detach() - centre).abs().mean(-1, keepdim=True).clamp(min=1e-300)
-    layer = _layer(*predictions.shape[1:], p, True)
-    (weights,) = layer(
-        (predictions - centre[..., None]) / scale[..., None],
-        (y - centre) / scale,
-        under,
-        over,
-        solver_args={"solve_method": "Clarabel"},
-    )
+    parameters = (predictions.mT - centre[:, None]) / scale[..., None], (y - centre) / scale, *roots
+    (weights,) = _layer(n, count, p, True)(*parameters, solver_args={"solve_method": "Clarabel"})
     weights = weights.clamp(min=0)
     return weights / weights.sum(-1, keepdim=True), torch.ones_like(weights[:, 0], dtype=torch.bool)

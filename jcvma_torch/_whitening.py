@@ -34,8 +34,12 @@ def whiten(columns: Tensor, share: Tensor, intercept: bool, precision: float) ->
     # The triangle has the columns' lengths and angles, so the rest is independent of the number of rows.
     triangle = torch.linalg.qr((columns * share.sqrt()[:, None]).mT, mode="r").R.mT
     spread = torch.linalg.vector_norm(triangle, dim=-1)
-    floor = torch.maximum(RANK_TOLERANCE * spread, RANK_ROUNDINGS * precision * torch.hypot(spread, centre[..., 0]))
+    floor = torch.maximum(
+        RANK_TOLERANCE * spread, RANK_ROUNDINGS * precision * torch.hypot(spread, centre[..., 0])
+    )
     mixing, kept = _gram_schmidt(triangle, floor)
+    if intercept:
+        mixing[:, 0, 0] = 1  # as it is but for rounding
     return Whitened(mixing @ columns, mixing @ start, kept)
 
 
@@ -57,4 +61,6 @@ def _gram_schmidt(vectors: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
 
 def rounding_of(dtype: torch.dtype) -> float:
     """The relative rounding that rank decisions allow for. Half precision would hide real columns."""
-    return torch.finfo(torch.float32 if dtype.is_floating_point and dtype != torch.float64 else torch.float64).eps
+    return torch.finfo(
+        torch.float32 if dtype.is_floating_point and dtype != torch.float64 else torch.float64
+    ).eps

@@ -15,7 +15,9 @@ class _Refuse(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        raise RuntimeError("jcvma_torch has no second derivatives: its gradients cannot be differentiated again")
+        raise RuntimeError(
+            "jcvma_torch has no second derivatives: its gradients cannot be differentiated again"
+        )
 
 
 class _Guard(torch.autograd.Function):
@@ -27,7 +29,9 @@ class _Guard(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
         inputs = ctx.saved_tensors
-        return _Refuse.apply(gradient, *inputs) if torch.is_grad_enabled() else gradient, *(None for _ in inputs)
+        return _Refuse.apply(gradient, *inputs) if torch.is_grad_enabled() else gradient, *(
+            None for _ in inputs
+        )
 
 
 def first_order_only(*inputs: Tensor) -> list[Tensor]:
@@ -37,6 +41,10 @@ def first_order_only(*inputs: Tensor) -> list[Tensor]:
     tracked = [tensor for tensor in inputs if tensor.requires_grad]
     # A tensor made in inference mode cannot be saved for the backward pass, but its copy can.
     return [
-        _Guard.apply(tensor, *tracked) if tensor.requires_grad else tensor.clone() if tracked and tensor.is_inference() else tensor
+        _Guard.apply(tensor, *tracked)
+        if tensor.requires_grad
+        else tensor.clone()
+        if tracked and tensor.is_inference()
+        else tensor
         for tensor in inputs
     ]

@@ -39,7 +39,9 @@ def _fits_with_gradient(gradient: Tensor, centre: Tensor, floats_each: int) -> I
         yield _Fits((item, fit, candidate), raw - raw[:, :1] * centre[item])
 
 
-def _vertex_adjoint(problem: FitProblem, solution: FitSolution, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
+def _vertex_adjoint(
+    problem: FitProblem, solution: FitSolution, gradient: Tensor
+) -> tuple[Tensor, Tensor, None, None]:
     """An exact quantile fit solves `design[basis] @ coef = y[basis]`, whatever the other rows and the weights."""
     items, n, K = problem.X.shape
     design, centre = _centred_design(problem)
@@ -61,7 +63,9 @@ def _stationary_adjoint(
     """Every other fit solves `sum(weight * score(residual) * design) = 0`."""
     (_, n, K), p = problem.X.shape, problem.p
     design, centre = _centred_design(problem)
-    X_gradient, y_gradient, weight_gradient = (gradient.new_zeros(t.shape) for t in (problem.X, problem.y, problem.y))
+    X_gradient, y_gradient, weight_gradient = (
+        gradient.new_zeros(t.shape) for t in (problem.X, problem.y, problem.y)
+    )
     bandwidth_gradient = torch.zeros_like(solution.bandwidth)
     for index, along in _fits_with_gradient(gradient, centre, 16 * n * (K + 1)):
         item, fit, _ = index
@@ -91,10 +95,20 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, X: Tensor, y: Tensor, weight: Tensor, bandwidth: Tensor | None, problem: FitProblem, solution: FitSolution
+        ctx: Any,
+        X: Tensor,
+        y: Tensor,
+        weight: Tensor,
+        bandwidth: Tensor | None,
+        problem: FitProblem,
+        solution: FitSolution,
     ) -> Tensor:
         ctx.save_for_backward(X, y, weight)
-        ctx.problem, ctx.solution, ctx.smoothed = problem._replace(X=None, y=None, weight=None), solution, bandwidth is not None
+        ctx.problem, ctx.solution, ctx.smoothed = (
+            problem._replace(X=None, y=None, weight=None),
+            solution,
+            bandwidth is not None,
+        )
         return (solution.coef if ctx.smoothed else solution.exact).clone()
 
     @staticmethod
@@ -106,7 +120,14 @@ class _Implicit(torch.autograd.Function):
             gradients: Any = _vertex_adjoint(problem, ctx.solution, gradient)
         else:
             gradients = _stationary_adjoint(problem, ctx.solution, gradient, ctx.smoothed)
-        return *(part if wanted else None for part, wanted in zip(gradients, ctx.needs_input_grad, strict=False)), None, None
+        return (
+            *(
+                part if wanted else None
+                for part, wanted in zip(gradients, ctx.needs_input_grad, strict=False)
+            ),
+            None,
+            None,
+        )
 
 
 def _bandwidth(problem: FitProblem, solution: FitSolution, exact: Tensor) -> Tensor:
@@ -116,10 +137,13 @@ def _bandwidth(problem: FitProblem, solution: FitSolution, exact: Tensor) -> Ten
     residual = y[item, row] - exact[..., 0] - (X[item, row] * exact[..., 1:]).sum(-1)
     total = weight.sum(-1, keepdim=True)
     if problem.train is None:
-        observations = total - weight.new_zeros(len(y), 1 + problem.folds).scatter_add(1, problem.label + 1, weight)
+        left_out = weight.new_zeros(len(y), 2 + problem.folds).scatter_add(1, problem.label + 1, weight)
+        observations = total - left_out[:, :-1]
     else:
         observations = torch.cat([total, weight @ problem.train.T], 1)
-    return _smooth_loss.automatic_bandwidth(residual, (solution.basis >= 0).sum(-1).clamp(min=1), observations[..., None])
+    return _smooth_loss.automatic_bandwidth(
+        residual, (solution.basis >= 0).sum(-1).clamp(min=1), observations[..., None]
+    )
 
 
 def differentiable_coef(problem: FitProblem, solution: FitSolution) -> Tensor:
@@ -130,6 +154,8 @@ def differentiable_coef(problem: FitProblem, solution: FitSolution) -> Tensor:
     exact = _Implicit.apply(*inputs, None, problem, solution)
     if problem.bandwidth == 0:
         return exact
-    bandwidth = _bandwidth(problem, solution, exact) if problem.bandwidth == AUTO_BANDWIDTH else solution.bandwidth
+    bandwidth = (
+        _bandwidth(problem, solution, exact) if problem.bandwidth == AUTO_BANDWIDTH else solution.bandwidth
+    )
     smoothed = _Implicit.apply(*inputs, bandwidth, problem, solution)
     return torch.where(solution.bandwidth[..., None] > 0, smoothed, exact)

@@ -25,7 +25,9 @@ def solve_hessian(hessian: Tensor, vector: Tensor, used: Tensor) -> Tensor:
     factor, failed = torch.linalg.cholesky_ex(hessian)
     half = torch.linalg.solve_triangular(factor, vector, upper=False)
     solution = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-    flat = ((failed != 0) | (factor.diagonal(dim1=-2, dim2=-1).square() < FLAT * diagonal).any(-1)).nonzero()[:, 0]
+    flat = ((failed != 0) | (factor.diagonal(dim1=-2, dim2=-1).square() < FLAT * diagonal).any(-1)).nonzero()[
+        :, 0
+    ]
     if len(flat):
         unit = torch.where(diagonal[flat] > 0, diagonal[flat].rsqrt(), 0)[..., None]
         inverse = torch.linalg.pinv(unit * hessian[flat] * unit.mT, atol=FLAT, hermitian=True)

@@ -32,5 +32,7 @@ def weights_adjoint(
     change = (move[:, None] @ differences)[:, 0]
     shift = torch.zeros_like(weights).scatter(1, support, torch.cat([-move.sum(1, keepdim=True), move], 1))
     y_gradient, cost_gradient = curvature * change, residual * change
-    prediction_gradient = torch.stack([shift, -weights], -1) @ torch.stack([curvature * residual, y_gradient], 1)
+    prediction_gradient = torch.stack([shift, -weights], -1) @ torch.stack(
+        [curvature * residual, y_gradient], 1
+    )
     return prediction_gradient, y_gradient, cost_gradient * under, cost_gradient * ~under

@@ -21,15 +21,21 @@ RANK_ROUNDINGS = 2.0
 # The answer is the optimal basis solved with the true responses.
 NUDGE = 1e-12
 # Each row's level drops by up to this, so that an LP has one optimum: the lowest of the tied ones.
-TILT = 1e-10
+TILT = 1e-9
 # A slope of the loss below this share of the summed movement of the rows is rounding.
-SLOPE_TOLERANCE = 1e-13
+SLOPE_TOLERANCE = 3e-14
 # A row that moves by less than this share of the step's length is parallel to it, and cannot be a pivot.
 PIVOT_TOLERANCE = 1e-11
 # A residual below this share of the response's scale counts as interpolated.
 INTERPOLATED = 1e-10
 # Smooth problems stop at a gradient of this share of the summed scores: enough for finite differences.
 GRADIENT_TOLERANCE = 1e-12
+# Full Newton steps nearly always end within this many; they can cycle, so later ones search the line.
+BOLD_NEWTON_STEPS = 8
+# A Newton step below this share of the fit's size only moves rows that are on the fit from side to side.
+STEP_TOLERANCE = 1e-14
+# The constraints of the weights' LP are rows whose weight is this many times that of all the data.
+PENALTY = 1e9
 # A weight below this is rounding, unless its candidate is so large that it still matters.
 NEGLIGIBLE_WEIGHT = 1e-12
 # An error below this share of the mean response is rounding: a candidate with no others is perfect.
@@ -43,6 +49,8 @@ BANDWIDTH_POWER = 0.4
 AUTO_BANDWIDTH = -1.0
 # L-BFGS keeps this many steps; then it starts again from the Hessian where it stands.
 HISTORY = 8
+# This share of one row's curvature keeps that Hessian invertible when few rows are within the kernel's reach.
+RIDGE = 1e-6
 
 
 class FitProblem(NamedTuple):

@@ -130,7 +130,14 @@ def _move_to(inputs: Inputs, run: Run, previous: int, m: int, work: Workspace) -
     while depth < width and columns[m, depth] >= 0:
         if k < run.n:
             k += append_column(
-                inputs.X[run.item], columns[m, depth], inputs.precision, sample, run.n, design, k, work.scratch
+                inputs.X[run.item],
+                columns[m, depth],
+                inputs.precision,
+                sample,
+                run.n,
+                design,
+                k,
+                work.scratch,
             )
         depth += 1
         tree.rank[depth] = k
@@ -142,7 +149,9 @@ def _move_to(inputs: Inputs, run: Run, previous: int, m: int, work: Workspace) -
             for j in range(shared, k):
                 factor = design.fold_factors[fold - run.first]
                 if not tree.alone[fold]:
-                    tree.alone[fold] = not fold_keeps_column(sample, run.n, low, high, j, factor, work.scratch)
+                    tree.alone[fold] = not fold_keeps_column(
+                        sample, run.n, low, high, j, factor, work.scratch
+                    )
         elif high > low and sample.weight[low] * sample.leverage[low] > (1.0 - FOLD_SHARE) * run.n:
             tree.alone[fold] = True
     return k
@@ -158,7 +167,15 @@ def _write_coef(run: Run, k: int, design: Design, coef: Floats, raw: Floats, out
 
 @inlined
 def _record(
-    inputs: Inputs, run: Run, fit: int, m: int, k: int, rows: Ints, converged: bool, work: Workspace, out: Outputs
+    inputs: Inputs,
+    run: Run,
+    fit: int,
+    m: int,
+    k: int,
+    rows: Ints,
+    converged: bool,
+    work: Workspace,
+    out: Outputs,
 ) -> None:
     """Write the exact fit in `work.coef`."""
     design, basis = work.design, out.basis[run.item, fit, m]
@@ -216,7 +233,15 @@ def _fit_all_rows(inputs: Inputs, run: Run, m: int, k: int, work: Workspace) -> 
         )
     else:
         converged = solve_expectile(
-            work.sample, run.n, work.full, k, run.tau, inputs.limit, work.curvatures, work.start.scores, work.scratch
+            work.sample,
+            run.n,
+            work.full,
+            k,
+            run.tau,
+            inputs.limit,
+            work.curvatures,
+            work.start.scores,
+            work.scratch,
         )
         copy(coef, k, work.coef)
     tree.candidate[k] = m
@@ -243,13 +268,28 @@ def _fit_folds(inputs: Inputs, run: Run, m: int, k: int, work: Workspace, out: O
         converged = True
         if inputs.p == 1:
             if not refit_in_band(sample, n, k, low, high, start, count, radius, limit, work.coef, scratch):
-                converged = solve_quantile(sample, n, start.fold_vertex, k, True, limit, work.simplex, work.coef, scratch)
+                converged = solve_quantile(
+                    sample, n, start.fold_vertex, k, True, limit, work.simplex, work.coef, scratch
+                )
         elif run.tau == 0.5 and len(factors):
             factor = factors[fold - run.first]
-            refit_least_squares(sample.q, k, low, high, work.full.coef, start.scores, factor, work.coef, scratch)
+            refit_least_squares(
+                sample.q, k, low, high, work.full.coef, start.scores, factor, work.coef, scratch
+            )
         else:
             converged = refit_expectile(
-                sample, n, k, low, high, work.full, work.fold, run.tau, limit, work.curvatures, start.scores, scratch
+                sample,
+                n,
+                k,
+                low,
+                high,
+                work.full,
+                work.fold,
+                run.tau,
+                limit,
+                work.curvatures,
+                start.scores,
+                scratch,
             )
             copy(work.fold.coef, k, work.coef)
         _record(inputs, run, fold + 1, m, k, start.fold_vertex.row, converged, work, out)
@@ -285,7 +325,13 @@ def _fit_candidates(inputs: Inputs, run: Run, work: Workspace, out: Outputs) -> 
 
 @entry
 def fit_items(
-    inputs: Inputs, work: Workspace, out: Outputs, first_item: int, last_item: int, first_fold: int, last_fold: int
+    inputs: Inputs,
+    work: Workspace,
+    out: Outputs,
+    first_item: int,
+    last_item: int,
+    first_fold: int,
+    last_fold: int,
 ) -> None:
     """Fit a range of folds of a range of problems; with fold 0 comes the fit on all rows."""
     alone, sharing = work.tree.alone, len(inputs.train) == 0

@@ -125,7 +125,9 @@ def update_leverage(sample: Sample, n: int, known: int, k: int) -> None:
 
 
 @kernel
-def fold_keeps_column(sample: Sample, n: int, low: int, high: int, k: int, factor: Floats, scratch: Scratch) -> bool:
+def fold_keeps_column(
+    sample: Sample, n: int, low: int, high: int, k: int, factor: Floats, scratch: Scratch
+) -> bool:
     """Extend a fold's factor by column `k`, and say whether the fold can go on sharing the design."""
     gram_row = scratch.other
     multiply(sample.q[k], sample.weight, low, high, scratch.scores)

@@ -121,7 +121,10 @@ def fit(problem: FitProblem) -> FitSolution:
     tasks = [(some, part) for some in split(items, threads * TASKS_PER_THREAD) for part in fold_ranges]
 
     def start_worker(stop: Ints) -> Callable[[tuple[Range, Range]], None]:
-        records = [by_reference(part) for part in (inputs, _fit_workspace(n, k, width, folds, factored_folds, stop), out)]
+        records = [
+            by_reference(part)
+            for part in (inputs, _fit_workspace(n, k, width, folds, factored_folds, stop), out)
+        ]
         return lambda task: fit_items(*records, *task[0], *task[1])
 
     run_tasks(tasks, start_worker, work)
@@ -153,7 +156,10 @@ def solve_weights(problem: WeightsProblem) -> WeightsSolution:
         size, weights, gains = padded_zeros(3, count)
         work = Differences(sample, source, candidate, size, weights, new_scratch(rows, count, stop))
         if problem.p == 1:
-            records = [by_reference(part) for part in (inputs, work, new_simplex(sample, rows, 1), new_vertex(count), out)]
+            records = [
+                by_reference(part)
+                for part in (inputs, work, new_simplex(sample, rows, 1), new_vertex(count), out)
+            ]
             return lambda task: quantile_weights(*records, *task)
         most = min(count, n + 2)
         face = Face(np.zeros(most, np.int64), padded_zeros(most, n), gains, new_newton(n, most))

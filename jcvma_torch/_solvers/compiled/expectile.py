@@ -6,6 +6,7 @@ Only the rows that change sign change the Gram matrix and the gradient.
 
 from typing import NamedTuple
 
+from ..problem import BOLD_NEWTON_STEPS, STEP_TOLERANCE
 from .jit import kernel
 from .linalg import (
     Floats,
@@ -26,11 +27,6 @@ from .linalg import (
 )
 from .scratch import Sample, Scratch
 from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth_line
-
-# Full steps nearly always end within this many; they can cycle, so later ones search the line.
-BOLD_STEPS = 8
-# A step below this share of the fit's size only moves rows that are on the fit from side to side.
-STEP_TOLERANCE = 1e-14
 
 
 class Newton(NamedTuple):
@@ -58,10 +54,14 @@ def _iterate(sample: Sample, n: int, state: Newton, k: int, tau: float, limit: i
         combine(sample.q, k, direction, n, change)
         step = 1.0
         flips = find_crossings(state.side, state.residual, step, change, n, scratch.rows)
-        done = flips == 0 or dot(direction, direction, k) <= STEP_TOLERANCE**2 * (1.0 + dot(state.coef, state.coef, k))
-        if iteration >= BOLD_STEPS and not done:
+        done = flips == 0 or dot(direction, direction, k) <= STEP_TOLERANCE**2 * (
+            1.0 + dot(state.coef, state.coef, k)
+        )
+        if iteration >= BOLD_NEWTON_STEPS and not done:
             descent = dot(state.gradient, direction, k)
-            step = search_smooth_line(Loss(tau, 2, 0.0), state.residual, sample.weight, n, descent, 1.0, 0.0, scratch)
+            step = search_smooth_line(
+                Loss(tau, 2, 0.0), state.residual, sample.weight, n, descent, 1.0, 0.0, scratch
+            )
             flips = find_crossings(state.side, state.residual, step, change, n, scratch.rows)
         add_scaled(state.coef, step, direction, k, state.coef)
         add_scaled(state.residual, -step, change, n, state.residual)
@@ -81,7 +81,15 @@ def _iterate(sample: Sample, n: int, state: Newton, k: int, tau: float, limit: i
 
 @kernel
 def solve_expectile(
-    sample: Sample, n: int, state: Newton, k: int, tau: float, limit: int, curvatures: Floats, scores: Floats, scratch: Scratch
+    sample: Sample,
+    n: int,
+    state: Newton,
+    k: int,
+    tau: float,
+    limit: int,
+    curvatures: Floats,
+    scores: Floats,
+    scratch: Scratch,
 ) -> bool:
     """Go from `state.coef` to the optimum; leave each row's curvature and score there for the folds."""
     loss = Loss(tau, 2, 0.0)
@@ -139,7 +147,15 @@ def refit_expectile(
 
 @kernel
 def refit_least_squares(
-    q: Floats, k: int, low: int, high: int, coef: Floats, scores: Floats, factor: Floats, out: Floats, scratch: Scratch
+    q: Floats,
+    k: int,
+    low: int,
+    high: int,
+    coef: Floats,
+    scores: Floats,
+    factor: Floats,
+    out: Floats,
+    scratch: Scratch,
 ) -> None:
     """The same for `tau = 0.5`, where the fold's unweighted Gram matrix, already factored, is all it takes."""
     project(q, k, scores, low, high, scratch.other)

@@ -49,7 +49,9 @@ _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdi
 def _compile_once(dispatcher: Any) -> Any:
     """Stop Numba from compiling the function again for each literal argument that it is called with."""
     template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kwargs: template(tuple(map(numba.types.unliteral, args)), kwargs)
+    dispatcher.get_call_template = lambda args, kwargs: template(
+        tuple(map(numba.types.unliteral, args)), kwargs
+    )
     return dispatcher
 
 

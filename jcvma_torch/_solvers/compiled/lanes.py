@@ -34,7 +34,9 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _shuffle(builder: Any, vector: Any, positions: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, len(positions)), positions))
+    return builder.shuffle_vector(
+        vector, vector, ir.Constant(ir.VectorType(_INDEX, len(positions)), positions)
+    )
 
 
 def _repeat(builder: Any, scalar: Any) -> Any:
@@ -46,7 +48,9 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, args[0])
     index = cgutils.unpack_tuple(builder, args[1]) if isinstance(index_type, types.BaseTuple) else [args[1]]
-    return builder.bitcast(cgutils.get_item_pointer(context, builder, array_type, array, index), _VECTOR.as_pointer())
+    return builder.bitcast(
+        cgutils.get_item_pointer(context, builder, array_type, array, index), _VECTOR.as_pointer()
+    )
 
 
 @intrinsic
@@ -115,7 +119,9 @@ def negative_bits(typing: Any, lanes: Any) -> Any:
 @intrinsic
 def lowest_bit(typing: Any, bits: Any) -> Any:
     """The position of the lowest set bit of a non-zero integer."""
-    return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)
+    return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(
+        args[0], cgutils.true_bit
+    )
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:

@@ -11,6 +11,7 @@ from ..problem import (
     INTERPOLATED,
     KERNEL_REACH,
     NORMAL_SPREAD,
+    RIDGE,
 )
 from .jit import inlined, kernel
 from .linalg import (
@@ -33,8 +34,6 @@ from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth
 # For this many iterations a step may pass the line's minimum by a little, which saves a trial.
 BOLD_STEPS = 20
 OVERSHOOT = 0.2
-# This share of one row's curvature keeps the seed invertible when few rows are within the kernel's reach.
-RIDGE = 1e-6
 
 
 class Lbfgs(NamedTuple):
@@ -84,7 +83,15 @@ def _two_loop_direction(state: Lbfgs, k: int, stored: int, scratch: Scratch) -> 
 
 @kernel
 def _minimise(
-    loss: Loss, q: Floats, weight: Floats, n: int, coef: Floats, k: int, limit: int, state: Lbfgs, scratch: Scratch
+    loss: Loss,
+    q: Floats,
+    weight: Floats,
+    n: int,
+    coef: Floats,
+    k: int,
+    limit: int,
+    state: Lbfgs,
+    scratch: Scratch,
 ) -> bool:
     residual, gradient, direction = state.residual, state.gradient, scratch.direction
     compute_scores(loss, residual, 0.0, scratch.change, weight, n, scratch.scores)
@@ -105,7 +112,9 @@ def _minimise(
         _two_loop_direction(state, k, stored, scratch)
         combine(q, k, direction, n, scratch.change)
         overshoot = OVERSHOOT if iteration < BOLD_STEPS else 0.0
-        step = search_smooth_line(loss, residual, weight, n, dot(gradient, direction, k), math.inf, overshoot, scratch)
+        step = search_smooth_line(
+            loss, residual, weight, n, dot(gradient, direction, k), math.inf, overshoot, scratch
+        )
         add_scaled(coef, step, direction, k, coef)
         add_scaled(residual, -step, scratch.change, n, residual)
 

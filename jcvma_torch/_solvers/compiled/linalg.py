@@ -133,7 +133,15 @@ def set_diagonal(matrix: Floats, count: int, value: float) -> None:
 
 @kernel
 def add_gram(
-    gram: Floats, q: Floats, count: int, sign: float, weight: Floats, start: int, stop: int, long: Floats, short: Floats
+    gram: Floats,
+    q: Floats,
+    count: int,
+    sign: float,
+    weight: Floats,
+    start: int,
+    stop: int,
+    long: Floats,
+    short: Floats,
 ) -> None:
     """Add `sign * (q * weight) @ q.T`, over the entries from `start` to `stop`, to the lower triangle."""
     for low in range(start, stop, GRAM_BLOCK):

@@ -94,7 +94,11 @@ def search_line(rows: Rows, n: int, descent: float, length: float, spacing: Floa
         for position in range(find_crossings(rows.pull, rows.residual, horizon, change, n, listed)):
             i = listed[position]
             pull = rows.pull[i]
-            steps[count], gains[count], listed[count] = max(rows.residual[i] / change[i], 0.0), pull * change[i], i
+            steps[count], gains[count], listed[count] = (
+                max(rows.residual[i] / change[i], 0.0),
+                pull * change[i],
+                i,
+            )
             approaching = pull * change[i] > PIVOT_TOLERANCE * length * abs(pull)
             gain += pull * change[i] * approaching
             count += approaching
@@ -135,7 +139,9 @@ def exchange(vertex: Vertex, k: int, slot: int, scratch: Scratch) -> None:
 
 
 @kernel
-def pivot(rows: Rows, n: int, vertex: Vertex, k: int, mass: float, limit: int, scratch: Scratch) -> tuple[bool, int]:
+def pivot(
+    rows: Rows, n: int, vertex: Vertex, k: int, mass: float, limit: int, scratch: Scratch
+) -> tuple[bool, int]:
     """Walk down edges. Returns whether the vertex is optimal for these rows, and the number of pivots.
 
     `mass` is the sample's total weight, which sets the size of rounding in the gradient.

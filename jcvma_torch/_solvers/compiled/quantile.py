@@ -11,7 +11,17 @@ import numpy as np
 
 from ..problem import NUDGE, TILT
 from .jit import inlined, kernel
-from .linalg import Floats, add_scaled, clear, combine, dot, find_crossings, padded_zeros, project, set_diagonal
+from .linalg import (
+    Floats,
+    add_scaled,
+    clear,
+    combine,
+    dot,
+    find_crossings,
+    padded_zeros,
+    project,
+    set_diagonal,
+)
 from .pivoting import ENDLESS, FREE, Rows, Vertex, exchange, express_row, pivot, search_line
 from .scratch import Sample, Scratch
 from .selection import select
@@ -117,7 +127,9 @@ def row_scores(sample: Sample, pull: Floats, n: int, out: Floats) -> None:
 
 
 @kernel
-def _assign_sides(sample: Sample, n: int, rows: Rows, vertex: Vertex, k: int, noise: float, scratch: Scratch) -> float:
+def _assign_sides(
+    sample: Sample, n: int, rows: Rows, vertex: Vertex, k: int, noise: float, scratch: Scratch
+) -> float:
     """Compute residuals, sides and gradient afresh, and return the band size that the gradient asks for.
 
     A row within `noise` of the fit keeps the side it had.
@@ -136,7 +148,9 @@ def _assign_sides(sample: Sample, n: int, rows: Rows, vertex: Vertex, k: int, no
 
 
 @kernel
-def _approach(sample: Sample, n: int, rows: Rows, vertex: Vertex, k: int, wanted: float, scratch: Scratch) -> float:
+def _approach(
+    sample: Sample, n: int, rows: Rows, vertex: Vertex, k: int, wanted: float, scratch: Scratch
+) -> float:
     """Step down the gradient until a narrow band will do, and return its size.
 
     In an orthonormal design on many rows these are nearly Newton steps. They leave every slot free.
@@ -230,11 +244,15 @@ def solve_quantile(
         _restore_basis(sample, vertex, k, scratch)
         wanted = _assign_sides(sample, n, everything, vertex, k, noise, scratch)
         if attempt == 0 and orthonormal and n >= BANDED_ROWS:
-            size = _approach(sample, n, everything, vertex, k, wanted, scratch) + BAND_PER_COEFFICIENT * k + 32
+            size = (
+                _approach(sample, n, everything, vertex, k, wanted, scratch) + BAND_PER_COEFFICIENT * k + 32
+            )
         banded = size < 0.4 * n
         count = choose_band(sample, n, everything, vertex, k, size, band, scratch)[0] if banded else n
         # Edges are rebuilt after a while, so that rounding does not pile up in them.
-        optimal, pivots = pivot(band if banded else everything, count, vertex, k, n, min(limit, 100 + 20 * k), scratch)
+        optimal, pivots = pivot(
+            band if banded else everything, count, vertex, k, n, min(limit, 100 + 20 * k), scratch
+        )
         if banded:
             for position in range(count):
                 everything.pull[band.origin[position]] = band.pull[position]

@@ -37,12 +37,21 @@ class SharedStart(NamedTuple):
 def new_shared_start(n: int, k: int) -> SharedStart:
     band = new_band(n, k)
     scores, outside, residual, pull = padded_zeros(4, n)
-    return SharedStart(new_vertex(k), band, scores, outside, new_vertex(k), Rows(band.q, residual, pull, band.origin))
+    return SharedStart(
+        new_vertex(k), band, scores, outside, new_vertex(k), Rows(band.q, residual, pull, band.origin)
+    )
 
 
 @kernel
 def share_start(
-    sample: Sample, n: int, k: int, tau: float, fold_rows: int, simplex: Simplex, start: SharedStart, scratch: Scratch
+    sample: Sample,
+    n: int,
+    k: int,
+    tau: float,
+    fold_rows: int,
+    simplex: Simplex,
+    start: SharedStart,
+    scratch: Scratch,
 ) -> tuple[int, float]:
     """Choose a band for folds of up to `fold_rows` rows, and return its size and radius."""
     gradient = math.sqrt(k * tau * (1.0 - tau) * fold_rows) * n / max(n - fold_rows, 1)
@@ -56,7 +65,9 @@ def share_start(
 
 
 @inlined
-def _leave_out(q: Floats, k: int, low: int, high: int, start: SharedStart, count: int, scratch: Scratch) -> None:
+def _leave_out(
+    q: Floats, k: int, low: int, high: int, start: SharedStart, count: int, scratch: Scratch
+) -> None:
     """Copy the shared start without the rows from `low` to `high`."""
     full, fold, band = start.vertex, start.fold_vertex, start.band
     copy_square(full.inverse, k, fold.inverse)

@@ -58,7 +58,11 @@ class _Record:
 @cache
 def _record_type(tuple_class: Any, layout: tuple[tuple[Any, int], ...]) -> _RecordType:
     fields = tuple(
-        (name, types.Array(numba.from_dtype(kind[0]), kind[1], "C") if isinstance(kind, tuple) else kind, offset)
+        (
+            name,
+            types.Array(numba.from_dtype(kind[0]), kind[1], "C") if isinstance(kind, tuple) else kind,
+            offset,
+        )
         for name, (kind, offset) in zip(tuple_class._fields, layout, strict=True)
     )
     return _RecordType(tuple_class.__name__, fields)
@@ -94,7 +98,9 @@ class _FieldTypes(AttributeTemplate):
 @lower_getattr_generic(_RecordType)
 def _read_field(context: Any, builder: Any, record: _RecordType, pointer: Any, name: str) -> Any:
     kind, offset = record.fields[name]
-    address = builder.bitcast(builder.gep(pointer, [_WORD(offset)]), context.get_value_type(kind).as_pointer())
+    address = builder.bitcast(
+        builder.gep(pointer, [_WORD(offset)]), context.get_value_type(kind).as_pointer()
+    )
     value = builder.load(address)
     value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so it can be hoisted out of loops
     return value

@@ -18,7 +18,9 @@ def _swap(keys: Floats, masses: Floats, rows: Ints, i: int, j: int) -> None:
 
 
 @inlined
-def _partition(keys: Floats, masses: Floats, rows: Ints, low: int, high: int, bound: float) -> tuple[int, float]:
+def _partition(
+    keys: Floats, masses: Floats, rows: Ints, low: int, high: int, bound: float
+) -> tuple[int, float]:
     """Move the keys below `bound` to the front, without a branch; return their end and their mass."""
     end, mass = low, 0.0
     for i in range(low, high):

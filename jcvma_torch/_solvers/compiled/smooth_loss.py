@@ -21,7 +21,9 @@ class Loss(NamedTuple):
 
 
 @kernel
-def compute_scores(loss: Loss, residual: Floats, step: float, change: Floats, weight: Floats, n: int, out: Floats) -> None:
+def compute_scores(
+    loss: Loss, residual: Floats, step: float, change: Floats, weight: Floats, n: int, out: Floats
+) -> None:
     """The scores at `residual - step * change`."""
     tau, p, reach = loss
     scale = 1.0 / reach if reach > 0.0 else 0.0
@@ -49,12 +51,21 @@ def compute_curvatures(loss: Loss, residual: Floats, weight: Floats, n: int, out
     for i in range(n):
         u = min(max(residual[i] * scale, -1.0), 1.0)
         above = 0.5 + u * (0.75 - 0.25 * u * u)
-        out[i] = weight[i] * (0.75 * scale * (1.0 - u * u) if p == 1 else tau * above + (1.0 - tau) * (1.0 - above))
+        out[i] = weight[i] * (
+            0.75 * scale * (1.0 - u * u) if p == 1 else tau * above + (1.0 - tau) * (1.0 - above)
+        )
 
 
 @kernel
 def search_smooth_line(
-    loss: Loss, residual: Floats, weight: Floats, n: int, descent: float, cap: float, overshoot: float, scratch: Scratch
+    loss: Loss,
+    residual: Floats,
+    weight: Floats,
+    n: int,
+    descent: float,
+    cap: float,
+    overshoot: float,
+    scratch: Scratch,
 ) -> float:
     """A step along `scratch.change`, of at most `cap`. Leaves the scores there in `scratch.scores`.
 

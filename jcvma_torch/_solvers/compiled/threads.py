@@ -30,7 +30,9 @@ def split(count: int, parts: int) -> list[tuple[int, int]]:
     return [(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
 
-def run_tasks(tasks: Sequence[Task], start_worker: Callable[[Ints], Callable[[Task], None]], work: int) -> None:
+def run_tasks(
+    tasks: Sequence[Task], start_worker: Callable[[Ints], Callable[[Task], None]], work: int
+) -> None:
     """Run every task. `start_worker(stop)` allocates one thread's memory and returns its task function."""
     stop = np.zeros(1, np.int64)
     pending = list(reversed(tasks))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..problem import GRADIENT_TOLERANCE, NEGLIGIBLE_WEIGHT, PERFECT_FIT
+from ..problem import GRADIENT_TOLERANCE, NEGLIGIBLE_WEIGHT, PENALTY, PERFECT_FIT
 from .expectile import Newton
 from .jit import entry, kernel
 from .linalg import (
@@ -29,8 +29,6 @@ from .scratch import Sample, Scratch
 from .selection import typical_size
 from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth_line
 
-# The LP's constraints are rows whose weight is this many times that of all the data.
-PENALTY = 1e9
 # A Newton step that misses its line's minimum only by rounding is taken whole.
 OVERSHOOT = 1e-6
 
@@ -77,7 +75,9 @@ class Face(NamedTuple):
 
 
 @kernel
-def _best_candidate(inputs: WeightsInputs, item: int, p: int, sample: Sample, source: Ints, n: int, losses: Floats) -> int:
+def _best_candidate(
+    inputs: WeightsInputs, item: int, p: int, sample: Sample, source: Ints, n: int, losses: Floats
+) -> int:
     """Load the predictions into the sample's columns, and find the one with the least loss."""
     tau, best, least = inputs.tau[item], 0, math.inf
     for m in range(inputs.predictions.shape[1]):
@@ -160,7 +160,13 @@ def _append_constraints(work: Differences, n: int, k: int, vertex: Vertex) -> No
 
 @entry
 def quantile_weights(
-    inputs: WeightsInputs, work: Differences, simplex: Simplex, vertex: Vertex, out: WeightsOutputs, first: int, last: int
+    inputs: WeightsInputs,
+    work: Differences,
+    simplex: Simplex,
+    vertex: Vertex,
+    out: WeightsOutputs,
+    first: int,
+    last: int,
 ) -> None:
     """The LP, as a quantile regression with one more row for each constraint."""
     sample, scratch, k = work.sample, work.scratch, inputs.predictions.shape[1] - 1
@@ -170,7 +176,9 @@ def quantile_weights(
         if n > 0:
             for position in range(n):
                 i = work.source[position]
-                break_ties(sample, position, inputs.tau[item], inputs.tie_breakers[0, i], inputs.tie_breakers[1, i])
+                break_ties(
+                    sample, position, inputs.tau[item], inputs.tie_breakers[0, i], inputs.tie_breakers[1, i]
+                )
             _append_constraints(work, n, k, vertex)
             out.converged[item] = solve_quantile(
                 sample, n + k + 1, vertex, k, False, inputs.limit, simplex, work.weights, scratch
@@ -215,7 +223,13 @@ def _price_candidates(work: Differences, n: int, count: int, gains: Floats) -> t
 @kernel
 def _step_on_face(loss: Loss, work: Differences, n: int, face: Face, size: int) -> int:
     """One Newton step among the first `size` members, stopping where a weight reaches 0. Returns the new size."""
-    sample, weights, scratch, members, state = work.sample, work.weights, work.scratch, face.members, face.newton
+    sample, weights, scratch, members, state = (
+        work.sample,
+        work.weights,
+        work.scratch,
+        face.members,
+        face.newton,
+    )
     k, direction = size - 1, scratch.direction
     for j in range(k):
         add_scaled(sample.q[members[j + 1]], -1.0, sample.q[members[0]], n, face.q[j])

@@ -1,0 +1,74 @@
+"""Small operations on a batch of regressions."""
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+Fields = TypeVar("Fields", bound=tuple[Any, ...])
+
+# This share of its diagonal keeps a Gram matrix positive definite through rounding.
+DIAGONAL_LIFT = 1e-13
+
+
+def subset(fields: Fields, index: Tensor) -> Fields:
+    """The listed problems of a named tuple of tensors."""
+    return type(fields)(*(field.index_select(0, index) for field in fields))
+
+
+def combine(q: Tensor, coef: Tensor) -> Tensor:
+    """`(P, n)`: the fitted values."""
+    return torch.bmm(coef[:, None], q)[:, 0]
+
+
+def project(q: Tensor, values: Tensor) -> Tensor:
+    """`(P, k)`: each column's inner product with the values."""
+    return torch.bmm(values[:, None], q.mT)[:, 0]
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """`(P, 1)`"""
+    return (left * right).sum(-1, keepdim=True)
+
+
+def factor_gram(q: Tensor, weight: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
+    """The Cholesky factor of the weighted Gram matrix. A column of zeros gets a pivot of 1."""
+    gram = (q * weight[:, None]) @ q.mT
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    diagonal.mul_(1 + DIAGONAL_LIFT).add_(ridge)
+    diagonal.add_(diagonal == 0)
+    return torch.linalg.cholesky_ex(gram).L
+
+
+def solve_factored(factor: Tensor, vector: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+
+
+def median_where(values: Tensor, wanted: Tensor) -> Tensor:
+    """`(P, 1)`: the lower median of the wanted entries, or NaN if there is none."""
+    return torch.where(wanted, values, torch.nan).nanmedian(-1, keepdim=True).values
+
+
+def typical_size(values: Tensor, floor: Tensor | float, present: Tensor) -> Tensor:
+    """`(P, 1)`: a power of two near the median of the sizes above `floor`, or NaN if there is none."""
+    sizes = values.abs() * present
+    return (
+        median_where(sizes, sizes > floor)
+        .maximum(1e-100 * sizes.amax(-1, keepdim=True))
+        .log2()
+        .floor()
+        .exp2()
+    )
+
+
+def judge_step(step: Tensor, descent: Tensor, remaining: Tensor, overshoot: float) -> tuple[Tensor, Tensor]:
+    """One trial of each problem's own line search: whether to take the step, and the step to try next.
+
+    `descent` and `remaining` are minus the slopes at 0 and at the step. A rejected problem stays where it
+    is and tries a shorter step in the next iteration, so the search needs no loop of its own.
+    """
+    accepted = remaining >= -overshoot * descent
+    shorter = step * (0.99 * descent / (descent - remaining)).nan_to_num().clamp(0.1, 0.9)
+    longer = torch.where(remaining > 0.5 * descent, 4 * step, (10 * step).clamp(max=1))
+    return accepted, torch.where(accepted, longer, shorter)

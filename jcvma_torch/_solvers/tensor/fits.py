@@ -1,0 +1,84 @@
+"""Every item, fold and candidate as one flat batch, in chunks of candidates of about the same size."""
+
+import torch
+from torch import Tensor
+
+from ..._batching import chunk_size
+from ..._folds import training_weights
+from ..._whitening import whiten
+from .. import problem as rules
+from ..problem import AUTO_BANDWIDTH, INTERPOLATED, KERNEL_REACH, FitProblem, FitSolution
+from .batched import combine, median_where, typical_size
+from .interior_point import approach_optimum
+from .simplex import Program, break_ties, nearest_rows, solve_program
+from .smooth import automatic_bandwidth, smooth, solve_expectile
+
+
+def _fit_chunk(problem: FitProblem, design: Tensor, flat: Tensor, k: int, intercept: bool) -> FitSolution:
+    """The listed fits, each with its results as one row."""
+    (_, count, width), n, fits = problem.columns.shape, problem.y.shape[1], 1 + problem.folds
+    item, fit, candidate = flat // (fits * count), flat // count % fits, flat % count
+    columns = problem.columns[item, candidate, :k] % (width + 1)  # -1 is the design's spare column of zeros
+    observed = training_weights(problem.weight, problem.label, problem.train, item, fit)
+    present, share = observed > 0, observed / observed.sum(1, keepdim=True)
+    q, recipe, used = whiten(design[item[:, None], columns], share, intercept, problem.precision)
+
+    y, tau, weight, limit = problem.y[item], problem.tau[item, None], n * share, rules.iteration_limit(k)
+    centre = median_where(y, present) if intercept else torch.zeros_like(tau)
+    scale = typical_size(y - centre, 0.0, present).nan_to_num(1.0)
+    y = torch.where(present, (y - centre) / scale, 0)
+    if problem.p == 1:
+        program = Program(q, y, weight, *break_ties(y, tau), used)
+        start = approach_optimum(q, y, weight, tau, limit)
+        exact, row, _, converged = solve_program(program, start, nearest_rows(program, start), limit)
+    else:
+        (exact, converged), row = solve_expectile(q, y, weight, tau, limit), torch.zeros_like(columns)
+
+    coef, bandwidth, median_row = exact, problem.bandwidth / scale, torch.full_like(flat[:, None], -1)
+    if problem.bandwidth != 0:
+        residual = y - combine(q, exact)
+        zero = INTERPOLATED + 1e-14 * torch.linalg.vector_norm(exact, dim=1, keepdim=True)
+        residual = torch.where(residual.abs() > zero, residual, 0)
+        if problem.bandwidth == AUTO_BANDWIDTH:
+            bandwidth, median_row = automatic_bandwidth(residual, observed, used.sum(1, keepdim=True))
+        bandwidth = torch.where(bandwidth > 1e-3 * zero, bandwidth, 0)
+        coef, settled = smooth(q, residual, weight, tau, problem.p, KERNEL_REACH * bandwidth, exact, limit)
+        converged = converged & settled
+
+    def in_users_units(solved: Tensor) -> Tensor:
+        raw = solved.new_zeros(len(flat), width + 1).scatter_(1, columns, scale * combine(recipe, solved))
+        raw[:, :1] += centre
+        return raw[:, :width]
+
+    basis = row.new_full((len(flat), width + 1), -1).scatter_(
+        1, columns, torch.where(used, row.clamp(min=0), -1)
+    )
+    return FitSolution(
+        in_users_units(coef),
+        in_users_units(exact),
+        basis[:, :width],
+        (bandwidth * scale)[:, 0],
+        median_row[:, 0],
+        converged,
+    )
+
+
+def fit(problem: FitProblem) -> FitSolution:
+    (items, count, _), n = problem.columns.shape, problem.y.shape[1]
+    shape = (items, 1 + problem.folds, count)
+    design = torch.cat(
+        [torch.ones_like(problem.y)[:, None], problem.X.mT, torch.zeros_like(problem.y)[:, None]], 1
+    )
+    sizes, order = (
+        (problem.columns >= 0).sum(-1)[:, None].expand(shape).flatten().sort(descending=True, stable=True)
+    )
+    first_column, *widths = torch.cat([problem.columns[0, 0, :1], sizes]).tolist()
+
+    chunks, start = [], 0
+    while start < len(widths):
+        k = max(widths[start], 1)
+        stop = start + chunk_size(n * (4 * k + 24) + 8 * k * k, problem.y.device)
+        chunks.append(_fit_chunk(problem, design, order[start:stop], k, first_column == 0))
+        start = stop
+    place = order.argsort()
+    return FitSolution(*(torch.cat(parts)[place].unflatten(0, shape) for parts in zip(*chunks, strict=True)))

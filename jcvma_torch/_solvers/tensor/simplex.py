@@ -1,0 +1,173 @@
+"""The long-step simplex method for the check loss, one pivot of every unfinished problem at a time.
+
+Slots, edges and ties are as in the compiled engine, so the two end at the same vertex.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problem import NUDGE, PIVOT_TOLERANCE, SLOPE_TOLERANCE, TILT, tie_breakers
+from .batched import combine, project, subset
+
+FREE = -1
+# A guessed basis whose inverse has a larger entry than this is dropped for free slots.
+SINGULAR = 1e7
+# After this many rounds, each further one doubles the rounding that a residual's sign is forgiven.
+STRICT_ROUNDS = 12
+
+
+class Program(NamedTuple):
+    q: Tensor  # (P, k, n)
+    y: Tensor
+    weight: Tensor
+    nudged: Tensor  # y, moved off its ties
+    level: Tensor  # tau, tilted for each row
+    used: Tensor  # (P, k): false for a column of zeros
+
+
+class Vertex(NamedTuple):
+    coef: Tensor
+    row: Tensor  # (P, k): each slot's row, or FREE
+    pull: Tensor  # (P, n): the row's weight, negative below the fit, and 0 in a slot
+    residual: Tensor
+    inverse: Tensor  # (P, coefficient, slot)
+
+
+class Optimum(NamedTuple):
+    coef: Tensor
+    row: Tensor
+    dual: Tensor  # (P, n)
+    converged: Tensor
+
+
+def break_ties(y: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+    """The nudged responses and the tilted levels."""
+    nudge, tilt = tie_breakers(y.shape[1], y.device)
+    return y + NUDGE * (2 * nudge - 1) * (1 + y.abs()), tau - (1e-3 * tau).clamp(max=TILT) * (
+        0.5 + 0.5 * tilt
+    )
+
+
+def _at_slots(values: Tensor, row: Tensor) -> Tensor:
+    return values.gather(1, row.clamp(min=0)) * (row != FREE)
+
+
+def _basis(q: Tensor, row: Tensor) -> Tensor:
+    """`(P, slot, coefficient)`. A free slot holds its own coefficient."""
+    k = q.shape[1]
+    rows = q.gather(2, row.clamp(min=0)[:, None].expand(-1, k, -1)).mT
+    return torch.where(row[..., None] != FREE, rows, torch.eye(k, dtype=q.dtype, device=q.device))
+
+
+def _interpolate(basis: Tensor, inverse: Tensor, y: Tensor, row: Tensor, coef: Tensor) -> Tensor:
+    """The fit through `y` at the slots' rows, by iterative refinement."""
+    for _ in range(2):
+        coef = coef + project(inverse, _at_slots(y, row) - project(basis, coef) * (row != FREE))
+    return coef
+
+
+def nearest_rows(program: Program, coef: Tensor) -> Tensor:
+    """The rows nearest a fit, as a guess at the optimal basis."""
+    k, n = program.q.shape[1:]
+    distance = torch.where(program.weight > 0, (program.y - combine(program.q, coef)).abs(), torch.inf)
+    nearest = distance.topk(min(k, n), largest=False).indices
+    return torch.where(program.used, nearest.gather(1, (program.used.cumsum(1) - 1).clamp(0, n - 1)), FREE)
+
+
+def _restore(program: Program, coef: Tensor, row: Tensor, pull: Tensor, round_: int) -> tuple[Vertex, Tensor]:
+    """The vertex computed afresh from its rows, and its fit for the true responses."""
+    k = coef.shape[1]
+    basis = _basis(program.q, row)
+    inverse, failed = torch.linalg.inv_ex(basis)
+    sound = (failed == 0) & (inverse.abs().amax((1, 2)) < (SINGULAR if round_ == 0 else torch.inf))
+    row = torch.where(sound[:, None], row, FREE)
+    inverse = torch.where(sound[:, None, None], inverse, torch.eye(k, dtype=coef.dtype, device=coef.device))
+    coef = _interpolate(basis, inverse, program.nudged, row, coef)
+
+    residual = program.nudged - combine(program.q, coef)
+    noise = 2 * NUDGE + 4e-15 * k**0.5 * torch.linalg.vector_norm(coef, dim=1, keepdim=True)
+    noise *= 2.0 ** min(max(round_ - STRICT_ROUNDS, 0), 10)
+    pull = program.weight.copysign(residual + noise * pull.sign())  # a row within the noise keeps its side
+    pull = pull.scatter_reduce(1, row.clamp(min=0), (row == FREE).to(pull.dtype), "prod")
+    return Vertex(coef, row, pull, residual, inverse), _interpolate(basis, inverse, program.y, row, coef)
+
+
+def _scores(program: Program, vertex: Vertex) -> Tensor:
+    return vertex.pull.clamp(max=0).addcmul_(program.weight, program.level)
+
+
+def _price(program: Program, vertex: Vertex) -> tuple[Tensor, Tensor, Tensor]:
+    """Each slot's dual, the slot with the steepest edge (or else a free one), and whether there is such a slot."""
+    duals = combine(vertex.inverse, project(program.q, _scores(program, vertex)))
+    descent = torch.maximum(duals - _at_slots(program.weight, vertex.row), -duals)
+    steepness = descent / vertex.inverse.square().sum(1).sqrt() / (SLOPE_TOLERANCE * program.y.shape[1])
+    steepness = torch.where(vertex.row == FREE, steepness + 2, steepness) * program.used
+    steepest, slot = steepness.max(1, keepdim=True)
+    return duals, slot, ~(steepest <= 1)
+
+
+def _pivot(program: Program, vertex: Vertex, duals: Tensor, slot: Tensor, moving: Tensor) -> Vertex:
+    """Follow each slot's edge to the row at which the loss stops falling, and put that row in the slot."""
+    (_, k, n), (coef, row, pull, residual, inverse) = program.q.shape, vertex
+    leaving, dual = row.gather(1, slot), duals.gather(1, slot)
+    weight = _at_slots(program.weight, leaving)
+    edge = inverse.gather(2, slot[:, None].expand(-1, k, -1))[..., 0]
+    length = torch.linalg.vector_norm(edge, dim=1, keepdim=True)
+    sign = torch.where(dual > 0.5 * weight, 1, -1)
+    descent = torch.maximum(dual - weight, -dual) - 0.5 * SLOPE_TOLERANCE * n * length
+
+    change = combine(program.q, sign * edge)
+    gain = pull * change
+    approaching = gain > PIVOT_TOLERANCE * length * pull.abs()
+    steps, order = torch.where(approaching, (residual / change).clamp(min=0), torch.inf).sort(
+        dim=1, stable=True
+    )
+    passed = (gain * approaching).gather(1, order).cumsum(1) < descent
+    position = passed.sum(1, keepdim=True).clamp(max=n - 1)
+    step, entering = steps.gather(1, position), order.gather(1, position)
+    moving = moving & step.isfinite()
+    step = torch.where(moving, step, 0)
+
+    crossed = torch.zeros_like(passed).scatter_(1, order, passed)
+    new_pull = torch.where(crossed, -pull, pull).scatter_add_(1, leaving.clamp(min=0), -sign * weight)
+    rates = combine(inverse, program.q.gather(2, entering[:, None].expand(-1, k, -1))[..., 0])
+    factors = rates.scatter_add(1, slot, -torch.ones_like(step)) / rates.gather(1, slot)
+    return Vertex(
+        coef=coef + step * sign * edge,
+        row=torch.where(moving, row.scatter(1, slot, entering), row),
+        pull=torch.where(moving, new_pull.scatter_(1, entering, 0.0), pull),
+        residual=residual - step * change,
+        inverse=inverse - edge[..., None] * torch.where(moving, factors, 0)[:, None],
+    )
+
+
+def solve_program(program: Program, coef: Tensor, row: Tensor, limit: int) -> Optimum:
+    """Pivot from a start to the optimum. A vertex is accepted only when it is optimal as computed afresh."""
+    index = torch.arange(len(coef), device=coef.device)
+    pull = torch.zeros_like(program.y)
+    optimum = Optimum(coef.clone(), row.clone(), pull.clone(), torch.zeros_like(index, dtype=torch.bool))
+    round_ = 0
+    while True:
+        vertex, exact = _restore(program, coef, row, pull, round_)
+        duals, slot, moving = _price(program, vertex)
+        dual = _scores(program, vertex).scatter_add_(
+            1, vertex.row.clamp(min=0), -duals * (vertex.row != FREE)
+        )
+        for whole, part in zip(optimum, (exact, vertex.row, dual, ~moving[:, 0]), strict=True):
+            whole.index_copy_(0, index, part)
+        unfinished = moving[:, 0].nonzero()[:, 0]
+        if len(unfinished) == 0 or limit <= 0:
+            return optimum
+        if len(unfinished) < len(index):
+            program, vertex = subset(program, unfinished), subset(vertex, unfinished)
+            index, duals, slot, moving = (part[unfinished] for part in (index, duals, slot, moving))
+        # Pivot until half have finished; the next round confirms those and goes on with the rest.
+        for _ in range(min(limit, 100 + 20 * coef.shape[1])):
+            vertex = _pivot(program, vertex, duals, slot, moving)
+            duals, slot, moving = _price(program, vertex)
+            limit -= 1
+            if 2 * int(moving.sum()) <= len(index):
+                break
+        coef, row, pull, round_ = vertex.coef, vertex.row, vertex.pull, round_ + 1
