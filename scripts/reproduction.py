@@ -2,7 +2,8 @@
 
     python scripts/reproduction.py [RESULTS] [--figures FOLDER]
 
-RESULTS holds the folders design1, design2 and, if it was run, smoothing, as `jcvma simulate` wrote them.
+RESULTS holds the folders that `jcvma simulate` wrote: design1 and design2, and any of smoothing, rivals and
+jackknife.
 The exit status is 1 if a design is further from its reference than Monte Carlo noise allows.
 """
 
@@ -116,15 +117,19 @@ def main() -> int:
     args = parser.parse_args()
 
     tables = {}
-    for name in ("design1", "design2", "smoothing"):
+    for name in ("design1", "design2", "smoothing", "rivals", "jackknife"):
         path = args.results / name / "results.csv"
         if path.exists():
             tables[name] = pd.read_csv(path, dtype={"smoothing": str})
-        elif name != "smoothing":
+        elif name.startswith("design"):
             parser.error(f"{path} is missing; run: jcvma simulate configs/simulate/{name}.yaml")
     agree = [design1(tables["design1"], args.figures), design2(tables["design2"])]
     if "smoothing" in tables:
         smoothing(tables["smoothing"])
+    for name in sorted(tables.keys() & {"rivals", "jackknife"}):
+        rows = tables[name].query("measure == 'normalised_efpe'")
+        means = rows.pivot_table("value", ["p", "tau"], "method", sort=False)
+        show(f"{name}: mean normalised EFPE", means.map("{:.3f}".format))
     print("\nBoth designs agree with their references." if all(agree) else "\nA design is outside its limit.")
     return int(not all(agree))
 

@@ -1,4 +1,4 @@
-# A few seconds: the shape of the paper's first figure, with fewer cells and replications.
+# The shape of the paper's first figure, with fewer cells and replications.
 dgp: dgp1
 n: [50, 200]
 r2: [0.1, 0.3, 0.5, 0.7, 0.9]

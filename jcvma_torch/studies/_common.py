@@ -4,16 +4,20 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
-from .._inputs import as_tensor, is_integer, refuse_where
+from .._candidates import Candidates, candidate_mask
+from .._inputs import as_tensor, check_data, is_integer, refuse_where
 
 _CHUNK_FLOATS = 2**22  # a chunk holds a few arrays of this size at once
 
 
 def finite_array(value: Any, name: str, *, axes: tuple[int, ...], gaps: bool = False) -> np.ndarray:
     """A float64 array with one of these numbers of axes; NaN is allowed only with `gaps`."""
+    if isinstance(value, pd.DataFrame) and not all(isinstance(dtype, np.dtype) for dtype in value.dtypes):
+        value = value.astype(object).where(value.notna(), np.nan)  # pandas' own NA is not a float
     tensor = as_tensor(value, name).detach().cpu().double()
     if tensor.ndim == 2 and tensor.shape[1] == 1 and axes == (1,):
         tensor = tensor[:, 0]
@@ -39,11 +43,12 @@ def usable_device(device: str | torch.device) -> torch.device:
     return torch.device(device)
 
 
-def footprint(rows: int, columns: int, candidates: Any) -> int:
-    """Roughly the numbers that one fit holds: its rows of data and of every candidate's predictions."""
-    named = isinstance(candidates, str)
-    count = len(candidates) if not named else 2**columns if candidates == "subsets" else columns + 1
-    return rows * (columns + count)
+def one_mask(candidates: Candidates, columns: int) -> torch.Tensor:
+    """The mask `(M, K)` that every fit of a study shares."""
+    mask = candidate_mask(candidates, None, True, check_data(np.zeros((1, columns)), [0], None, "auto"))
+    if mask.ndim != 2:
+        raise ValueError(f"candidates must be one mask (M, K) for every fit, got {tuple(mask.shape)}")
+    return mask
 
 
 def chunks(count: int, floats_each: int, limit: int | None = None) -> list[range]:

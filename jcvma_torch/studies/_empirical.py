@@ -46,7 +46,7 @@ def compare(
         methods: As in `baselines.fit_methods`.
         order: How nested candidates add columns: `"correlation"`, `"pvalue"`, or None for as they stand.
         order_on: The rows that order the columns: `"train"`, or `"all"` as in the paper, which looks at
-            the test rows and flatters small models.
+            the test rows too.
         groups: `(K,)` labels. Columns with one label, such as a category's dummies, enter together.
         progress: Show a bar with the time remaining, on standard error.
 

@@ -11,7 +11,7 @@ import torch
 
 from .._loss import flexible_loss
 from ..baselines import fit_methods
-from ._common import footprint
+from ._common import one_mask
 from ._dgps import DGP, Cell
 from ._study import Study
 
@@ -28,18 +28,20 @@ class Experiment:
     smoothing: Literal["auto"] | float
 
     @cached_property
+    def mask(self) -> torch.Tensor:
+        return one_mask(self.dgp.candidates, self.draw(0)[0].shape[1])
+
+    @property
     def size(self) -> int:
         """Roughly the numbers held, and the work done, for one replication."""
-        return footprint(self.cell.n + self.study.test_size, self.draw(0)[0].shape[1], self.dgp.candidates)
+        return (self.cell.n + self.study.test_size) * sum(self.mask.shape)
 
     @cached_property
     def fingerprint(self) -> str:
         """Changes with anything that changes the scores. The first draw stands for the DGP's code."""
         study, dgp = self.study, self.dgp
         settings = [asdict(self.cell), self.smoothing, study.methods, study.replications, study.seed]
-        digest = hashlib.sha256(
-            json.dumps([*settings, dgp.candidates], default=lambda x: x.tolist()).encode()
-        )
+        digest = hashlib.sha256(json.dumps([*settings, self.mask.tolist()]).encode())
         for array in (*self.draw(0), () if dgp.coefficients is None else dgp.coefficients):
             digest.update(np.asarray(array, "<f4").tobytes())  # single precision hides a machine's rounding
         return digest.hexdigest()[:20]
@@ -82,7 +84,7 @@ class Experiment:
             methods=self.study.methods,
             tau=tau,
             p=p,
-            candidates=self.dgp.candidates,
+            candidates=self.mask,
             smoothing=self.smoothing,
             seed=self.study.seed,
         ).values()

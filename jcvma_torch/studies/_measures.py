@@ -10,6 +10,7 @@ from ._experiment import Experiment, Scores
 
 TITLES = {
     "fpe": "FPE",
+    "efpe": "EFPE",
     "normalised_efpe": "Normalised EFPE",
     "mse": "Coefficient MSE",
     "correct_weight": "Weight on correct models",
@@ -63,4 +64,9 @@ def summarise(experiment: Experiment, scores: Scores) -> list[Row]:
 def headline_measures(table: pd.DataFrame) -> list[str]:
     """The measures to show: those that use the most of what is known about the truth."""
     known = set(table["measure"])
-    return ["mse", "correct_weight"] if "mse" in known else ["normalised_efpe" if "efpe" in known else "fpe"]
+    if "mse" in known:
+        return ["mse", "correct_weight"]
+    if "efpe" not in known:
+        return ["fpe"]
+    # Each smoothing has its own normaliser, so only the plain measure compares them.
+    return ["normalised_efpe" if table["smoothing"].nunique() == 1 else "efpe"]

@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._candidates import ORDERS, all_subsets, candidate_mask, column_order
+from .._candidates import ORDERS, all_subsets, column_order
 from .._errors import RankWarning, warn
 from .._folds import random_labels
 from .._inputs import check_choice, check_data, check_levels, check_power, column_names
 from .._loss import elementwise_loss
 from .._methods import FOLD_RULES, Method, fit_rules, parse_methods
 from .._options import Options, check_options
-from ._common import finite_array, footprint, usable_device, whole_number
+from .._tables.names import listing
+from ._common import finite_array, one_mask, usable_device, whole_number
 
 REFERENCE = Method("largest", "largest")
 _FOLDS = 5  # for a method whose name gives no number
@@ -76,8 +77,9 @@ class Protocol:
         ]
 
     def footprint(self, rows: int) -> int:
-        candidates = "nested" if self.fixed_mask is None else self.fixed_mask
-        return len(self.levels) * footprint(rows, self.X.shape[1], candidates)
+        """Roughly the numbers that one fit holds: its rows of data and of every candidate's predictions."""
+        count = self.group_count + 1 if self.fixed_mask is None else len(self.fixed_mask)
+        return len(self.levels) * rows * (self.X.shape[1] + count)
 
     def labels(self, variant: Variant, tau: float) -> dict[str, Any]:
         return {"order": variant.order or "table", "p": variant.p, "tau": tau}
@@ -126,7 +128,7 @@ class Protocol:
     def warn_of_dropped(self) -> None:
         """One warning for all the batches that `forecast` has fitted."""
         if columns := self.dropped.nonzero()[:, 0].tolist():
-            listed = ", ".join(repr(self.names[column] if self.names else column) for column in columns)
+            listed = listing([self.names[c] if self.names else f"X[:, {c}]" for c in columns], 10)
             warn(
                 "in some training sets these columns got coefficient 0, being constant or collinear there, "
                 f"or for want of rows: {listed}",
@@ -136,12 +138,7 @@ class Protocol:
     def _fixed_mask(self, candidates: Any) -> Tensor | None:
         if isinstance(candidates, str) and candidates in ("nested", "subsets"):
             return all_subsets(self.group_count)[:, self.groups] if candidates == "subsets" else None
-        mask = candidate_mask(
-            candidates, None, True, check_data(np.zeros((1, len(self.groups))), [0], None, "auto")
-        )
-        if mask.ndim != 2:
-            raise ValueError(f"candidates must be one mask (M, K) for all splits, got {tuple(mask.shape)}")
-        return mask
+        return one_mask(candidates, len(self.groups))
 
     def _nested_mask(self, order: str | None, X: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         """Candidates that add one group at a time; a group takes the place of its best column."""

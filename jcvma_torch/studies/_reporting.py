@@ -28,10 +28,10 @@ def save_figures(table: pd.DataFrame, folder: Path) -> None:
     folder.mkdir(exist_ok=True)
     by_r2 = table["r2"].nunique() > 1
     x, panels, files = ("r2", ["n"], ["p", "tau"]) if by_r2 else ("n", ["p", "tau"], [])
-    for (dgp, *loss, smoothing), rows in table.groupby(["dgp", *files, "smoothing"], sort=False):
-        settings = dict(zip(files, loss, strict=True)) | (
-            {} if smoothing == "0" else {"smoothing": smoothing}
-        )
+    if (table["smoothing"] != "0").any():
+        table = table.assign(method=table["method"] + ", smoothing = " + table["smoothing"])
+    for (dgp, *loss), rows in table.groupby(["dgp", *files], sort=False):
+        settings = dict(zip(files, loss, strict=True))
         for measure in headline_measures(rows):
             figure = _figure(rows[rows["measure"] == measure], x, panels)
             figure.suptitle(", ".join(filter(None, [dgp, _caption(settings)])), parse_math=False)
@@ -66,9 +66,9 @@ def draw_methods(axes: Axes, rows: pd.DataFrame, x: str, measure: str) -> None:
 
 
 def add_legend(figure: Figure) -> None:
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, handlelength=3.5
-    )
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    across = 5 if max(map(len, labels)) < 12 else 2
+    figure.legend(handles, labels, loc="outside lower center", ncols=across, handlelength=3.5)
 
 
 def _figure(rows: pd.DataFrame, x: str, panels: list[str]) -> Figure:

@@ -76,10 +76,10 @@ def test_map_minimises_squared_error_on_the_tested_rows(forward):
     np.testing.assert_allclose(fit_methods(X, y, methods="MAP", **options)["MAP"].weights, w.value, atol=1e-5)
 
 
-def test_batches_and_levels_equal_their_solo_fits():
+def test_batches_and_levels_equal_their_solo_fits(engine):
     X, y = problem(2)
     options = {"methods": EVERY, "p": 2, "order": "pvalue", "smoothing": 0}
-    together = fit_methods(X, y, tau=[0.1, 0.7], **options)
+    together = fit_methods(X, y, tau=[0.1, 0.7], engine=engine, **options)
     for item, level, tau in [(0, 1, 0.7), (1, 0, 0.1)]:
         for name, solo in fit_methods(X[item], y[item], tau=tau, **options).items():
             torch.testing.assert_close(together[name].predict(X)[item, level], solo.predict(X[item]))

@@ -101,10 +101,12 @@ def test_grouped_columns_enter_together(kind, candidates):
     np.testing.assert_allclose(grouped["fpe"], compare(X, y, candidates=candidates, **options).table["fpe"])
 
 
-def test_a_gap_takes_the_training_median():
+@pytest.mark.parametrize("dtype", ["float64", "Float64"])
+def test_a_gap_takes_the_training_median(dtype):
     X, y = table(31)
     X[[3, 30], 1] = np.nan
     filled = np.where(np.isnan(X), np.nanmedian(X[:30, 1]), X)
+    X = pd.DataFrame(X, dtype=dtype)
     pd.testing.assert_frame_equal(
         backtest(X, y, window=30).forecasts, backtest(filled, y, window=30).forecasts
     )
