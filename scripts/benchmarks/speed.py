@@ -1,0 +1,144 @@
+"""Time JCVMA beside its peers: `python scripts/benchmarks/speed.py [SECTION ...]`, on an idle machine.
+
+Our side is the whole of JCVMA, weights included; a peer's side is only its candidate fits.
+Everything runs on one thread unless a line says otherwise.
+"""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from peers import installed, peer_seconds
+from workloads import DATA, Workload, best_seconds, dgp1, from_arrays, report
+
+import jcvma_torch as jt
+
+ITEMS = 500
+
+
+def ours(work: Workload, *args: object, repeats: int = 5, **options: object) -> float:
+    """Seconds for one item."""
+    return best_seconds(partial(work.fit, *args, **options), repeats=repeats)[0] / len(work)
+
+
+def on_threads(threads: int, run: Callable[[], object]) -> None:
+    torch.set_num_threads(threads)
+    run()
+    torch.set_num_threads(1)
+
+
+def compare(what: str, seconds: float, name: str, work: Workload, tau: float, **options: object) -> None:
+    if installed(name):
+        peer = peer_seconds(name, work, tau, **options)
+        report(f"{what}: {1e3 * seconds:.4g} ms; {name} {1e3 * peer:.4g} ms", f"{peer / seconds:.3g} x as fast")
+    else:
+        report(f"{what}: {1e3 * seconds:.4g} ms", f"({name} is not installed)")
+
+
+def w() -> None:
+    """Workload W: 500 replications of 400 rows, 16 nested candidates and 5 folds"""
+    work = dgp1(ITEMS)
+    for tau in (0.5, 0.05):
+        exact = ours(work, tau)
+        for name, items, repeats in (("quantreg br", 50, 3), ("pinball-qr fnb", 20, 3), ("scikit-learn", 2, 1)):
+            compare(f"p=1 tau={tau}", exact, name, work.first(items), tau, repeats=repeats)
+        compare(f"p=1 tau={tau} smoothed", ours(work, tau, 1, "auto"), "quantreg br", work.first(50), tau, repeats=3)
+        compare(f"p=2 tau={tau}", ours(work, tau, 2), "NumPy loop", work.first(100), tau, repeats=5)
+        compare(f"p=1 tau={tau} one call", ours(work.first(1), tau, repeats=50), "quantreg br", work.first(1), tau, repeats=5)
+
+
+def threads() -> None:
+    """W on two threads"""
+    work = dgp1(ITEMS)
+    for tau, p, smoothing in ((0.5, 1, 0), (0.05, 1, 0), (0.5, 1, "auto"), (0.05, 2, 0)):
+        one, two = best_seconds(*(partial(on_threads, t, partial(work.fit, tau, p, smoothing)) for t in (1, 2)), repeats=7)
+        report(f"p={p} tau={tau} smoothing={smoothing}", f"{one / two:.3g} x one thread")
+
+
+def leave_one_out() -> None:
+    """W with 400 folds (the paper's JMA) over W with 5"""
+    work = dgp1(100)
+    for p in (1, 2):
+        for tau in (0.5, 0.05):
+            five, all_ = best_seconds(*(partial(work.fit, tau, p, folds=folds) for folds in (5, 400)), repeats=3)
+            report(f"p={p} tau={tau}: {1e3 * all_ / len(work):.3g} ms", f"{all_ / five:.3g} x five folds")
+
+
+def gradients() -> None:
+    """W, forward and backward through cv_loss, over a forward pass that tracks no gradient"""
+    work = dgp1(ITEMS)
+    tracked = replace(work, X=work.X.clone().requires_grad_(), y=work.y.clone().requires_grad_())
+
+    def both(*args: object) -> None:
+        torch.autograd.grad(tracked.fit(*args).cv_loss.sum(), (tracked.X, tracked.y))
+
+    for args in ((0.5, 1, 0), (0.05, 1, 0), (0.5, 1, "auto"), (0.5, 2, 0), (0.05, 2, 0), (0.05, 2, "auto")):
+        forward, whole = best_seconds(partial(work.fit, *args), partial(both, *args), repeats=3)
+        report("tau={} p={} smoothing={}".format(*args), f"{whole / forward:.3g} x forward")
+
+
+def layer() -> None:
+    """The weights layer on 32 replications of W, forward and backward, against stock cvxpylayers"""
+    work = dgp1(32)
+
+    def both(predictions: torch.Tensor, p: int, engine: str) -> torch.Tensor:
+        weights = jt.simplex_weights(predictions, work.y, 0.5, p, engine=engine)
+        torch.autograd.grad(weights.square().sum(), predictions)
+        return weights
+
+    for p in (1, 2):
+        runs = [partial(both, work.fit(0.5, p).oof.requires_grad_(), p, engine) for engine in ("auto", "diffcp")]
+        torch.testing.assert_close(runs[0](), runs[1](), rtol=0, atol=1e-2)
+        exact, stock = (seconds / len(work) for seconds in best_seconds(*runs, repeats=3))
+        report(f"p={p}: {1e3 * exact:.3g} ms; stock {1e3 * stock:.3g} ms", f"{stock / exact:.3g} x as fast")
+
+
+def tensor() -> None:
+    """The tensor engine on W: two CPU threads, and CUDA where there is one"""
+    work = dgp1(100)
+    (seconds,) = best_seconds(partial(on_threads, 2, partial(work.fit, engine="tensor")), repeats=3)
+    compare("p=1 tau=0.5 CPU", seconds / len(work), "quantreg br", work.first(50), 0.5, engine="tensor", repeats=3)
+    if torch.cuda.is_available():
+        large = dgp1(2000)
+        moved = replace(large, X=large.X.cuda(), y=large.y.cuda())
+        torch.testing.assert_close(moved.fit().cv_loss.cpu(), large.fit().cv_loss)
+        (seconds,) = best_seconds(lambda: moved.fit().cv_loss.cpu(), repeats=3)
+        compare(f"p=1 tau=0.5 {torch.cuda.get_device_name()}", seconds / len(large), "quantreg br", work.first(50), 0.5)
+
+
+def large() -> None:
+    """One table with 20 nested candidates"""
+    work, huge = dgp1(1, 100_000, 19), dgp1(1, 1_000_000, 19)
+    small, big = best_seconds(work.fit, huge.fit, repeats=3)
+    compare("100,000 rows", small, "quantreg pfn", work, 0.5)
+    report(f"1,000,000 rows: {big:.3g} s", f"{big / small:.3g} x 100,000 rows")
+
+
+def wide() -> None:
+    """Many candidates, and ties"""
+    cases = {"100 nested on 2,000 rows": dgp1(1, 2000, 99), "1,024 subsets on 500 rows": dgp1(1, 500, 10, subsets=True)}
+    if DATA.is_dir():
+        wine = np.loadtxt(DATA / "winequality-red.csv", delimiter=";", skiprows=1)[None]
+        cases["wine"] = from_arrays(wine[..., :-1].copy(), wine[..., -1].copy())
+    for what, work in cases.items():
+        seconds = ours(work)
+        for name in ("quantreg br", "quantreg fnb"):
+            compare(what, seconds, name, work, 0.5)
+
+
+if __name__ == "__main__":
+    sections = {run.__name__: run for run in (w, threads, leave_one_out, gradients, layer, tensor, large, wide)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(sections)}; default all")
+    chosen = parser.parse_args().sections or list(sections)
+    if unknown := set(chosen) - set(sections):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    torch.set_num_threads(1)
+    for p in (1, 2):
+        dgp1(1).fit(p=p)
+    for name in chosen:
+        print(sections[name].__doc__)
+        sections[name]()
