@@ -34,17 +34,18 @@ def whiten(columns: Tensor, share: Tensor, intercept: bool, precision: float) ->
     # The triangle has the columns' lengths and angles, so the rest is independent of the number of rows.
     triangle = torch.linalg.qr((columns * share.sqrt()[:, None]).mT, mode="r").R.mT
     spread = torch.linalg.vector_norm(triangle, dim=-1)
-    floor = torch.maximum(
-        RANK_TOLERANCE * spread, RANK_ROUNDINGS * precision * torch.hypot(spread, centre[..., 0])
-    )
-    mixing, kept = _gram_schmidt(triangle, floor)
+    rounding = RANK_ROUNDINGS * precision * torch.hypot(spread, centre[..., 0])
+    mixing, kept = _gram_schmidt(triangle, RANK_TOLERANCE * spread, rounding)
     if intercept:
         mixing[:, 0, 0] = 1  # as it is but for rounding
     return Whitened(mixing @ columns, mixing @ start, kept)
 
 
-def _gram_schmidt(vectors: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
-    """The matrix that makes `vectors` `(B, k, r)` orthonormal in order, dropping remainders below `floor`."""
+def _gram_schmidt(vectors: Tensor, floor: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
+    """The matrix that makes `vectors` `(B, k, r)` orthonormal in order.
+
+    A vector is dropped if its remainder is below its `floor`, or within the `rounding` of its terms.
+    """
     items, k, r = vectors.shape
     identity = torch.eye(k, dtype=vectors.dtype, device=vectors.device)
     both = torch.cat([vectors, identity.expand(items, k, k)], -1)
@@ -54,7 +55,8 @@ def _gram_schmidt(vectors: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
         for _ in range(2):  # twice is enough (Kahan and Parlett)
             vector = vector - (vector[..., :r] @ done[..., :r].mT) @ done
         remainder = torch.linalg.vector_norm(vector[:, 0, :r], dim=-1)
-        kept[:, j] = remainder > floor[:, j]
+        noise = torch.linalg.vector_norm(vector[:, 0, r:] * rounding, dim=-1)
+        kept[:, j] = remainder > torch.maximum(floor[:, j], noise)
         both[:, j] = vector[:, 0] * torch.where(kept[:, j], 1 / remainder, 0)[:, None]
     return both[..., r:], kept
 

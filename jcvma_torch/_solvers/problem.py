@@ -14,7 +14,7 @@ from torch import Tensor
 # A column is dropped when the part of it that earlier columns do not explain is below this share of
 # its spread. NIST's Filip problem, which float64 can still solve, leaves 5e-8.
 RANK_TOLERANCE = 1e-9
-# It is also dropped when that part is within this many roundings of the column's own size.
+# It is also dropped when that part is within this many roundings of the columns that it is made from.
 RANK_ROUNDINGS = 2.0
 
 # Responses move by up to this share of their scale, so that no vertex of an LP is degenerate.
@@ -30,6 +30,8 @@ PIVOT_TOLERANCE = 1e-11
 INTERPOLATED = 1e-10
 # Smooth problems stop at a gradient of this share of the summed scores: enough for finite differences.
 GRADIENT_TOLERANCE = 1e-12
+# However small the scores of the smoothed check loss are, each carries this much rounding.
+SCORE_ROUNDING = 1e-15
 # Full Newton steps nearly always end within this many; they can cycle, so later ones search the line.
 BOLD_NEWTON_STEPS = 8
 # A Newton step below this share of the fit's size only moves rows that are on the fit from side to side.

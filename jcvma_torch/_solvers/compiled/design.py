@@ -35,12 +35,13 @@ class Design(NamedTuple):
     fold_start: Ints  # (J + 1,): the rows of a fold are contiguous
     column: Ints  # (k,): the design column that each orthonormal one came from
     recipe: Floats  # (k, K + 1): each orthonormal column as a combination of the design's
+    size: Floats  # (K + 1,): each design column's root mean square
     fold_factors: Floats  # (folds, k, k): the inverse Cholesky factor of each training fold's Gram matrix
 
 
 def new_design(n: int, k: int, width: int, folds: int, factored_folds: int) -> Design:
     source, fold_start, column = (np.zeros(size, np.int64) for size in (n, folds + 1, k))
-    return Design(source, fold_start, column, padded_zeros(k, width), padded_zeros(factored_folds, k, k))
+    return Design(source, fold_start, column, padded_zeros(k, width), padded_zeros(width), padded_zeros(factored_folds, k, k))
 
 
 @kernel
@@ -100,13 +101,17 @@ def append_column(
     recipe[column] = unit = 1.0 / power_of_two(peak)
     for i in range(n):
         values[i] *= unit
-    size = spread = _root_mean_square(values, sample.weight, n, scratch.scores)
+    spread = _root_mean_square(values, sample.weight, n, scratch.scores)
+    design.size[column] = spread / unit
     if k > 0 and design.column[0] == 0:
         spread = _remove_span(sample, n, design, k, 1, scratch)
     remainder = _remove_span(sample, n, design, k, k, scratch)
     if remainder < 0.7 * spread:  # cancellation has cost orthogonality; twice is enough (Kahan and Parlett)
         remainder = _remove_span(sample, n, design, k, k, scratch)
-    if not remainder > max(RANK_TOLERANCE * spread, RANK_ROUNDINGS * precision * size):
+    terms = 0.0
+    for j in range(len(recipe)):
+        terms += (recipe[j] * design.size[j]) ** 2
+    if not remainder > max(RANK_TOLERANCE * spread, RANK_ROUNDINGS * precision * math.sqrt(terms)):
         return False
     for vector, length in ((values, n), (recipe, len(recipe))):
         for i in range(length):

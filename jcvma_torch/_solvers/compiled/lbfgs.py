@@ -12,6 +12,7 @@ from ..problem import (
     KERNEL_REACH,
     NORMAL_SPREAD,
     RIDGE,
+    SCORE_ROUNDING,
 )
 from .jit import inlined, kernel
 from .linalg import (
@@ -97,6 +98,7 @@ def _minimise(
     compute_scores(loss, residual, 0.0, scratch.change, weight, n, scratch.scores)
     project(q, k, scratch.scores, 0, n, gradient)
     squared_tolerance = GRADIENT_TOLERANCE**2 * n * dot(scratch.scores, scratch.scores, n)
+    squared_tolerance += (SCORE_ROUNDING * n) ** 2 if loss.p == 1 else 0.0
     stored = HISTORY
     for iteration in range(limit):
         if dot(gradient, gradient, k) <= squared_tolerance:

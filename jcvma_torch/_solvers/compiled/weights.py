@@ -231,6 +231,9 @@ def _step_on_face(loss: Loss, work: Differences, n: int, face: Face, size: int) 
         face.newton,
     )
     k, direction = size - 1, scratch.direction
+    for j in range(1, size):  # differences from a wild candidate of tiny weight would all look alike
+        if weights[members[j]] > weights[members[0]]:
+            members[0], members[j] = members[j], members[0]
     for j in range(k):
         add_scaled(sample.q[members[j + 1]], -1.0, sample.q[members[0]], n, face.q[j])
     project(face.q, k, scratch.scores, 0, n, state.gradient)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ... import _smooth_loss
-from ..problem import BOLD_NEWTON_STEPS, GRADIENT_TOLERANCE, HISTORY, RIDGE, STEP_TOLERANCE
+from ..problem import BOLD_NEWTON_STEPS, GRADIENT_TOLERANCE, HISTORY, RIDGE, SCORE_ROUNDING, STEP_TOLERANCE
 from .batched import combine, dot, factor_gram, judge_step, project, solve_factored, subset
 
 # For this many rounds of L-BFGS a step may pass the line's minimum by a little.
@@ -125,6 +125,7 @@ def smooth(
     """From the exact fit `coef` to the smoothed one, wherever `reach` is positive."""
     scores = torch.where(reach > 0, weight * _smooth_loss.score(residual, tau, p, reach), 0)
     tolerance = GRADIENT_TOLERANCE**2 * residual.shape[1] * dot(scores, scores)
+    tolerance += (SCORE_ROUNDING * residual.shape[1]) ** 2 if p == 1 else 0.0
     index = torch.arange(len(coef), device=coef.device)
     search = _Search(
         q, weight, tau, reach, tolerance, index, coef, residual, project(q, scores), torch.ones_like(tau)
