@@ -133,13 +133,9 @@ def check_weighted_folds(folds: Folds, weight: Tensor) -> None:
         )
 
 
-def training_weights(
-    weight: Tensor, label: Tensor, train: Tensor | None, item: Tensor, fit: Tensor
-) -> Tensor:
-    """The row weights `(P, n)` of the listed fits, where fit 0 is on all rows and fit `j + 1` leaves out fold `j`."""
-    if train is None:
-        return weight[item] * (label[item] != fit[:, None] - 1)
-    return weight[item] * torch.where(fit[:, None] == 0, 1.0, train[fit - 1])
+def training_counts(label: Tensor, train: Tensor | None, item: Tensor, fit: Tensor) -> Tensor:
+    """How often the listed fits use each row, `(P, n)`. Fit 0 is on all rows, and fit `j + 1` is fold `j`'s."""
+    return label[item] != fit[:, None] - 1 if train is None else torch.where(fit[:, None] == 0, 1, train[fit - 1])
 
 
 def _pick(values: Tensor, index: Tensor) -> Tensor:

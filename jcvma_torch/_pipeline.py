@@ -37,24 +37,27 @@ def _bandwidth(options: Options) -> float:
     return AUTO_BANDWIDTH if options.smoothing == "auto" else float(options.smoothing)
 
 
-def _cross_validate(
-    problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, engine: str | None
-) -> Fields:
-    """The folds' results for one chunk, and with an `engine` the weights and the average too."""
-    predictions = predict_tests(problem.X, coef[:, 1:], label, rows)
+def _cross_validate(problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, average: bool) -> Fields:
+    """The folds' results for one chunk, and if asked the weights and the average."""
     tested = (problem.y, problem.weight) if rows is None else (problem.y[:, rows], problem.weight[:, rows])
     criterion = (*tested, problem.tau, problem.p)
-    fields = {
-        "oof": by_row(predictions, rows, problem.y.shape[1]),
-        "candidate_cv_loss": mean_loss(predictions, *criterion),
-    }
-    if engine is not None:
+    if problem.engine == "compiled" and not coef.requires_grad:
+        from ._solvers import compiled
+
+        predictions, losses = compiled.predict_tests(problem, coef, label, rows)
+    else:
+        predictions = predict_tests(problem.X, coef[:, 1:], label, rows)
+        losses = mean_loss(predictions, *criterion)
+    fields = {"oof": by_row(predictions, rows, problem.y.shape[1]), "candidate_cv_loss": losses}
+    if average:
         from ._weights_layer import optimal_weights  # cvxpy takes a second to import
 
-        weights, fields["converged"] = optimal_weights(predictions, *criterion, engine)
-        average = (weights[:, None] @ coef[:, 0])[:, 0]
-        cv_loss = mean_loss((weights[:, None] @ predictions.mT).mT, *criterion)[:, 0]
-        fields |= {"weights": weights, "cv_loss": cv_loss, "coef": average[:, 1:], "intercept": average[:, 0]}
+        weights, fields["converged"] = optimal_weights(predictions, *criterion, problem.engine)
+        averaged = (weights[:, None] @ coef[:, 0])[:, 0]
+        # At a smooth minimum the weights' own movement does not change the loss.
+        fixed = weights.detach() if problem.p == 2 else weights
+        cv_loss = mean_loss((fixed[:, None] @ predictions.mT).mT, *criterion)[:, 0]
+        fields |= {"weights": weights, "cv_loss": cv_loss, "coef": averaged[:, 1:], "intercept": averaged[:, 0]}
     return fields
 
 
@@ -99,13 +102,14 @@ def fit_candidates(
             folds=folds.count,
             p=options.p,
             bandwidth=_bandwidth(options),
+            engine=data.engine,
             precision=rounding_of(data.X.dtype),
         )
-        solution = _solvers.fit(problem, data.engine)
+        solution = _solvers.fit(problem)
         coef = differentiable_coef(problem, solution)
         dropped |= (masks & (solution.basis[:, 0, :, 1:] < 0)).flatten(0, 1).any(0)
         fields = (
-            _cross_validate(problem, coef, label, folds.rows, data.engine if average else None)
+            _cross_validate(problem, coef, label, folds.rows, average)
             if folds.count
             else {}
         )

@@ -7,6 +7,7 @@ Layers cannot be copied or pickled, so they live in a cache here and never in a 
 import math
 import os
 import threading
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -47,26 +48,30 @@ class _Seats(NamedTuple):
     """Where a parameter's entries sit in the canonical form, and the sign that they have there."""
 
     matrix: int  # 0 for the objective q, 1 for the constraints A
-    index: Tensor  # shaped as the parameter
+    shape: tuple[int, ...]
+    offset: int
+    strides: list[int]
     sign: float
 
-    def read(self, canonical: tuple[Tensor, Tensor]) -> Tensor:
-        by_entry = canonical[self.matrix].T  # the layer keeps the batch axis last in memory
-        values = by_entry.index_select(0, self.index.flatten().to(by_entry.device)).T
-        return (values if self.sign > 0 else values.neg_()).contiguous().unflatten(1, self.index.shape)
+    def view(self, canonical: Sequence[Tensor]) -> Tensor:
+        data = canonical[self.matrix]
+        across, along = data.stride()
+        strides = across, *(along * stride for stride in self.strides)
+        return data.as_strided((len(data), *self.shape), strides, data.storage_offset() + along * self.offset)
 
-    def write(self, canonical: list[Tensor], gradient: Tensor) -> None:
-        index = self.index.flatten().to(gradient.device)
-        canonical[self.matrix].index_add_(0, index, gradient.flatten(1).T.contiguous(), alpha=self.sign)
+    def read(self, canonical: Sequence[Tensor]) -> Tensor:
+        return self.view(canonical) if self.sign > 0 else -self.view(canonical)
 
 
 def _find_seats(maps: list[Any], start: int, shape: tuple[int, ...]) -> _Seats:
-    """Read a parameter's seats off the sparse maps from parameters to canonical entries."""
+    """Read a parameter's seats, which are evenly spaced, off the maps from parameters to canonical entries."""
     for matrix, whole in enumerate(maps):
         block = whole[:, start : start + math.prod(shape)]
         if (np.diff(block.indptr) == 1).all() and set(np.unique(block.data)) in ({1.0}, {-1.0}):
-            index = torch.tensor(block.indices.reshape(shape, order="F").copy(order="C")).long()
-            return _Seats(matrix, index, float(block.data[0]))
+            index = block.indices.reshape(shape, order="F")
+            gaps = [np.unique(np.diff(index, axis=axis)).tolist() or [1] for axis in range(len(shape))]
+            if all(len(gap) == 1 and gap[0] > 0 for gap in gaps):
+                return _Seats(matrix, shape, int(index.flat[0]), [gap[0] for gap in gaps], float(block.data[0]))
     raise RuntimeError(f"cvxpy {cp.__version__} gives the weights' problem an unknown canonical form")
 
 
@@ -105,10 +110,10 @@ class _ExactBackEnd(SolverInterface):
         gradients = list(weights_adjoint(*saved, dprimal[:, self.weights]))
         if self.p == 2:
             gradients[2:] = (2 * root * gradient for root, gradient in zip(roots, gradients[2:], strict=True))
-        canonical = [dprimal.new_zeros(size, len(dprimal)) for size in self.sizes]
+        canonical = [dprimal.new_zeros(size, len(dprimal)).T for size in self.sizes]
         for seats, gradient in zip(self.seats, gradients, strict=True):
-            seats.write(canonical, gradient)
-        return None, canonical[0].T, canonical[1].T
+            seats.view(canonical).add_(gradient, alpha=seats.sign)
+        return None, canonical[0], canonical[1]
 
 
 @lru_cache(maxsize=CACHED_LAYERS)

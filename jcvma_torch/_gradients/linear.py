@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-# A Hessian with unit diagonal is flat in the directions whose curvature is below this.
-FLAT = 1e-13
+from .._solvers.problem import FLAT
 
 
 def _padded(matrix: Tensor, used: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ LP_CANDIDATES = 48
 
 
 @torch.no_grad()
-def fit(problem: FitProblem, engine: str) -> FitSolution:
-    solution: FitSolution = import_module(f".{engine}", __name__).fit(problem)
+def fit(problem: FitProblem) -> FitSolution:
+    solution: FitSolution = import_module(f".{problem.engine}", __name__).fit(problem)
     return solution
 
 

@@ -43,6 +43,9 @@ NEGLIGIBLE_WEIGHT = 1e-12
 # An error below this share of the mean response is rounding: a candidate with no others is perfect.
 PERFECT_FIT = 1e-14
 
+# A Hessian with unit diagonal is flat in the directions whose curvature is below this.
+FLAT = 1e-13
+
 # Epanechnikov's kernel has a standard deviation of one bandwidth when it reaches this many to each side.
 KERNEL_REACH = math.sqrt(5.0)
 # The median absolute residual times this estimates a normal standard deviation.
@@ -68,6 +71,7 @@ class FitProblem(NamedTuple):
     folds: int
     p: int
     bandwidth: float  # 0 for the exact fit, or AUTO_BANDWIDTH
+    engine: str
     precision: float  # the relative rounding of the data as the user gave it
 
 
@@ -96,6 +100,13 @@ class WeightsSolution(NamedTuple):
     interpolated: Tensor  # (B, n): for p = 1, the rows of the optimal basis
     dual: Tensor  # (B, n): for p = 1, each row's multiplier, on any positive scale
     converged: Tensor  # (B,)
+
+
+class FitGradients(NamedTuple):
+    X: Tensor
+    y: Tensor
+    weight: Tensor
+    bandwidth: Tensor  # (B, F, M)
 
 
 def iteration_limit(unknowns: int) -> int:

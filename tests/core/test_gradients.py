@@ -22,7 +22,7 @@ def data(n=23, K=2, batch=(2,), seed=1):
 
 
 def check(function, inputs, engine):
-    """The whole Jacobian on the compiled engine; the engines share the backward pass, so random directions on the other."""
+    """The whole Jacobian on the compiled engine, and random directions on the slower one."""
     torch.manual_seed(0)
     assert gradcheck(function, inputs, atol=1e-6, rtol=1e-4, fast_mode=engine == "tensor")
 
@@ -50,6 +50,17 @@ def test_regress_at_several_levels(engine, p, smoothing, intercept):
         return fit.coef, fit.intercept
 
     check(results, data(), engine)
+
+
+@both_losses
+@both_smoothings
+def test_engines_give_the_same_gradients(p, smoothing):
+    def gradients(engine):
+        inputs = data(40, 3)
+        fit = jt.jcvma(*inputs[:2], 0.3, p, "subsets", smoothing=smoothing, sample_weight=inputs[2], engine=engine)
+        return torch.autograd.grad(fit.oof.sin().sum() + fit.coef.square().sum() + fit.cv_loss.sum(), inputs)
+
+    assert_close(gradients("tensor"), gradients("compiled"), rtol=1e-7, atol=1e-7)
 
 
 @both_losses

@@ -1,5 +1,5 @@
 """The CPU engine: Numba kernels on a pool of threads."""
 
-from .engine import fit, solve_weights
+from .engine import fit, predict_tests, solve_weights, take_adjoints
 
-__all__ = ["fit", "solve_weights"]
+__all__ = ["fit", "predict_tests", "solve_weights", "take_adjoints"]

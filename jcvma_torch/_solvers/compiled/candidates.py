@@ -14,7 +14,7 @@ from .design import FOLD_SHARE, Design, append_column, fold_keeps_column, standa
 from .expectile import Newton, refit_expectile, refit_least_squares, solve_expectile
 from .jit import entry, inlined, kernel
 from .lbfgs import Lbfgs, smooth
-from .linalg import Floats, Ints, combine, copy
+from .linalg import Floats, Ints, add_up, combine, copy
 from .pivoting import FREE
 from .quantile import Simplex, break_ties, solve_quantile
 from .quantile_folds import SharedStart, refit_in_band, share_start
@@ -141,7 +141,8 @@ def _move_to(inputs: Inputs, run: Run, previous: int, m: int, work: Workspace) -
             )
         depth += 1
         tree.rank[depth] = k
-    update_leverage(sample, run.n, shared if extends else 0, k)
+    if inputs.p == 1 or not len(design.fold_factors):
+        update_leverage(sample, run.n, shared if extends else 0, k)
 
     for fold in range(run.first, run.last):
         low, high = design.fold_start[fold], design.fold_start[fold + 1]
@@ -189,11 +190,12 @@ def _record(
 
 @kernel
 def _smooth_and_record(
-    inputs: Inputs, run: Run, fit: int, m: int, k: int, mass: float, work: Workspace, out: Outputs
+    inputs: Inputs, run: Run, fit: int, m: int, k: int, work: Workspace, out: Outputs
 ) -> None:
     bandwidth = AUTO_BANDWIDTH if inputs.bandwidth == AUTO_BANDWIDTH else inputs.bandwidth / run.scale
+    observations = max(add_up(work.sample.weight, run.n) * run.mean_weight, 1.0)
     converged, bandwidth, row = smooth(
-        work.sample, run.n, work.coef, k, run.tau, inputs.p, bandwidth, max(mass * run.mean_weight, 1.0), inputs.limit,
+        work.sample, run.n, work.coef, k, run.tau, inputs.p, bandwidth, observations, inputs.limit,
         work.lbfgs, work.scratch,
     )  # fmt: skip
     _write_coef(run, k, work.design, work.coef, work.raw, out.coef[run.item, fit, m])
@@ -261,10 +263,10 @@ def _fit_folds(inputs: Inputs, run: Run, m: int, k: int, work: Workspace, out: O
     for fold in range(run.first, run.last):
         if work.tree.alone[fold] or scratch.stop[0]:
             continue
-        low, high, mass = starts[fold], starts[fold + 1], float(n)
-        for i in range(low, high):
-            mass -= sample.weight[i]
-            sample.weight[i] = 0.0
+        low, high = starts[fold], starts[fold + 1]
+        left_out = sample.weight[low:high]
+        for i in range(high - low):
+            left_out[i] = 0.0
         converged = True
         if inputs.p == 1:
             if not refit_in_band(sample, n, k, low, high, start, count, radius, limit, work.coef, scratch):
@@ -294,9 +296,8 @@ def _fit_folds(inputs: Inputs, run: Run, m: int, k: int, work: Workspace, out: O
             copy(work.fold.coef, k, work.coef)
         _record(inputs, run, fold + 1, m, k, start.fold_vertex.row, converged, work, out)
         if inputs.bandwidth != 0.0:
-            _smooth_and_record(inputs, run, fold + 1, m, k, mass, work, out)
-        for i in range(low, high):
-            sample.weight[i] = work.weight[i]
+            _smooth_and_record(inputs, run, fold + 1, m, k, work, out)
+        copy(work.weight[low:], high - low, sample.weight[low:])
 
 
 @inlined
@@ -316,7 +317,7 @@ def _fit_candidates(inputs: Inputs, run: Run, work: Workspace, out: Outputs) -> 
         if run.first == 0:  # of the threads that share a problem's folds, the first writes this fit
             _record(inputs, run, run.fit, m, k, work.start.vertex.row, converged, work, out)
             if inputs.bandwidth != 0.0:
-                _smooth_and_record(inputs, run, run.fit, m, k, float(run.n), work, out)
+                _smooth_and_record(inputs, run, run.fit, m, k, work, out)
         for fold in range(run.first, run.last):
             tree.alone[fold] |= not converged
         if run.last > run.first:

@@ -14,6 +14,7 @@ from .linalg import (
     Floats,
     Ints,
     add_scaled,
+    add_up,
     clear,
     combine,
     dot,
@@ -23,7 +24,7 @@ from .linalg import (
     project,
 )
 from .scratch import Sample, Scratch
-from .selection import median_row, power_of_two, typical_size
+from .selection import median, power_of_two, typical_size
 
 # A fold shares the design of all rows only while its own rows hold this share of each new column.
 # Below it the fold may have lost rank or precision, and is fitted again in a design of its own.
@@ -47,10 +48,8 @@ def new_design(n: int, k: int, width: int, folds: int, factored_folds: int) -> D
 @kernel
 def standardise_rows(sample: Sample, n: int, centred: bool, scratch: Scratch) -> tuple[float, float, float]:
     """Bring the loaded `y` and weights to the solvers' units; return y's centre and scale and the mean weight."""
-    mass = 0.0
-    for i in range(n):
-        mass += sample.weight[i]
-    centre = sample.y[median_row(sample.y, 1.0, -math.inf, sample.weight, n, scratch)] if centred else 0.0
+    mass = add_up(sample.weight, n)
+    centre = median(sample.y, 1.0, -math.inf, sample.weight, n, scratch) if centred else 0.0
     for i in range(n):
         sample.y[i] -= centre
         sample.weight[i] /= mass / n

@@ -1,6 +1,5 @@
 """From tensors to arrays, tasks and workspaces, and back."""
 
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -9,24 +8,23 @@ import torch
 from torch import Tensor
 
 from .. import problem as rules
-from ..problem import FitProblem, FitSolution, WeightsProblem, WeightsSolution
+from ..problem import FitGradients, FitProblem, FitSolution, WeightsProblem, WeightsSolution
+from .adjoint import Adjoint, AdjointWork, add_adjoints
 from .candidates import Inputs, Outputs, Tree, Workspace, fit_items
 from .design import new_design
 from .expectile import new_newton
 from .lbfgs import new_lbfgs
 from .linalg import Floats, Ints, padded_zeros
 from .pivoting import new_vertex
+from .predictions import Predictor, Tests, predict_items
 from .quantile import new_simplex
 from .quantile_folds import new_shared_start
-from .records import by_reference
 from .scratch import new_sample, new_scratch
-from .threads import TASKS_PER_THREAD, run_tasks, split, thread_count
+from .threads import item_ranges, run_tasks, split, thread_count
 from .weights import Differences, Face, WeightsInputs, WeightsOutputs, expectile_weights, quantile_weights
 
 # A task holds one factor of a Gram matrix for each of its folds: at most this many floats in all.
 FACTOR_FLOATS = 2**23
-
-Range = tuple[int, int]
 
 
 def _array(tensor: Tensor) -> Any:
@@ -47,6 +45,14 @@ def _for_each_item(array: Ints, items: int) -> Ints:
     return np.ascontiguousarray(array) if len(array) == items else array.repeat(items, 0)
 
 
+def _sorted_by_fold(label: Ints, folds: int) -> Ints:
+    return np.argsort(label.astype(np.min_scalar_type(folds)), kind="stable")  # narrow integers sort by radix
+
+
+def _train(problem: FitProblem) -> Floats:
+    return np.zeros((0, problem.y.shape[1])) if problem.train is None else _array(problem.train)
+
+
 def _fit_inputs(problem: FitProblem, k: int) -> Inputs:
     items, n = problem.y.shape
     columns, label = _distinct(problem.columns), _distinct(problem.label)
@@ -60,9 +66,9 @@ def _fit_inputs(problem: FitProblem, k: int) -> Inputs:
         tau=_array(problem.tau),
         columns=_for_each_item(columns, items),
         visit=_for_each_item(np.lexsort(columns.transpose(2, 0, 1)[::-1]), items),
-        by_fold=_for_each_item(np.argsort(label.astype(np.min_scalar_type(groups)), kind="stable"), items),
+        by_fold=_for_each_item(_sorted_by_fold(label, groups), items),
         fold_start=_for_each_item(fold_start, items),
-        train=np.zeros((0, n)) if problem.train is None else _array(problem.train),
+        train=_train(problem),
         tie_breakers=_tie_breakers(n),
         p=problem.p,
         bandwidth=problem.bandwidth,
@@ -118,23 +124,15 @@ def fit(problem: FitProblem) -> FitSolution:
     factored = problem.train is None and np.diff(inputs.fold_start).max() > 1
     fold_ranges = split(folds, max(threads // items, 1 + factored * folds * k * k // FACTOR_FLOATS))
     factored_folds = factored * max(last - first for first, last in fold_ranges)
-    tasks = [(some, part) for some in split(items, threads * TASKS_PER_THREAD) for part in fold_ranges]
-
-    def start_worker(stop: Ints) -> Callable[[tuple[Range, Range]], None]:
-        records = [
-            by_reference(part)
-            for part in (inputs, _fit_workspace(n, k, width, folds, factored_folds, stop), out)
-        ]
-        return lambda task: fit_items(*records, *task[0], *task[1])
-
-    run_tasks(tasks, start_worker, work)
+    tasks = [(*some, *part) for some in item_ranges(items, work) for part in fold_ranges]
+    run_tasks(fit_items, lambda stop: (inputs, _fit_workspace(n, k, width, folds, factored_folds, stop), out), tasks, work)
     return FitSolution(*map(torch.from_numpy, out))
 
 
 def solve_weights(problem: WeightsProblem) -> WeightsSolution:
     items, count, n = problem.predictions.shape
     inputs = WeightsInputs(
-        predictions=_array(problem.predictions),
+        predictions=problem.predictions.detach().numpy(),
         y=_array(problem.y),
         weight=_array(problem.weight),
         tau=_array(problem.tau),
@@ -149,23 +147,77 @@ def solve_weights(problem: WeightsProblem) -> WeightsSolution:
         converged=np.zeros(items, np.bool_),
     )
 
-    def start_worker(stop: Ints) -> Callable[[Range], None]:
+    def arguments(stop: Ints) -> tuple[Any, ...]:
         rows = n + count
         sample = new_sample(rows, count)
         source, candidate = np.zeros(n, np.int64), np.zeros(count, np.int64)
         size, weights, gains = padded_zeros(3, count)
-        work = Differences(sample, source, candidate, size, weights, new_scratch(rows, count, stop))
+        differences = Differences(sample, source, candidate, size, weights, new_scratch(rows, count, stop))
         if problem.p == 1:
-            records = [
-                by_reference(part)
-                for part in (inputs, work, new_simplex(sample, rows, 1), new_vertex(count), out)
-            ]
-            return lambda task: quantile_weights(*records, *task)
+            return inputs, differences, new_simplex(sample, rows, 1), new_vertex(count), out
         most = min(count, n + 2)
-        face = Face(np.zeros(most, np.int64), padded_zeros(most, n), gains, new_newton(n, most))
-        records = [by_reference(part) for part in (inputs, work, face, out)]
-        return lambda task: expectile_weights(*records, *task)
+        return inputs, differences, Face(np.zeros(most, np.int64), padded_zeros(most, n), gains, new_newton(n, most)), out
 
-    work = items * n * count * count
-    run_tasks(split(items, thread_count(work) * TASKS_PER_THREAD), start_worker, work)
+    work = 4 * items * n * count * count
+    run_tasks(quantile_weights if problem.p == 1 else expectile_weights, arguments, item_ranges(items, work), work)
     return WeightsSolution(*map(torch.from_numpy, out))
+
+
+def predict_tests(problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Each test's predictions `(B, N, M)`, and each candidate's mean loss on them, without gradients."""
+    (items, _, count, width), total, labels = coef.shape, label.shape[1], _distinct(label)
+    predictions, losses = coef.new_empty(items, total, count), coef.new_empty(items, count)
+    tests = Tests(
+        X=_array(problem.X),
+        y=_array(problem.y),
+        weight=_array(problem.weight),
+        tau=_array(problem.tau),
+        coef=_array(coef),
+        order=_for_each_item(_sorted_by_fold(labels, problem.folds), items),
+        label=_for_each_item(labels, items),
+        rows=np.arange(total) if rows is None else _array(rows),
+        p=problem.p,
+        predictions=predictions.numpy(),
+        losses=losses.numpy(),
+    )
+    work = items * total * count * width
+    run_tasks(
+        predict_items,
+        lambda stop: (tests, Predictor(padded_zeros(width, count), *padded_zeros(2, count))),
+        item_ranges(items, work),
+        work,
+    )
+    return predictions, losses
+
+
+def take_adjoints(
+    problem: FitProblem, solution: FitSolution, centre: Tensor, gradient: Tensor, out: FitGradients
+) -> Tensor:
+    """Carry `gradient` back from `solution.coef` into `out`, which is zero; return the part not carried."""
+    (items, n), width, remainder = problem.y.shape, gradient.shape[-1], gradient.clone(memory_format=torch.contiguous_format)
+    data = Adjoint(
+        X=_array(problem.X),
+        y=_array(problem.y),
+        weight=_array(problem.weight),
+        tau=_array(problem.tau),
+        label=_array(problem.label),
+        train=_train(problem),
+        centre=_array(centre),
+        coef=_array(solution.coef),
+        basis=_array(solution.basis),
+        bandwidth=_array(solution.bandwidth),
+        gradient=remainder.numpy(),
+        p=problem.p,
+        X_gradient=out.X.numpy(),
+        y_gradient=out.y.numpy(),
+        weight_gradient=out.weight.numpy(),
+        bandwidth_gradient=out.bandwidth.numpy(),
+    )
+
+    def arguments(stop: Ints) -> tuple[Adjoint, AdjointWork]:
+        arrays = (*padded_zeros(2, width, n), *padded_zeros(2, width, width), *padded_zeros(4, n))
+        return data, AdjointWork._make((*arrays, new_scratch(n, width, stop)))
+
+    work = n * gradient.numel()
+    run_tasks(add_adjoints, arguments, item_ranges(items, work), work)
+    return remainder

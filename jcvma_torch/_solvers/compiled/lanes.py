@@ -92,6 +92,16 @@ def first(typing: Any, lanes: Any, count: Any) -> Any:
 
 
 @intrinsic
+def where_at_most(typing: Any, left: Any, right: Any, lanes: Any) -> Any:
+    """The lanes where `left <= right`, and zeros elsewhere."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<=", *args[:2]), args[2], ir.Constant(_VECTOR, None))
+
+    return _LANES(left, right, lanes), generate
+
+
+@intrinsic
 def total(typing: Any, lanes: Any) -> Any:
     """The sum of the lanes."""
 

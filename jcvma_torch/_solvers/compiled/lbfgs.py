@@ -29,7 +29,7 @@ from .linalg import (
     solve_factored,
 )
 from .scratch import Sample, Scratch
-from .selection import median_row
+from .selection import median
 from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth_line
 
 # For this many iterations a step may pass the line's minimum by a little, which saves a trial.
@@ -60,13 +60,16 @@ def _automatic_bandwidth(
     residual: Floats, weight: Floats, n: int, k: int, observations: float, scratch: Scratch
 ) -> tuple[float, int]:
     """The bandwidth from the nearer of the two sides' median residuals, and that residual's row."""
-    above = median_row(residual, 1.0, 0.0, weight, n, scratch)
-    below = median_row(residual, -1.0, 0.0, weight, n, scratch)
-    if above < 0 or below < 0:
+    above = median(residual, 1.0, 0.0, weight, n, scratch)
+    below = median(residual, -1.0, 0.0, weight, n, scratch)
+    nearer = above if above <= below else -below
+    if nearer == 0.0:
         return 0.0, -1
-    row = above if residual[above] <= -residual[below] else below
+    row = 0
+    while row < n - 1 and (residual[row] != nearer or weight[row] == 0.0):
+        row += 1
     rate = ((k + math.log(observations)) / observations) ** BANDWIDTH_POWER
-    return NORMAL_SPREAD * abs(residual[row]) * rate, row
+    return NORMAL_SPREAD * abs(nearer) * rate, row
 
 
 @inlined

@@ -16,7 +16,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
 # Rows that a Gram matrix takes at a time, so that their columns stay in the cache.
-GRAM_BLOCK = 1024
+GRAM_BLOCK = 512
 # A Cholesky pivot below this share of its diagonal entry is rounding, and is raised to it.
 PIVOT_FLOOR = 1e-13
 
@@ -62,6 +62,14 @@ def dot(left: Floats, right: Floats, length: int) -> float:
     for i in range(0, whole, WIDTH):
         sums += load(left, i) * load(right, i)
     return total(sums + first(load(left, whole) * load(right, whole), length - whole))
+
+
+@inlined
+def add_up(vector: Floats, length: int) -> float:
+    sums = repeat(0.0)
+    for i in range(0, length, WIDTH):
+        sums += first(load(vector, i), length - i)
+    return total(sums)
 
 
 @inlined

@@ -79,37 +79,52 @@ def _choose_leaving_slot(vertex: Vertex, k: int, duals: Floats, squared_lengths:
 
 
 @inlined
-def search_line(rows: Rows, n: int, descent: float, length: float, spacing: Floats, scratch: Scratch) -> int:
-    """Follow `scratch.change` to the row at which the loss stops falling.
+def search_line(
+    rows: Rows, n: int, descent: float, length: float, spacing: Floats, scratch: Scratch
+) -> tuple[float, int]:
+    """The step along `scratch.change` at which the loss stops falling, and how many rows were looked at.
 
-    Returns that row's position in the scratch list, after the rows passed on the way, or -1 if the loss
-    falls for ever. Only rows within a horizon are listed; `spacing` learns how far that needs to be.
+    Those rows, and the steps that reach them, are left in `scratch.rows` and `scratch.scores`; there are
+    none if the loss falls for ever. They lie within a horizon, and `spacing` learns how far that must be.
     """
-    change, steps, gains, listed = scratch.change, scratch.keys, scratch.masses, scratch.rows
+    change, steps, gains, listed = scratch.change, scratch.scores, scratch.masses, scratch.rows
     # Rows pass at a rate of length / spacing, and each takes about `length` off the descent.
     expected = (max(descent, 0.0) / length + 1.5) / length
     horizon, growth = LOOK_AHEAD * expected * spacing[0], 3.0
     while True:
-        count, gain = 0, 0.0
+        count, total_gain = 0, 0.0
         for position in range(find_crossings(rows.pull, rows.residual, horizon, change, n, listed)):
             i = listed[position]
-            pull = rows.pull[i]
-            steps[count], gains[count], listed[count] = (
-                max(rows.residual[i] / change[i], 0.0),
-                pull * change[i],
-                i,
-            )
-            approaching = pull * change[i] > PIVOT_TOLERANCE * length * abs(pull)
-            gain += pull * change[i] * approaching
+            gain = rows.pull[i] * change[i]
+            steps[count] = scratch.keys[count] = max(rows.residual[i] / change[i], 0.0)
+            gains[count], listed[count] = gain, i
+            approaching = gain > PIVOT_TOLERANCE * length * abs(rows.pull[i])
+            total_gain += gain * approaching
             count += approaching
-        if count > 0 and gain >= descent:
+        if count > 0 and total_gain >= descent:
             break
         if not horizon < ENDLESS:
-            return -1
+            return 0.0, 0
         horizon, growth = min(horizon * growth, ENDLESS), growth * growth
-    position = select(steps, gains, listed, count, descent)
-    spacing[0] = max(0.7 * spacing[0] + 0.3 * min(steps[position] / expected, 1e3 * spacing[0]), 1e-30)
-    return position
+    step = select(scratch.keys, gains, count, descent)
+    spacing[0] = max(0.7 * spacing[0] + 0.3 * min(step / expected, 1e3 * spacing[0]), 1e-30)
+    return step, count
+
+
+@inlined
+def _pass_rows(rows: Rows, gradient: Floats, k: int, step: float, count: int, scratch: Scratch) -> int:
+    """Move the rows that the line search passed to their other side, and return the row that it stopped at."""
+    listed, steps = scratch.rows, scratch.scores
+    passed, reached = 0, listed[0]
+    for position in range(count):
+        i = listed[passed] = listed[position]
+        reached = i if steps[position] == step else reached
+        passed += steps[position] < step
+    for position in range(passed):
+        i = listed[position]
+        _add_row(gradient, -rows.pull[i], rows.q, k, i)
+        rows.pull[i] = -rows.pull[i]
+    return reached
 
 
 @inlined
@@ -163,16 +178,12 @@ def pivot(
             direction[j] = sign * vertex.inverse[j, slot]
         combine(rows.q, k, direction, n, scratch.change)
 
-        position = search_line(rows, n, descent, length, vertex.spacing, scratch)
-        if position < 0:
+        step, count = search_line(rows, n, descent, length, vertex.spacing, scratch)
+        if count == 0:
             break
-        step, entering = scratch.keys[position], scratch.rows[position]
         add_scaled(vertex.coef, step, direction, k, vertex.coef)
         add_scaled(rows.residual, -step, scratch.change, n, rows.residual)
-        for passed in range(position):
-            i = scratch.rows[passed]
-            _add_row(vertex.gradient, -rows.pull[i], rows.q, k, i)
-            rows.pull[i] = -rows.pull[i]
+        entering = _pass_rows(rows, vertex.gradient, k, step, count, scratch)
 
         if weight > 0.0:
             rows.pull[vertex.place[slot]] = -sign * weight

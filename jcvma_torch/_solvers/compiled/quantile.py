@@ -160,10 +160,10 @@ def _approach(
             break
         length = wanted / BAND_PER_GRADIENT
         combine(sample.q, k, vertex.gradient, n, scratch.change)
-        position = search_line(rows, n, length * length, length, vertex.spacing, scratch)
-        if position < 0:
+        step, count = search_line(rows, n, length * length, length, vertex.spacing, scratch)
+        if count == 0:
             break
-        add_scaled(vertex.coef, scratch.keys[position], vertex.gradient, k, vertex.coef)
+        add_scaled(vertex.coef, step, vertex.gradient, k, vertex.coef)
         for slot in range(k):
             vertex.row[slot] = FREE
         _restore_basis(sample, vertex, k, scratch)
@@ -181,14 +181,14 @@ def choose_band(
 
     Returns their number, and how far the coefficients can move before any other row changes side.
     """
-    keys, listed = scratch.keys, scratch.rows
+    keys = scratch.keys
     squared_radius = ENDLESS
     if size < 0.7 * n:
         stride, probes = max(1, int(size) // BAND_PROBES), 0
         for i in range(0, n, stride):
             keys[probes], scratch.masses[probes] = rows.residual[i] ** 2 / (sample.leverage[i] + 1e-300), 1.0
             probes += 1
-        squared_radius = min(keys[select(keys, scratch.masses, listed, probes, size / stride)], ENDLESS)
+        squared_radius = min(select(keys, scratch.masses, probes, size / stride), ENDLESS)
     for i in range(n):
         scratch.scores[i] = rows.pull[i] * rows.residual[i] ** 2
         scratch.change[i] = rows.pull[i] * sample.leverage[i]

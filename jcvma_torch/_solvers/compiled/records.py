@@ -32,12 +32,13 @@ class _Record:
     def __init__(self, fields: Any) -> None:
         words: list[int] = []
         layout, self.owners = [], list(fields)
-        for value in fields:
+        for name, value in zip(fields._fields, fields, strict=True):
             offset = len(words)
             if isinstance(value, np.ndarray):
-                if not value.flags.c_contiguous:
-                    raise ValueError("kernels take C-contiguous arrays")
-                kind: Any = (value.dtype, value.ndim)
+                strided = name in getattr(fields, "STRIDED", ())
+                if not (strided or value.flags.c_contiguous):
+                    raise ValueError(f"{name} must be C-contiguous")
+                kind: Any = (value.dtype, value.ndim, "A" if strided else "C")
                 words += (0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides)
             elif isinstance(value, tuple):
                 self.owners.append(inner := _Record(value))
@@ -60,7 +61,7 @@ def _record_type(tuple_class: Any, layout: tuple[tuple[Any, int], ...]) -> _Reco
     fields = tuple(
         (
             name,
-            types.Array(numba.from_dtype(kind[0]), kind[1], "C") if isinstance(kind, tuple) else kind,
+            types.Array(numba.from_dtype(kind[0]), *kind[1:]) if isinstance(kind, tuple) else kind,
             offset,
         )
         for name, (kind, offset) in zip(tuple_class._fields, layout, strict=True)
@@ -69,7 +70,10 @@ def _record_type(tuple_class: Any, layout: tuple[tuple[Any, int], ...]) -> _Reco
 
 
 def by_reference(fields: Fields) -> Fields:
-    """A stand-in for the named tuple, whose fields a kernel reads by name."""
+    """A stand-in for the named tuple, whose fields a kernel reads by name.
+
+    Arrays are C-contiguous, but for those that the class lists in `STRIDED`.
+    """
     return cast(Fields, _Record(fields))
 
 

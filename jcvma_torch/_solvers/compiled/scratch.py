@@ -21,7 +21,7 @@ class Sample(NamedTuple):
 class Scratch(NamedTuple):
     change: Floats  # (n,): how fast each fitted value moves along `direction`
     scores: Floats  # (n,)
-    keys: Floats  # (n,): `keys`, `masses` and `rows` are the list that `select` works on
+    keys: Floats  # (n,): `keys` and `masses` are the list that `select` works on
     masses: Floats  # (n,)
     rows: Ints  # (n,)
     direction: Floats  # (k,)

@@ -3,81 +3,71 @@
 import math
 
 from .jit import inlined, kernel
-from .linalg import Floats, Ints
+from .lanes import WIDTH, first, load, repeat, store, total, where_at_most
+from .linalg import Floats
 from .scratch import Scratch
 
-# Up to this many entries, taking the smallest again and again beats partitioning.
-SHORT_LIST = 12
+# Up to this many keys, comparing every pair beats narrowing the list down.
+SHORT_LIST = 2 * WIDTH
 
 
 @inlined
-def _swap(keys: Floats, masses: Floats, rows: Ints, i: int, j: int) -> None:
-    keys[i], keys[j] = keys[j], keys[i]
-    masses[i], masses[j] = masses[j], masses[i]
-    rows[i], rows[j] = rows[j], rows[i]
+def _mass_up_to(keys: Floats, masses: Floats, count: int, bound: float) -> float:
+    sums = repeat(0.0)
+    for i in range(0, count, WIDTH):
+        sums += first(where_at_most(load(keys, i), repeat(bound), load(masses, i)), count - i)
+    return total(sums)
 
 
 @inlined
-def _partition(
-    keys: Floats, masses: Floats, rows: Ints, low: int, high: int, bound: float
-) -> tuple[int, float]:
-    """Move the keys below `bound` to the front, without a branch; return their end and their mass."""
-    end, mass = low, 0.0
-    for i in range(low, high):
-        below = keys[i] < bound
-        mass += masses[i] * below
-        _swap(keys, masses, rows, i, end)
-        end += below
-    return end, mass
+def _select_among_few(keys: Floats, masses: Floats, count: int, need: float, fallback: float) -> float:
+    front, back = load(keys, 0), load(keys, WIDTH)
+    front_sums = back_sums = repeat(0.0)
+    for i in range(count):
+        front_sums += where_at_most(repeat(keys[i]), front, repeat(masses[i]))
+        back_sums += where_at_most(repeat(keys[i]), back, repeat(masses[i]))
+    store(masses, 0, front_sums)
+    store(masses, WIDTH, back_sums)
+    found, largest = fallback, -math.inf
+    for i in range(count):
+        found, largest = min(found, keys[i] if masses[i] >= need else math.inf), max(largest, keys[i])
+    return found if found < math.inf else largest
 
 
 @kernel
-def select(keys: Floats, masses: Floats, rows: Ints, count: int, need: float) -> int:
-    """Find the smallest key at which the summed mass reaches `need`, or else the largest (Hoare's method).
+def select(keys: Floats, masses: Floats, count: int, need: float) -> float:
+    """The smallest key at which the summed mass reaches `need`, or else the largest (Hoare's method).
 
-    Reorders the list, with the smaller keys first, and returns the position of that key.
+    Overwrites the list. No branch depends on a single key, since none could be predicted.
     """
-    low, high = 0, count
-    while high - low > SHORT_LIST:
-        a, b, c = keys[low + 1], keys[(low + high) >> 1], keys[high - 2]
+    found = math.inf
+    while count > SHORT_LIST:
+        a, b, c = keys[1], keys[count >> 1], keys[count - 2]
         bound = max(min(a, b), min(max(a, b), c))
-        end, mass = _partition(keys, masses, rows, low, high, bound)
-        if end == low:
-            end, mass = _partition(keys, masses, rows, low, high, bound + abs(bound) * 3e-16 + 1e-300)
-            if end == low or end == high or mass >= need:
-                break  # the answer is among the keys tied for smallest
-        if mass >= need:
-            high = end
-        else:
-            low, need = end, need - mass
-    tied = high - low > SHORT_LIST
-    for position in range(low, high - 1):
-        if not tied:
-            smallest, key = position, keys[position]
-            for i in range(position + 1, high):
-                smallest = i if keys[i] < key else smallest
-                key = min(key, keys[i])
-            _swap(keys, masses, rows, position, smallest)
-        need -= masses[position]
-        if need <= 0.0:
-            return position
-    return high - 1
+        mass = _mass_up_to(keys, masses, count, bound)
+        side = -1.0 if mass >= need else 1.0
+        kept = 0
+        for i in range(count):
+            key = keys[i]
+            keys[kept], masses[kept] = key, masses[i]
+            kept += side * key > side * bound
+        if kept == 0:
+            return bound if side < 0.0 else found if found < math.inf else bound
+        count, need, found = (kept, need, bound) if side < 0.0 else (kept, need - mass, found)
+    return _select_among_few(keys, masses, count, need, found)
 
 
 @kernel
-def median_row(values: Floats, sign: float, floor: float, weight: Floats, n: int, scratch: Scratch) -> int:
-    """The row of the lower weighted median of `sign * values` among those above `floor`, or -1."""
-    keys, masses, rows = scratch.keys, scratch.masses, scratch.rows
-    count, mass = 0, 0.0
+def median(values: Floats, sign: float, floor: float, weight: Floats, n: int, scratch: Scratch) -> float:
+    """The lower weighted median of `sign * values` among those above `floor`, or 0 if there is none."""
+    keys, masses = scratch.keys, scratch.masses
+    count = 0
     for i in range(n):
-        keys[count], masses[count], rows[count] = sign * values[i], weight[i], i
-        wanted = (sign * values[i] > floor) & (weight[i] > 0.0)
-        count += wanted
-        mass += weight[i] * wanted
-    if count == 0:
-        return -1
+        keys[count], masses[count] = sign * values[i], weight[i]
+        count += (sign * values[i] > floor) & (weight[i] > 0.0)
     # Just under half, so that rounding in the sums cannot pick the upper of two middle rows.
-    return rows[select(keys, masses, rows, count, mass * (0.5 - 1e-11))]
+    half = (0.5 - 1e-11) * _mass_up_to(keys, masses, count, math.inf)
+    return select(keys, masses, count, half) if count else 0.0
 
 
 @kernel
@@ -87,9 +77,9 @@ def typical_size(values: Floats, floor: float, weight: Floats, n: int, scratch: 
     for i in range(n):
         sizes[i] = abs(values[i])
         peak = max(peak, sizes[i])
-    row = median_row(sizes, 1.0, floor, weight, n, scratch)
+    size = median(sizes, 1.0, floor, weight, n, scratch)
     # The second bound keeps the squares of scaled values finite.
-    return 0.0 if row < 0 else power_of_two(max(sizes[row], peak * 1e-100))
+    return power_of_two(max(size, peak * 1e-100)) if size > 0.0 else 0.0
 
 
 @inlined

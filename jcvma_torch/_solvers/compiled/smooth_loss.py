@@ -41,7 +41,7 @@ def compute_scores(
 
 @kernel
 def compute_curvatures(loss: Loss, residual: Floats, weight: Floats, n: int, out: Floats) -> None:
-    """The scores' derivatives."""
+    """The scores' derivatives in the residual."""
     tau, p, reach = loss
     if reach == 0.0:
         for i in range(n):
@@ -54,6 +54,16 @@ def compute_curvatures(loss: Loss, residual: Floats, weight: Floats, n: int, out
         out[i] = weight[i] * (
             0.75 * scale * (1.0 - u * u) if p == 1 else tau * above + (1.0 - tau) * (1.0 - above)
         )
+
+
+@kernel
+def compute_widenings(loss: Loss, residual: Floats, weight: Floats, n: int, out: Floats) -> None:
+    """The scores' derivatives in the kernel's reach."""
+    tau, p, reach = loss
+    for i in range(n):
+        u = min(max(residual[i] / reach, -1.0), 1.0)
+        inside = 1.0 - u * u
+        out[i] = weight[i] * inside * (-0.75 / reach * u if p == 1 else 0.1875 * (2.0 * tau - 1.0) * inside)
 
 
 @kernel

@@ -5,14 +5,13 @@ Kernels release the GIL, so plain threads do. A pool lives for one call, which i
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 
 from .linalg import Ints
-
-Task = TypeVar("Task")
+from .records import by_reference
 
 # Work is counted in entries of the designs fitted. Below this, about a millisecond, threads cost more than they gain.
 SMALL_WORK = 2_000_000
@@ -30,21 +29,25 @@ def split(count: int, parts: int) -> list[tuple[int, int]]:
     return [(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
 
+def item_ranges(items: int, work: int) -> list[tuple[int, int]]:
+    return split(items, thread_count(work) * TASKS_PER_THREAD)
+
+
 def run_tasks(
-    tasks: Sequence[Task], start_worker: Callable[[Ints], Callable[[Task], None]], work: int
+    entry: Callable[..., None], arguments: Callable[[Ints], Sequence[Any]], tasks: Sequence[tuple[int, ...]], work: int
 ) -> None:
-    """Run every task. `start_worker(stop)` allocates one thread's memory and returns its task function."""
+    """Call `entry(*arguments(stop), *task)` for every task. Each thread makes its own arguments, once."""
     stop = np.zeros(1, np.int64)
     pending = list(reversed(tasks))
 
     def drain() -> None:
-        run = start_worker(stop)
+        records = [by_reference(fields) for fields in arguments(stop)]
         while not stop[0]:
             try:
                 task = pending.pop()
             except IndexError:
                 return
-            run(task)
+            entry(*records, *task)
 
     if work < SMALL_WORK:
         drain()

@@ -31,6 +31,8 @@ from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth
 
 # A Newton step that misses its line's minimum only by rounding is taken whole.
 OVERSHOOT = 1e-6
+# Predictions are loaded this many rows at a time, which suits any layout in memory.
+LOAD_BLOCK = 512
 
 
 class WeightsInputs(NamedTuple):
@@ -42,6 +44,7 @@ class WeightsInputs(NamedTuple):
     tau: Floats
     tie_breakers: Floats
     limit: int
+    STRIDED = ("predictions",)  # type: ignore[misc]
 
 
 class WeightsOutputs(NamedTuple):
@@ -80,10 +83,15 @@ def _best_candidate(
 ) -> int:
     """Load the predictions into the sample's columns, and find the one with the least loss."""
     tau, best, least = inputs.tau[item], 0, math.inf
-    for m in range(inputs.predictions.shape[1]):
+    predictions = inputs.predictions[item]
+    for low in range(0, n, LOAD_BLOCK):
+        rows = source[low : min(low + LOAD_BLOCK, n)]
+        for m in range(len(predictions)):
+            given, column = predictions[m], sample.q[m, low:]
+            for i in range(len(rows)):
+                column[i] = given[np.uint64(rows[i])]
+    for m in range(len(predictions)):
         column = sample.q[m]
-        for i in range(n):
-            column[i] = inputs.predictions[item, m, np.uint64(source[i])]
         for i in range(n):
             r = sample.y[i] - column[i]
             losses[i] = max(tau * r, (tau - 1.0) * r) * (abs(r) if p == 2 else 1.0)

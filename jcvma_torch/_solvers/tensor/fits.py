@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._batching import chunk_size
-from ..._folds import training_weights
+from ..._folds import training_counts
 from ..._whitening import whiten
 from .. import problem as rules
 from ..problem import AUTO_BANDWIDTH, INTERPOLATED, KERNEL_REACH, FitProblem, FitSolution
@@ -19,7 +19,7 @@ def _fit_chunk(problem: FitProblem, design: Tensor, flat: Tensor, k: int, interc
     (_, count, width), n, fits = problem.columns.shape, problem.y.shape[1], 1 + problem.folds
     item, fit, candidate = flat // (fits * count), flat // count % fits, flat % count
     columns = problem.columns[item, candidate, :k] % (width + 1)  # -1 is the design's spare column of zeros
-    observed = training_weights(problem.weight, problem.label, problem.train, item, fit)
+    observed = problem.weight[item] * training_counts(problem.label, problem.train, item, fit)
     present, share = observed > 0, observed / observed.sum(1, keepdim=True)
     q, recipe, used = whiten(design[item[:, None], columns], share, intercept, problem.precision)
 

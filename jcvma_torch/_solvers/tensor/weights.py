@@ -33,7 +33,7 @@ class _Differences(NamedTuple):
 
 
 def _differences(problem: WeightsProblem) -> _Differences:
-    predictions, y, present = problem.predictions, problem.y, problem.weight > 0
+    predictions, y, present = problem.predictions.contiguous(), problem.y, problem.weight > 0
     _, count, n = predictions.shape
     weight = n * problem.weight / problem.weight.sum(1, keepdim=True)
     best = mean_loss(predictions.mT * present[..., None], y * present, weight, problem.tau, problem.p).argmin(
