@@ -49,15 +49,15 @@ def nested(K: int, always: Iterable[int] = ()) -> Tensor:
 
 
 def all_subsets(K: int, always: Iterable[int] = ()) -> Tensor:
-    """The mask `(M, K)` of every subset of the other columns, in binary order, each with the `always` columns."""
+    """The mask `(M, K)` of the `always` columns with each subset of the others, in binary order."""
     optional = _optional_columns(K, always)
     count = len(optional)
     if count > MAX_SUBSET_COLUMNS:
-        total = f"2**{count} = {2**count:,} ({2**count})" if count < 64 else f"2**{count}"
+        total = f"2**{count} = {2**count:,}" if count < 64 else f"2**{count}"
         raise ValueError(
-            f"all subsets of {count} columns are {total} candidates, and the limit is {2**MAX_SUBSET_COLUMNS:,} "
-            f'({MAX_SUBSET_COLUMNS} columns); use candidates="nested" with order="correlation", '
-            "or all_subsets(K, always=...) to fix some columns"
+            f"all subsets of {count} columns are {total} candidates, and the limit is "
+            f'{2**MAX_SUBSET_COLUMNS:,} ({MAX_SUBSET_COLUMNS} columns); use candidates="nested" with '
+            'order="correlation", or all_subsets(K, always=...) to fix some columns'
         )
     bits = torch.arange(2**count, device="cpu")[:, None] >> torch.arange(count, device="cpu")
     return _with_fixed_columns(bits & 1 == 1, K, optional)
@@ -116,7 +116,7 @@ def candidate_mask(candidates: Candidates, order: str | None, intercept: bool, d
 def column_order(
     X: ArrayLike, y: ArrayLike, order: str, sample_weight: ArrayLike | None = None, *, intercept: bool = True
 ) -> Tensor:
-    """Column numbers `(..., K)`, best first: by absolute correlation with `y`, or by least-squares p-value."""
+    """Column numbers `(..., K)`, best first: by absolute correlation with `y`, or by OLS p-value."""
     check_choice(order, "order", ORDERS[1:])
     X, y = as_tensor(X, "X").detach(), as_tensor(y, "y").detach()
     weight = (

@@ -17,6 +17,9 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn, and blame the nearest line outside this package and torch."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("jcvma_torch", "torch"):
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "jcvma_torch",
+        "torch",
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -134,8 +134,12 @@ def check_weighted_folds(folds: Folds, weight: Tensor) -> None:
 
 
 def training_counts(label: Tensor, train: Tensor | None, item: Tensor, fit: Tensor) -> Tensor:
-    """How often the listed fits use each row, `(P, n)`. Fit 0 is on all rows, and fit `j + 1` is fold `j`'s."""
-    return label[item] != fit[:, None] - 1 if train is None else torch.where(fit[:, None] == 0, 1, train[fit - 1])
+    """How often the listed fits use each row, `(P, n)`. Fit 0 is on all rows; fit `j + 1` is fold `j`'s."""
+    return (
+        label[item] != fit[:, None] - 1
+        if train is None
+        else torch.where(fit[:, None] == 0, 1, train[fit - 1])
+    )
 
 
 def _pick(values: Tensor, index: Tensor) -> Tensor:
@@ -169,7 +173,7 @@ def predict_tests(X: Tensor, coef: Tensor, label: Tensor, rows: Tensor | None) -
 
 
 def by_row(predictions: Tensor, rows: Tensor | None, n: int) -> Tensor:
-    """The tests' predictions in the rows' own order: their mean for a row tested often, NaN for one never tested."""
+    """The tests' predictions in the rows' order: the mean if a row is tested often, NaN if never."""
     if rows is None:
         return predictions
     counts = predictions.new_zeros(n).index_add(0, rows, predictions.new_ones(len(rows)))[:, None]

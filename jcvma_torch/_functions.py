@@ -37,14 +37,14 @@ def _eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
 @_eager
 def cross_validate(
-    X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, options: Options, kind: type[Result]
+    X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, options: Options, kind: Callable[..., Result]
 ) -> Result:
     """A `CandidatesResult`, or with the weights and the average a `JCVMAResult`."""
     data = check_data(X, y, sample_weight, options.engine)
     folds = make_folds(options.folds, options.seed, data)
     mask = candidate_mask(options.candidates, options.order, options.intercept, data)
     fields = fit_candidates(data, options, mask, folds, average=kind is not CandidatesResult)
-    return kind(**fields, **{"tau": options.tau, "p": options.p, "_names": data.names})
+    return kind(**fields, tau=options.tau, p=options.p, _names=data.names)
 
 
 def jcvma(

@@ -36,7 +36,7 @@ def elementwise_loss(residual: Tensor, tau: float | tuple[float, ...] | Tensor, 
 
 
 def mean_loss(predictions: Tensor, y: Tensor, weight: Tensor, tau: Tensor, p: int) -> Tensor:
-    """The weighted mean loss `(B, M)` of predictions `(B, n, M)`, for `y`, `weight` `(B, n)` and `tau` `(B,)`."""
+    """The weighted mean loss `(B, M)` of predictions `(B, n, M)`; `tau` is `(B,)`."""
     residual = y[..., None] - predictions
     under, over = residual.relu(), residual.clamp(max=0)
     under, over = (under, over) if p == 1 else (under.square(), over.square())

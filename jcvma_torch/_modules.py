@@ -1,4 +1,4 @@
-"""`torch.nn` modules: the functions with their options bound. None has parameters, and only `JCVMA` has state."""
+"""`torch.nn` modules: the functions with their options bound. None has parameters."""
 
 from typing import Any
 
@@ -44,7 +44,8 @@ class FlexibleLoss(_WithLoss):
             or any(a not in (1, b) for a, b in sizes)
         ):
             raise ValueError(
-                f"the target must match the prediction's shape {tuple(prediction.shape)}, got {tuple(target.shape)}"
+                f"the target must match the prediction's shape {tuple(prediction.shape)}, "
+                f"got {tuple(target.shape)}"
             )
         loss = elementwise_loss(aligned - prediction, self.tau, self.p)
         return loss if self.reduction == "none" else loss.sum() if self.reduction == "sum" else loss.mean()
@@ -66,6 +67,8 @@ class SimplexWeights(_WithLoss):
 class _WithOptions(_WithLoss):
     """Keeps the options of `jcvma` as plain attributes, which a user may change between calls."""
 
+    _STATE: tuple[str, ...] = ()
+
     def __init__(
         self,
         tau: Levels = 0.5,
@@ -83,10 +86,8 @@ class _WithOptions(_WithLoss):
         checked = check_options(tau, p, candidates, order, folds, smoothing, intercept, seed, engine)
         self.candidates, self.order, self.folds, self.smoothing = candidates, order, checked.folds, smoothing
         self.fit_intercept, self.seed, self.engine = intercept, seed, engine
-        self._register_state()
-
-    def _register_state(self) -> None:
-        pass
+        for name in self._STATE:
+            self.register_buffer(name, torch.empty(0))
 
     def _run(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, kind: type[Any]) -> Any:
         options = check_options(
@@ -111,16 +112,17 @@ class CandidateFits(_WithOptions):
 
 
 class JCVCriterion(_WithOptions):
-    """`criterion(features, y)`: the cross-validation loss `(...)` at its best weights. Options as in `jcvma`."""
+    """`criterion(features, y)`: the cross-validation loss at its best weights. Options as in `jcvma`."""
 
     def forward(self, features: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Tensor:
         return self._run(features, y, sample_weight, JCVMAResult).cv_loss
 
 
 class JCVMA(_WithOptions):
-    """A head for any feature extractor: `head.fit(features, y)`, then `head(new_features)`. Options as in `jcvma`.
+    """A head for any feature extractor: `head.fit(features, y)`, then `head(new_features)`.
 
-    Only `fit` changes the buffers `coef`, `intercept` and `weights`, in training and evaluation mode alike.
+    Options as in `jcvma`. Only `fit` changes the buffers `coef`, `intercept` and `weights`, in training
+    and evaluation mode alike.
     """
 
     _version = 1
@@ -128,10 +130,6 @@ class JCVMA(_WithOptions):
     coef: Tensor
     intercept: Tensor
     weights: Tensor
-
-    def _register_state(self) -> None:
-        for name in self._STATE:
-            self.register_buffer(name, torch.empty(0))
 
     def fit(self, features: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> JCVMAResult:
         """Fit and keep the averaged model. The result is differentiable; the buffers are detached copies."""
@@ -154,7 +152,7 @@ class JCVMA(_WithOptions):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any
     ) -> None:
-        """Take the saved shapes. A head that is not fitted takes the saved dtype too, so that no digit is lost."""
+        """Take the saved shapes. An unfitted head takes the saved dtype too, so that no digit is lost."""
         if (version := local_metadata.get("version", 1)) > self._version:
             raise RuntimeError(
                 f"this JCVMA state has version {version}, newer than {self._version}: upgrade jcvma_torch"

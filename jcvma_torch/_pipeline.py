@@ -1,6 +1,6 @@
-"""From checked inputs to results: fits, out-of-fold predictions, weights and the average, a chunk at a time."""
+"""From checked inputs to results, a chunk at a time: fits, predictions, weights and the average."""
 
-from collections import defaultdict
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -26,7 +26,7 @@ Fields = dict[str, Tensor]
 
 
 def _in_observations(weight: Tensor) -> Tensor:
-    """Rescale row weights, so that whole numbers act as repeated rows and their common scale does not matter."""
+    """Rescale row weights, so that whole numbers act as repeated rows and a common factor does not matter."""
     lightest = torch.where(weight > 0, weight, torch.inf).amin(-1, keepdim=True)
     return weight / torch.maximum(lightest, LIGHTEST_OBSERVATION * weight.amax(-1, keepdim=True))
 
@@ -37,7 +37,9 @@ def _bandwidth(options: Options) -> float:
     return AUTO_BANDWIDTH if options.smoothing == "auto" else float(options.smoothing)
 
 
-def _cross_validate(problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, average: bool) -> Fields:
+def _cross_validate(
+    problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, average: bool
+) -> Fields:
     """The folds' results for one chunk, and if asked the weights and the average."""
     tested = (problem.y, problem.weight) if rows is None else (problem.y[:, rows], problem.weight[:, rows])
     criterion = (*tested, problem.tau, problem.p)
@@ -57,17 +59,53 @@ def _cross_validate(problem: FitProblem, coef: Tensor, label: Tensor, rows: Tens
         # At a smooth minimum the weights' own movement does not change the loss.
         fixed = weights.detach() if problem.p == 2 else weights
         cv_loss = mean_loss((fixed[:, None] @ predictions.mT).mT, *criterion)[:, 0]
-        fields |= {"weights": weights, "cv_loss": cv_loss, "coef": averaged[:, 1:], "intercept": averaged[:, 0]}
+        fields |= {
+            "weights": weights,
+            "cv_loss": cv_loss,
+            "coef": averaged[:, 1:],
+            "intercept": averaged[:, 0],
+        }
     return fields
+
+
+def _fit_chunk(
+    data: Data, options: Options, folds: Folds, average: bool, chunk: tuple[Tensor, ...]
+) -> Fields:
+    X, y, weight, tau, mask, label = chunk
+    columns = entry_order(mask[:1] if mask.stride(0) == 0 else mask, options.intercept)
+    problem = FitProblem(
+        X=X.double(),
+        y=y.double(),
+        weight=weight,
+        tau=tau,
+        columns=columns.expand(len(tau), -1, -1),
+        label=label if folds.train is None else label.new_zeros(y.shape[1]).expand_as(y),
+        train=folds.train,
+        folds=folds.count,
+        p=options.p,
+        bandwidth=_bandwidth(options),
+        engine=data.engine,
+        precision=rounding_of(X.dtype),
+    )
+    solution = _solvers.fit(problem)
+    coef = differentiable_coef(problem, solution)
+    fields = _cross_validate(problem, coef, label, folds.rows, average) if folds.count else {}
+    fields |= {
+        "converged": solution.converged.flatten(1).all(1) & fields.get("converged", True),
+        "dropped": (mask & (solution.basis[:, 0, :, 1:] < 0)).any(1),
+        "candidates": mask,
+        "candidate_coef": coef[:, 0, :, 1:],
+        "candidate_intercept": coef[:, 0, :, 0],
+    }
+    return {name: data.result(value).contiguous() for name, value in fields.items()}
 
 
 def fit_candidates(
     data: Data, options: Options, mask: Tensor, folds: Folds | None, *, average: bool
 ) -> Fields:
-    """The fields of a result: the candidates' fits, with `folds` their predictions, and if asked their average."""
+    """A result's fields: the candidates' fits, with `folds` their predictions, and if asked the average."""
     (n, K), count, device = data.X.shape[-2:], mask.shape[-2], data.X.device
-    nowhere = torch.zeros(n, dtype=torch.int64, device=device)
-    folds = folds or Folds(0, nowhere)
+    folds = folds or Folds(0, torch.zeros(n, dtype=torch.int64, device=device))
     axes = broadcast_batches(
         X=data.X.shape[:-2],
         y=data.y.shape[:-1],
@@ -77,53 +115,25 @@ def fit_candidates(
     )
     if data.weighted and folds.count:
         check_weighted_folds(folds, data.weight)
-    tests = folds.label.shape[-1]
-    batch = Batch(
-        axes, options.tau, tests * (3 * K + 8 * count) + 4 * (1 + folds.count) * count * (K + 1), device
-    )
     X, y, weight = first_order_only(data.X, data.y, data.weight)
     weight = _in_observations(weight) if data.weighted else weight
-    inputs = (batch.split(X, 2), batch.split(y, 1), batch.split(weight, 1), batch.tau)
 
-    chunks: dict[str, list[Tensor]] = defaultdict(list)
-    dropped = torch.zeros(K, dtype=torch.bool, device=device)
-    for rows, response, mass, tau, masks, label in zip(
-        *inputs, batch.split(mask, 2), batch.split(folds.label, 1), strict=True
-    ):
-        columns = entry_order(masks[:1] if masks.stride(0) == 0 else masks, options.intercept)
-        problem = FitProblem(
-            X=rows.double(),
-            y=response.double(),
-            weight=mass,
-            tau=tau,
-            columns=columns.expand(len(tau), -1, -1),
-            label=label if folds.train is None else nowhere.expand(len(tau), -1),
-            train=folds.train,
-            folds=folds.count,
-            p=options.p,
-            bandwidth=_bandwidth(options),
-            engine=data.engine,
-            precision=rounding_of(data.X.dtype),
-        )
-        solution = _solvers.fit(problem)
-        coef = differentiable_coef(problem, solution)
-        dropped |= (masks & (solution.basis[:, 0, :, 1:] < 0)).flatten(0, 1).any(0)
-        fields = (
-            _cross_validate(problem, coef, label, folds.rows, average)
-            if folds.count
-            else {}
-        )
-        fields["converged"] = solution.converged.flatten(1).all(1) & fields.get("converged", True)
-        fields |= {
-            "candidates": masks,
-            "candidate_coef": coef[:, 0, :, 1:],
-            "candidate_intercept": coef[:, 0, :, 0],
-        }
-        for name, value in fields.items():
-            chunks[name].append(data.result(value).contiguous())
+    # Whole chunks on threads leave no stage serial, but autograd's hooks belong to the calling thread.
+    untracked = data.engine == "compiled" and not any(tensor.requires_grad for tensor in (X, y, weight))
+    floats_each = folds.label.shape[-1] * (3 * K + 8 * count) + 4 * (1 + folds.count) * count * (K + 1)
+    batch = Batch(axes, options.tau, floats_each, device, torch.get_num_threads() if untracked else 1)
+    rows = batch.split(X, 2), batch.split(y, 1), batch.split(weight, 1)
+    chunks = zip(*rows, batch.tau, batch.split(mask, 2), batch.split(folds.label, 1), strict=True)
+    fit_chunk = partial(_fit_chunk, data, options, folds, average)
+    if batch.threads > 1:
+        from ._solvers.compiled import map_on_threads
 
-    fields = {name: batch.join(chunks.pop(name)) for name in list(chunks)}
-    _warn_of_dropped(dropped, data.names)
+        parts = map_on_threads(fit_chunk, chunks, batch.threads)
+    else:
+        parts = list(map(fit_chunk, chunks))
+
+    fields = {name: batch.join([part.pop(name) for part in parts]) for name in list(parts[0])}
+    _warn_of_dropped(fields.pop("dropped").reshape(batch.count, K).any(0), data.names)
     _warn_of_unconverged(fields["converged"])
     return fields
 
@@ -156,8 +166,8 @@ def _warn_of_dropped(dropped: Tensor, names: tuple[str, ...] | None) -> None:
     if columns := dropped.nonzero()[:, 0].tolist():
         listed = _listed([repr(names[column]) if names else str(column) for column in columns])
         warn(
-            f"column{'s' * (len(columns) > 1)} {listed} of X got coefficient 0 wherever the intercept and earlier "
-            "columns already span it: the column is constant or collinear, or there are too few rows",
+            f"column{'s' * (len(columns) > 1)} {listed} of X got coefficient 0 wherever the intercept and "
+            "earlier columns already span it: the column is constant or collinear, or there are too few rows",
             RankWarning,
         )
 
@@ -171,7 +181,7 @@ def _warn_of_unconverged(converged: Tensor) -> None:
             else ""
         )
         warn(
-            f"a solver reached its iteration limit{where}, so the result may not be optimal (see `converged`); "
-            "look for extreme values in the data, or try the other engine",
+            f"a solver reached its iteration limit{where}, so the result may not be optimal (see "
+            "`converged`); look for extreme values in the data, or try the other engine",
             ConvergenceWarning,
         )

@@ -1,4 +1,4 @@
-"""What the functions return. `...` is the batch axes, followed by an axis of levels if `tau` was a sequence."""
+"""What the functions return. `...` is the batch axes, then an axis of levels if `tau` was a sequence."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -48,7 +48,7 @@ class RegressionResult(_Result):
     """`(...)`"""
 
     def predict(self, X_new: ArrayLike) -> Tensor:
-        """Predictions `(..., n_new)` for rows `(..., n_new, K)`. A data frame's columns are matched by name."""
+        """Predictions `(..., n_new)` for rows `(..., n_new, K)`. A frame's columns are matched by name."""
         X = as_tensor(_in_fitted_order(X_new, self._names), "X_new")
         check_finite(X, "X_new")
         has_levels = isinstance(self.tau, tuple)

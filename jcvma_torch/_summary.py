@@ -66,7 +66,8 @@ def describe_average(result: JCVMAResult) -> str:
     loss, best = result.cv_loss.detach().double(), result.candidate_cv_loss.detach().double().amin(-1)
     if loss.ndim:
         used = (result.weights > 0).sum(-1).double().mean()
-        return f"{heading}\nOn average: CV loss {loss.mean():.6g} (best single {best.mean():.6g}), {used:.1f} candidates used"
+        losses_text = f"CV loss {loss.mean():.6g} (best single {best.mean():.6g})"
+        return f"{heading}\nOn average: {losses_text}, {used:.1f} candidates used"
     names, weights, losses = (
         _names(result, len(result.coef)),
         result.weights.tolist(),

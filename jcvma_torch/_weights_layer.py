@@ -27,6 +27,8 @@ from ._solvers.problem import WeightsProblem, WeightsSolution
 # as the square of the rows; the back end is then called directly.
 MAX_LAYER_ROWS = 4096
 MAX_LAYER_ENTRIES = 2**17
+# The stock back end needs the QP as a cone, which takes about 50 bytes for each row times each parameter.
+MAX_STOCK_SIZE = 2**24
 CACHED_LAYERS = 16
 
 _building = threading.Lock()  # cvxpy keeps global state while it canonicalises
@@ -45,13 +47,13 @@ def _solve(predictions: Tensor, y: Tensor, under: Tensor, over: Tensor, p: int, 
 
 
 class _Seats(NamedTuple):
-    """Where a parameter's entries sit in the canonical form, and the sign that they have there."""
+    """Where a parameter's entries sit in the canonical form, and the factor that they have there."""
 
     matrix: int  # 0 for the objective q, 1 for the constraints A
     shape: tuple[int, ...]
     offset: int
     strides: list[int]
-    sign: float
+    factor: float
 
     def view(self, canonical: Sequence[Tensor]) -> Tensor:
         data = canonical[self.matrix]
@@ -60,18 +62,20 @@ class _Seats(NamedTuple):
         return data.as_strided((len(data), *self.shape), strides, data.storage_offset() + along * self.offset)
 
     def read(self, canonical: Sequence[Tensor]) -> Tensor:
-        return self.view(canonical) if self.sign > 0 else -self.view(canonical)
+        return self.view(canonical) if self.factor == 1 else self.view(canonical) / self.factor
 
 
 def _find_seats(maps: list[Any], start: int, shape: tuple[int, ...]) -> _Seats:
-    """Read a parameter's seats, which are evenly spaced, off the maps from parameters to canonical entries."""
+    """Read a parameter's evenly spaced seats off the maps from parameters to canonical entries."""
     for matrix, whole in enumerate(maps):
         block = whole[:, start : start + math.prod(shape)]
-        if (np.diff(block.indptr) == 1).all() and set(np.unique(block.data)) in ({1.0}, {-1.0}):
+        if (np.diff(block.indptr) == 1).all() and len(np.unique(block.data)) == 1:
             index = block.indices.reshape(shape, order="F")
             gaps = [np.unique(np.diff(index, axis=axis)).tolist() or [1] for axis in range(len(shape))]
             if all(len(gap) == 1 and gap[0] > 0 for gap in gaps):
-                return _Seats(matrix, shape, int(index.flat[0]), [gap[0] for gap in gaps], float(block.data[0]))
+                return _Seats(
+                    matrix, shape, int(index.flat[0]), [gap[0] for gap in gaps], float(block.data[0])
+                )
     raise RuntimeError(f"cvxpy {cp.__version__} gives the weights' problem an unknown canonical form")
 
 
@@ -79,7 +83,7 @@ class _ExactBackEnd(SolverInterface):
     """Reads the problem out of cvxpy's canonical form, solves it exactly, and differentiates it."""
 
     canon_solver = "CLARABEL"
-    supports_quad_obj = True
+    supports_quad_obj = True  # as a cone, the QP would take cvxpy gigabytes at a thousand rows
 
     def __init__(self, p: int) -> None:
         self.p = p
@@ -88,7 +92,9 @@ class _ExactBackEnd(SolverInterface):
         maps = [scipy.sparse.csc_array(matrix) for matrix in (ctx.q, ctx.reduced_A.reduced_mat)]
         places = list(zip(ctx.parameters, ctx.user_order_to_col_order, strict=True))
         self.seats = [
-            _find_seats(maps, sum(other.size for other, earlier in places if earlier < place), parameter.shape)
+            _find_seats(
+                maps, sum(other.size for other, earlier in places if earlier < place), parameter.shape
+            )
             for parameter, place in places
         ]
         self.weights, self.sizes = ctx.var_recover[0].primal, [matrix.shape[0] for matrix in maps]
@@ -112,7 +118,7 @@ class _ExactBackEnd(SolverInterface):
             gradients[2:] = (2 * root * gradient for root, gradient in zip(roots, gradients[2:], strict=True))
         canonical = [dprimal.new_zeros(size, len(dprimal)).T for size in self.sizes]
         for seats, gradient in zip(self.seats, gradients, strict=True):
-            seats.view(canonical).add_(gradient, alpha=seats.sign)
+            seats.view(canonical).add_(gradient, alpha=1 / seats.factor)
         return None, canonical[0], canonical[1]
 
 
@@ -131,7 +137,12 @@ def _layer(n: int, count: int, p: int, stock: bool) -> CvxpyLayer:
             cost = cp.sum_squares(cp.multiply(under, u)) + cp.sum_squares(cp.multiply(over, v))
         constraints = [y == w @ predictions + u - v, u >= 0, v >= 0, cp.sum(w) == 1, w >= 0]
         problem = cp.Problem(cp.Minimize(cost), constraints)
-        return CvxpyLayer(problem, [predictions, y, under, over], [w], solver=None if stock else _ExactBackEnd(p))
+        layer = CvxpyLayer(
+            problem, [predictions, y, under, over], [w], solver=None if stock else _ExactBackEnd(p)
+        )
+    # The quadratic term is a constant that no back end here reads; evaluating it copies every parameter.
+    layer.P = layer._P_scipy = None
+    return layer
 
 
 class _Direct(torch.autograd.Function):
@@ -147,7 +158,7 @@ class _Direct(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor, _: Tensor) -> Any:
-        predictions, y, under, over = weights_adjoint(*ctx.saved, gradient)
+        predictions, y, under, over = weights_adjoint(ctx.saved[0], ctx.saved[1], gradient)
         return predictions.mT, y, under, over, None, None
 
 
@@ -166,15 +177,21 @@ def optimal_weights(
     if engine == "diffcp":
         return _stock_weights(predictions, y, roots, p)
     status: list[Tensor] = []
-    (weights,) = _layer(n, count, p, False)(predictions.mT, y, *roots, solver_args={"engine": engine, "status": status})
+    (weights,) = _layer(n, count, p, False)(
+        predictions.mT, y, *roots, solver_args={"engine": engine, "status": status}
+    )
     return weights, status[0]
 
 
 def _stock_weights(predictions: Tensor, y: Tensor, roots: list[Tensor], p: int) -> tuple[Tensor, Tensor]:
     """diffcp around Clarabel, on data brought to unit scale. It raises if a solve fails."""
     _, n, count = predictions.shape
-    if n > MAX_LAYER_ROWS:
-        raise ValueError(f'engine="diffcp" is limited to {MAX_LAYER_ROWS:,} rows, got {n:,}; use engine="auto"')
+    most = MAX_LAYER_ROWS if p == 1 else math.isqrt(MAX_STOCK_SIZE // (count + 3))
+    if n > most:
+        raise ValueError(
+            f'engine="diffcp" takes at most {most:,} rows of {count} candidates at p={p}, got {n:,}; '
+            'use engine="auto"'
+        )
     centre = predictions.detach().mean(-1)
     scale = (y.detach() - centre).abs().mean(-1, keepdim=True).clamp(min=1e-300)
     parameters = (predictions.mT - centre[:, None]) / scale[..., None], (y - centre) / scale, *roots

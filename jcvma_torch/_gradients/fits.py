@@ -1,6 +1,6 @@
 """The derivatives of the candidate fits.
 
-Only fits that receive a gradient are worked on. That is usually a minority: candidates of weight zero get none.
+Only fits that receive a gradient are worked on: usually few, since candidates of weight zero get none.
 """
 
 from collections.abc import Iterator
@@ -19,12 +19,12 @@ from .linear import solve_hessian, solve_square
 class _Fits(NamedTuple):
     """Some of a solution's fits, as a flat list."""
 
-    index: tuple[Tensor, Tensor, Tensor]  # item, fit, candidate
+    place: tuple[Tensor, Tensor, Tensor]  # item, fit, candidate
     gradient: Tensor  # (P, K + 1), in the coefficients of the centred design
 
 
 def _centre(problem: FitProblem) -> Tensor:
-    """What to take off the design's columns `(B, K + 1)` for good conditioning: nothing without an intercept."""
+    """What to take off the design's columns `(B, K + 1)` to condition it: nothing without an intercept."""
     share = problem.weight / problem.weight.sum(-1, keepdim=True) * (problem.columns[:, :1, 0] == 0)
     return torch.nn.functional.pad((share[:, None] @ problem.X)[:, 0], (1, 0))
 
@@ -42,12 +42,14 @@ def _fits_with_gradient(gradient: Tensor, centre: Tensor, floats_each: int) -> I
 
 
 def _vertex_adjoint(problem: FitProblem, solution: FitSolution, gradient: Tensor, out: FitGradients) -> None:
-    """An exact quantile fit solves `design[basis] @ coef = y[basis]`, whatever the other rows and the weights."""
+    """An exact quantile fit solves `design[basis] @ coef = y[basis]`, whatever the other rows are."""
     (_, n, K), centre = problem.X.shape, _centre(problem)
     for index, along in _fits_with_gradient(gradient, centre, 16 * (K + 1) ** 2):
         item, basis = index[0], solution.basis[index]
         rows = (basis.clamp(min=0) + n * item[:, None]).flatten()
-        matrix = _design(problem.X.flatten(0, 1).index_select(0, rows).view(len(item), K + 1, K), centre[item])
+        matrix = _design(
+            problem.X.flatten(0, 1).index_select(0, rows).view(len(item), K + 1, K), centre[item]
+        )
         multiplier = solve_square(matrix.mT, along, basis >= 0)
         out.y.view(-1).index_add_(0, rows, multiplier.flatten())
         moved = multiplier[..., None] * -solution.coef[index][:, None, 1:]
@@ -90,7 +92,13 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, X: Tensor, y: Tensor, weight: Tensor, bandwidth: Tensor | None, problem: FitProblem, solution: FitSolution
+        ctx: Any,
+        X: Tensor,
+        y: Tensor,
+        weight: Tensor,
+        bandwidth: Tensor | None,
+        problem: FitProblem,
+        solution: FitSolution,
     ) -> Tensor:
         ctx.save_for_backward(X, y, weight)
         ctx.problem, ctx.solution, ctx.smoothed = problem, solution, bandwidth is not None
@@ -99,12 +107,18 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        out = FitGradients(*(gradient.new_zeros(like.shape) for like in (*ctx.saved_tensors, ctx.solution.bandwidth)))
+        out = FitGradients(
+            *(gradient.new_zeros(like.shape) for like in (*ctx.saved_tensors, ctx.solution.bandwidth))
+        )
         if ctx.problem.p == 1 and not ctx.smoothed:
             _vertex_adjoint(ctx.problem, ctx.solution, gradient, out)
         else:
             _stationary_adjoint(ctx.problem, ctx.solution, gradient, ctx.smoothed, out)
-        return *(part if wanted else None for part, wanted in zip(out, ctx.needs_input_grad, strict=False)), None, None
+        return (
+            *(part if wanted else None for part, wanted in zip(out, ctx.needs_input_grad, strict=False)),
+            None,
+            None,
+        )
 
 
 def _bandwidth(problem: FitProblem, solution: FitSolution, exact: Tensor) -> Tensor:

@@ -35,7 +35,9 @@ def _quantreg(method: str, work: Workload, tau: float) -> Fits:
             np.asarray(array, dtype=float).tofile(Path(folder, name))
         sizes = map(str, (tau, *design.shape, len(masks), FOLDS))
         command = ["Rscript", str(Path(__file__).with_name("quantreg.R")), folder, method, *sizes]
-        subprocess.run(command, check=True, env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"})
+        subprocess.run(
+            command, check=True, env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        )
         result = np.fromfile(Path(folder, "result"))
     return result[0], result[1:].reshape(len(work), 1 + FOLDS, *masks.shape)
 
@@ -96,7 +98,9 @@ def installed(name: str) -> bool:
 def _training_losses(work: Workload, coef: np.ndarray, tau: float, p: int) -> np.ndarray:
     design, losses = _design(work)[0], np.zeros(coef.shape[:3])
     for item, fit in np.ndindex(coef.shape[:2]):
-        residual = (work.y[item].numpy() - coef[item, fit] @ design[item].T)[:, work.labels.numpy() != fit - 1]
+        residual = (work.y[item].numpy() - coef[item, fit] @ design[item].T)[
+            :, work.labels.numpy() != fit - 1
+        ]
         losses[item, fit] = (np.abs(tau - (residual <= 0)) * np.abs(residual) ** p).mean(1)
     return losses
 
@@ -111,5 +115,7 @@ def peer_seconds(name: str, work: Workload, tau: float, engine: str = "auto", re
     ours = _training_losses(work, np.concatenate([solution.coef for solution in solutions]), tau, p)
     excess = _training_losses(work, runs[0][1], tau, p) / ours - 1
     if excess.min() < -1e-9 or excess.max() > AGREEMENT:
-        raise SystemExit(f"{name} disagrees: its losses exceed ours by {excess.min():.1e} to {excess.max():.1e}")
+        raise SystemExit(
+            f"{name} disagrees: its losses exceed ours by {excess.min():.1e} to {excess.max():.1e}"
+        )
     return min(seconds for seconds, _ in runs) / len(work)

@@ -59,4 +59,7 @@ if __name__ == "__main__":
             table.append(loss_ratios(X, y, n, 1) + loss_ratios(X, y, n, 2))
             print(f"{name:16} n={n:<3}", *(f"{ratio:8.3f}" for ratio in table[-1]), flush=True)
     for p, ratios in enumerate(np.split(np.array(table), 2, axis=1), 1):
-        print(f"p={p}, {ratios.size} settings: mean {ratios.mean():.4f}, best {ratios.min():.4f}, worst {ratios.max():.4f}")
+        print(
+            f"p={p}, {ratios.size} settings: mean {ratios.mean():.4f}, "
+            f"best {ratios.min():.4f}, worst {ratios.max():.4f}"
+        )

@@ -33,7 +33,9 @@ def on_threads(threads: int, run: Callable[[], object]) -> None:
 def compare(what: str, seconds: float, name: str, work: Workload, tau: float, **options: object) -> None:
     if installed(name):
         peer = peer_seconds(name, work, tau, **options)
-        report(f"{what}: {1e3 * seconds:.4g} ms; {name} {1e3 * peer:.4g} ms", f"{peer / seconds:.3g} x as fast")
+        report(
+            f"{what}: {1e3 * seconds:.4g} ms; {name} {1e3 * peer:.4g} ms", f"{peer / seconds:.3g} x as fast"
+        )
     else:
         report(f"{what}: {1e3 * seconds:.4g} ms", f"({name} is not installed)")
 
@@ -43,18 +45,38 @@ def w() -> None:
     work = dgp1(ITEMS)
     for tau in (0.5, 0.05):
         exact = ours(work, tau)
-        for name, items, repeats in (("quantreg br", 50, 3), ("pinball-qr fnb", 20, 3), ("scikit-learn", 2, 1)):
+        for name, items, repeats in (
+            ("quantreg br", 50, 3),
+            ("pinball-qr fnb", 20, 3),
+            ("scikit-learn", 2, 1),
+        ):
             compare(f"p=1 tau={tau}", exact, name, work.first(items), tau, repeats=repeats)
-        compare(f"p=1 tau={tau} smoothed", ours(work, tau, 1, "auto"), "quantreg br", work.first(50), tau, repeats=3)
+        compare(
+            f"p=1 tau={tau} smoothed",
+            ours(work, tau, 1, "auto"),
+            "quantreg br",
+            work.first(50),
+            tau,
+            repeats=3,
+        )
         compare(f"p=2 tau={tau}", ours(work, tau, 2), "NumPy loop", work.first(100), tau, repeats=5)
-        compare(f"p=1 tau={tau} one call", ours(work.first(1), tau, repeats=50), "quantreg br", work.first(1), tau, repeats=5)
+        compare(
+            f"p=1 tau={tau} one call",
+            ours(work.first(1), tau, repeats=50),
+            "quantreg br",
+            work.first(1),
+            tau,
+            repeats=5,
+        )
 
 
 def threads() -> None:
     """W on two threads"""
     work = dgp1(ITEMS)
     for tau, p, smoothing in ((0.5, 1, 0), (0.05, 1, 0), (0.5, 1, "auto"), (0.05, 2, 0)):
-        one, two = best_seconds(*(partial(on_threads, t, partial(work.fit, tau, p, smoothing)) for t in (1, 2)), repeats=7)
+        one, two = best_seconds(
+            *(partial(on_threads, t, partial(work.fit, tau, p, smoothing)) for t in (1, 2)), repeats=12
+        )
         report(f"p={p} tau={tau} smoothing={smoothing}", f"{one / two:.3g} x one thread")
 
 
@@ -63,7 +85,9 @@ def leave_one_out() -> None:
     work = dgp1(100)
     for p in (1, 2):
         for tau in (0.5, 0.05):
-            five, all_ = best_seconds(*(partial(work.fit, tau, p, folds=folds) for folds in (5, 400)), repeats=3)
+            five, all_ = best_seconds(
+                *(partial(work.fit, tau, p, folds=folds) for folds in (5, 400)), repeats=3
+            )
             report(f"p={p} tau={tau}: {1e3 * all_ / len(work):.3g} ms", f"{all_ / five:.3g} x five folds")
 
 
@@ -90,7 +114,9 @@ def layer() -> None:
         return weights
 
     for p in (1, 2):
-        runs = [partial(both, work.fit(0.5, p).oof.requires_grad_(), p, engine) for engine in ("auto", "diffcp")]
+        runs = [
+            partial(both, work.fit(0.5, p).oof.requires_grad_(), p, engine) for engine in ("auto", "diffcp")
+        ]
         torch.testing.assert_close(runs[0](), runs[1](), rtol=0, atol=1e-2)
         exact, stock = (seconds / len(work) for seconds in best_seconds(*runs, repeats=3))
         report(f"p={p}: {1e3 * exact:.3g} ms; stock {1e3 * stock:.3g} ms", f"{stock / exact:.3g} x as fast")
@@ -100,13 +126,21 @@ def tensor() -> None:
     """The tensor engine on W: two CPU threads, and CUDA where there is one"""
     work = dgp1(100)
     (seconds,) = best_seconds(partial(on_threads, 2, partial(work.fit, engine="tensor")), repeats=3)
-    compare("p=1 tau=0.5 CPU", seconds / len(work), "quantreg br", work.first(50), 0.5, engine="tensor", repeats=3)
+    compare(
+        "p=1 tau=0.5 CPU", seconds / len(work), "quantreg br", work.first(50), 0.5, engine="tensor", repeats=3
+    )
     if torch.cuda.is_available():
         large = dgp1(2000)
         moved = replace(large, X=large.X.cuda(), y=large.y.cuda())
         torch.testing.assert_close(moved.fit().cv_loss.cpu(), large.fit().cv_loss)
         (seconds,) = best_seconds(lambda: moved.fit().cv_loss.cpu(), repeats=3)
-        compare(f"p=1 tau=0.5 {torch.cuda.get_device_name()}", seconds / len(large), "quantreg br", work.first(50), 0.5)
+        compare(
+            f"p=1 tau=0.5 {torch.cuda.get_device_name()}",
+            seconds / len(large),
+            "quantreg br",
+            work.first(50),
+            0.5,
+        )
 
 
 def large() -> None:
@@ -119,7 +153,10 @@ def large() -> None:
 
 def wide() -> None:
     """Many candidates, and ties"""
-    cases = {"100 nested on 2,000 rows": dgp1(1, 2000, 99), "1,024 subsets on 500 rows": dgp1(1, 500, 10, subsets=True)}
+    cases = {
+        "100 nested on 2,000 rows": dgp1(1, 2000, 99),
+        "1,024 subsets on 500 rows": dgp1(1, 500, 10, subsets=True),
+    }
     if DATA.is_dir():
         wine = np.loadtxt(DATA / "winequality-red.csv", delimiter=";", skiprows=1)[None]
         cases["wine"] = from_arrays(wine[..., :-1].copy(), wine[..., -1].copy())
@@ -130,9 +167,13 @@ def wide() -> None:
 
 
 if __name__ == "__main__":
-    sections = {run.__name__: run for run in (w, threads, leave_one_out, gradients, layer, tensor, large, wide)}
+    sections = {
+        run.__name__: run for run in (w, threads, leave_one_out, gradients, layer, tensor, large, wide)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(sections)}; default all")
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"of {', '.join(sections)}; default all"
+    )
     chosen = parser.parse_args().sections or list(sections)
     if unknown := set(chosen) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")

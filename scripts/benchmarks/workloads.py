@@ -36,7 +36,9 @@ class Workload:
 def from_arrays(X: np.ndarray, y: np.ndarray, subsets: bool = False) -> Workload:
     n, K = X.shape[1:]
     labels = torch.from_numpy(np.random.default_rng(0).permutation(n) % FOLDS)
-    return Workload(torch.from_numpy(X), torch.from_numpy(y), (jt.all_subsets if subsets else jt.nested)(K), labels)
+    return Workload(
+        torch.from_numpy(X), torch.from_numpy(y), (jt.all_subsets if subsets else jt.nested)(K), labels
+    )
 
 
 def dgp1(items: int, n: int = 400, K: int = 15, subsets: bool = False) -> Workload:

@@ -1,4 +1,4 @@
-"""Independent solutions: HiGHS for the LPs and Clarabel for the QPs, stated without any of the package's code."""
+"""Independent solutions: HiGHS for the LPs and Clarabel for the QPs, without any of the package's code."""
 
 import clarabel
 import numpy as np
@@ -19,7 +19,7 @@ def _span(X, intercept):
     if X.shape[1] == 0:
         return X
     U, S, _ = np.linalg.svd(X / np.abs(X).max(0), full_matrices=False)
-    return U[:, S > 1e-10 * S[0]] * np.sqrt(len(X))
+    return U[:, 1e-10 * S[0] < S] * np.sqrt(len(X))
 
 
 def _linear_program(A, y, tau, weight, simplex):
@@ -65,7 +65,7 @@ def _quadratic_program(A, y, tau, weight, simplex):
 
 
 def _polished(A, y, tau, weight, x, simplex):
-    """Clarabel stops a little short on degenerate problems; least squares on its signs and support finishes."""
+    """Clarabel stops short on degenerate problems; least squares on its signs and support finishes."""
     x = x.clip(0) / x.clip(0).sum() if simplex else x
     for _ in range(5):
         root = np.sqrt(weight * np.abs(tau - (y <= A @ x)))

@@ -130,7 +130,8 @@ def test_an_accelerator_agrees_with_the_cpu(device, p, smoothing):
 def test_heavy_libraries_load_only_when_used():
     program = """
 import sys, jcvma_torch as jt
-loaded = lambda: {"torch", "numba", "cvxpy", "lightning", "sklearn", "pandas", "matplotlib"} & set(sys.modules)
+heavy = {"torch", "numba", "cvxpy", "lightning", "sklearn", "pandas", "matplotlib"}
+loaded = lambda: heavy & set(sys.modules)
 assert not loaded(), loaded()
 jt.JCVMA(), jt.jcvma
 assert loaded() == {"torch"}, loaded()

@@ -57,7 +57,9 @@ def test_regress_at_several_levels(engine, p, smoothing, intercept):
 def test_engines_give_the_same_gradients(p, smoothing):
     def gradients(engine):
         inputs = data(40, 3)
-        fit = jt.jcvma(*inputs[:2], 0.3, p, "subsets", smoothing=smoothing, sample_weight=inputs[2], engine=engine)
+        fit = jt.jcvma(
+            *inputs[:2], 0.3, p, "subsets", smoothing=smoothing, sample_weight=inputs[2], engine=engine
+        )
         return torch.autograd.grad(fit.oof.sin().sum() + fit.coef.square().sum() + fit.cv_loss.sum(), inputs)
 
     assert_close(gradients("tensor"), gradients("compiled"), rtol=1e-7, atol=1e-7)

@@ -99,6 +99,13 @@ def test_degenerate_responses(engine, p, kind):
 
 
 @both_losses
+@both_smoothings
+def test_a_constant_response_is_fitted_to_the_last_bit(engine, p, smoothing):
+    fit = jt.jcvma(simulated()[0], np.full(60, 3.7), 0.3, p, smoothing=smoothing, engine=engine)
+    assert not fit.candidate_coef.any() and fit.intercept == 3.7 and fit.cv_loss == 0
+
+
+@both_losses
 @pytest.mark.parametrize(("n", "tau"), [(30, 0.02), (30, 0.98), (500, 0.001), (200, 1e-5)])
 def test_extreme_levels(engine, p, n, tau):
     X, y = simulated(n, 3)

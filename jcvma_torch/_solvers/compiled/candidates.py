@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from ..problem import AUTO_BANDWIDTH
 from .design import FOLD_SHARE, Design, append_column, fold_keeps_column, standardise_rows, update_leverage
-from .expectile import Newton, refit_expectile, refit_least_squares, solve_expectile
+from .expectile import Expectile, refit_expectile, solve_expectile
 from .jit import entry, inlined, kernel
 from .lbfgs import Lbfgs, smooth
+from .least_squares import extend_least_squares, refit_least_squares
 from .linalg import Floats, Ints, add_up, combine, copy
 from .pivoting import FREE
 from .quantile import Simplex, break_ties, solve_quantile
@@ -69,13 +70,10 @@ class Workspace(NamedTuple):
     tree: Tree
     simplex: Simplex
     start: SharedStart
-    full: Newton
-    fold: Newton
+    expectile: Expectile
     lbfgs: Lbfgs
     coef: Floats  # (k,): the latest fit
     raw: Floats  # (K + 1,): the same in the user's columns
-    weight: Floats  # (n,): the sample's weights while a fold's are zeroed there
-    curvatures: Floats  # (n,)
     scratch: Scratch
 
 
@@ -108,8 +106,11 @@ def _load_rows(inputs: Inputs, item: int, without: int, first: int, last: int, w
             design.source[n], sample.y[n], sample.weight[n] = i, inputs.y[item, i], weight
             n += weight > 0.0
     design.fold_start[len(starts) - 1] = n
-    centre, scale, mean_weight = standardise_rows(sample, n, inputs.columns[item, 0, 0] == 0, work.scratch)
-    copy(sample.weight, n, work.weight)
+    centre, scale, mean_weight = standardise_rows(
+        sample, n, design, inputs.columns[item, 0, 0] == 0, work.scratch
+    )
+    if scale == 0.0:  # a constant response has an exact fit, unless a given bandwidth moves it
+        scale = max(inputs.bandwidth, 0.0)
     for position in range(n):
         i = design.source[position]
         break_ties(sample, position, inputs.tau[item], inputs.tie_breakers[0, i], inputs.tie_breakers[1, i])
@@ -124,7 +125,7 @@ def _move_to(inputs: Inputs, run: Run, previous: int, m: int, work: Workspace) -
     while previous >= 0 and depth < width and columns[m, depth] == columns[previous, depth] >= 0:
         depth += 1
     shared = k = tree.rank[depth]
-    extends = previous >= 0 and (depth == width or columns[previous, depth] < 0)
+    known = shared if previous >= 0 and (depth == width or columns[previous, depth] < 0) else 0
     for rank in range(k + 1, len(tree.candidate)):
         tree.candidate[rank] = -1
     while depth < width and columns[m, depth] >= 0:
@@ -142,7 +143,7 @@ def _move_to(inputs: Inputs, run: Run, previous: int, m: int, work: Workspace) -
         depth += 1
         tree.rank[depth] = k
     if inputs.p == 1 or not len(design.fold_factors):
-        update_leverage(sample, run.n, shared if extends else 0, k)
+        update_leverage(sample, run.n, known, k)
 
     for fold in range(run.first, run.last):
         low, high = design.fold_start[fold], design.fold_start[fold + 1]
@@ -219,32 +220,27 @@ def _repeat_candidate(run: Run, twin: int, m: int, out: Outputs) -> None:
 
 
 @inlined
-def _fit_all_rows(inputs: Inputs, run: Run, m: int, k: int, work: Workspace) -> bool:
-    """Fit from the nearest candidate on the path, and put this one on the path."""
-    tree, vertex = work.tree, work.start.vertex
+def _fit_all_rows(inputs: Inputs, run: Run, m: int, k: int, latest: int, work: Workspace) -> bool:
+    """Fit from the nearest candidate on the path, and put this one on the path. `latest` was fitted last."""
+    sample, tree, vertex, expectile = work.sample, work.tree, work.start.vertex, work.expectile
     parent = k
     while parent > 0 and tree.candidate[parent] < 0:
         parent -= 1
-    coef = vertex.coef if inputs.p == 1 else work.full.coef
+    coef = vertex.coef if inputs.p == 1 else expectile.full.coef
     for j in range(k):
         coef[j] = tree.coef[parent, j] if j < parent else 0.0
         vertex.row[j] = tree.row[parent, j] if j < parent else FREE
+    converged = True
     if inputs.p == 1:
         converged = solve_quantile(
-            work.sample, run.n, vertex, k, True, inputs.limit, work.simplex, work.coef, work.scratch
+            sample, run.n, vertex, k, True, inputs.limit, work.simplex, work.coef, work.scratch
         )
+    elif run.tau == 0.5:
+        known = parent if tree.candidate[parent] == latest else 0
+        extend_least_squares(sample, run.n, known, k, coef, expectile.full.residual, expectile.scores)
     else:
-        converged = solve_expectile(
-            work.sample,
-            run.n,
-            work.full,
-            k,
-            run.tau,
-            inputs.limit,
-            work.curvatures,
-            work.start.scores,
-            work.scratch,
-        )
+        converged = solve_expectile(sample, run.n, k, run.tau, inputs.limit, expectile, work.scratch)
+    if inputs.p == 2:
         copy(coef, k, work.coef)
     tree.candidate[k] = m
     for j in range(k):
@@ -254,56 +250,47 @@ def _fit_all_rows(inputs: Inputs, run: Run, m: int, k: int, work: Workspace) -> 
 
 @kernel
 def _fit_folds(inputs: Inputs, run: Run, m: int, k: int, work: Workspace, out: Outputs) -> None:
-    sample, start, starts, scratch = work.sample, work.start, work.design.fold_start, work.scratch
-    n, limit, factors = run.n, inputs.limit, work.design.fold_factors
+    sample, design, start, expectile, scratch = (
+        work.sample,
+        work.design,
+        work.start,
+        work.expectile,
+        work.scratch,
+    )
+    n, limit, coef = run.n, inputs.limit, work.coef
     count, radius = 0, 0.0
     if inputs.p == 1:
-        fold_rows = max(1, n // (len(starts) - 1))
+        fold_rows = max(1, n // (len(design.fold_start) - 1))
         count, radius = share_start(sample, n, k, run.tau, fold_rows, work.simplex, start, scratch)
     for fold in range(run.first, run.last):
         if work.tree.alone[fold] or scratch.stop[0]:
             continue
-        low, high = starts[fold], starts[fold + 1]
-        left_out = sample.weight[low:high]
-        for i in range(high - low):
-            left_out[i] = 0.0
+        low, high = design.fold_start[fold], design.fold_start[fold + 1]
+        sample.weight[low:high] = 0.0
         converged = True
         if inputs.p == 1:
-            if not refit_in_band(sample, n, k, low, high, start, count, radius, limit, work.coef, scratch):
+            if not refit_in_band(sample, n, k, low, high, start, count, radius, limit, coef, scratch):
                 converged = solve_quantile(
-                    sample, n, start.fold_vertex, k, True, limit, work.simplex, work.coef, scratch
+                    sample, n, start.fold_vertex, k, True, limit, work.simplex, coef, scratch
                 )
-        elif run.tau == 0.5 and len(factors):
-            factor = factors[fold - run.first]
+        elif run.tau == 0.5:
+            copy(expectile.full.coef, k, coef)
             refit_least_squares(
-                sample.q, k, low, high, work.full.coef, start.scores, factor, work.coef, scratch
+                sample, n, k, low, high, design, fold - run.first, expectile.scores, coef, scratch
             )
         else:
-            converged = refit_expectile(
-                sample,
-                n,
-                k,
-                low,
-                high,
-                work.full,
-                work.fold,
-                run.tau,
-                limit,
-                work.curvatures,
-                start.scores,
-                scratch,
-            )
-            copy(work.fold.coef, k, work.coef)
+            converged = refit_expectile(sample, n, k, low, high, run.tau, limit, expectile, scratch)
+            copy(expectile.fold.coef, k, coef)
         _record(inputs, run, fold + 1, m, k, start.fold_vertex.row, converged, work, out)
         if inputs.bandwidth != 0.0:
             _smooth_and_record(inputs, run, fold + 1, m, k, work, out)
-        copy(work.weight[low:], high - low, sample.weight[low:])
+        copy(design.weight[low:], high - low, sample.weight[low:])
 
 
 @inlined
 def _fit_candidates(inputs: Inputs, run: Run, work: Workspace, out: Outputs) -> None:
     tree = work.tree
-    tree.candidate[0] = previous = -1
+    tree.candidate[0] = previous = latest = -1
     work.start.vertex.spacing[0] = 2.0 / run.n
     for m in inputs.visit[run.item]:
         if work.scratch.stop[0]:
@@ -313,7 +300,7 @@ def _fit_candidates(inputs: Inputs, run: Run, work: Workspace, out: Outputs) -> 
         if tree.candidate[k] >= 0:
             _repeat_candidate(run, tree.candidate[k], m, out)
             continue
-        converged = _fit_all_rows(inputs, run, m, k, work)
+        converged, latest = _fit_all_rows(inputs, run, m, k, latest, work), m
         if run.first == 0:  # of the threads that share a problem's folds, the first writes this fit
             _record(inputs, run, run.fit, m, k, work.start.vertex.row, converged, work, out)
             if inputs.bandwidth != 0.0:

@@ -19,6 +19,7 @@ from .linalg import (
     combine,
     dot,
     extend_factor,
+    largest_size,
     multiply,
     padded_zeros,
     project,
@@ -36,26 +37,29 @@ class Design(NamedTuple):
     fold_start: Ints  # (J + 1,): the rows of a fold are contiguous
     column: Ints  # (k,): the design column that each orthonormal one came from
     recipe: Floats  # (k, K + 1): each orthonormal column as a combination of the design's
+    weight: Floats  # (n,): the sample's weights, kept while a fold's are zeroed there
     size: Floats  # (K + 1,): each design column's root mean square
     fold_factors: Floats  # (folds, k, k): the inverse Cholesky factor of each training fold's Gram matrix
 
 
 def new_design(n: int, k: int, width: int, folds: int, factored_folds: int) -> Design:
     source, fold_start, column = (np.zeros(size, np.int64) for size in (n, folds + 1, k))
-    return Design(source, fold_start, column, padded_zeros(k, width), padded_zeros(width), padded_zeros(factored_folds, k, k))
+    recipe, factors = padded_zeros(k, width), padded_zeros(factored_folds, k, k)
+    return Design(source, fold_start, column, recipe, padded_zeros(n), padded_zeros(width), factors)
 
 
 @kernel
-def standardise_rows(sample: Sample, n: int, centred: bool, scratch: Scratch) -> tuple[float, float, float]:
-    """Bring the loaded `y` and weights to the solvers' units; return y's centre and scale and the mean weight."""
+def standardise_rows(
+    sample: Sample, n: int, design: Design, centred: bool, scratch: Scratch
+) -> tuple[float, float, float]:
+    """Bring `y` and the weights to the solvers' units; return y's centre and scale, and the mean weight."""
     mass = add_up(sample.weight, n)
     centre = median(sample.y, 1.0, -math.inf, sample.weight, n, scratch) if centred else 0.0
     for i in range(n):
         sample.y[i] -= centre
-        sample.weight[i] /= mass / n
+        sample.weight[i] = design.weight[i] = sample.weight[i] / (mass / n)
     scale = typical_size(sample.y, 0.0, sample.weight, n, scratch)
-    scale = scale if scale > 0.0 else 1.0
-    for i in range(n):
+    for i in range(n if scale > 0.0 else 0):
         sample.y[i] /= scale
     return centre, scale, mass / n
 
@@ -68,7 +72,10 @@ def _root_mean_square(values: Floats, weight: Floats, n: int, weighted: Floats) 
 
 @kernel
 def _remove_span(sample: Sample, n: int, design: Design, k: int, count: int, scratch: Scratch) -> float:
-    """One Gram-Schmidt pass of column `k` against the first `count`; `scratch.scores` is it times the weights."""
+    """One Gram-Schmidt pass of column `k` against the first `count`.
+
+    The column times the weights is in `scratch.scores`, before and after.
+    """
     width = design.recipe.shape[1]
     project(sample.q, count, scratch.scores, 0, n, scratch.short)
     combine(sample.q, count, scratch.short, n, scratch.change)
@@ -93,11 +100,9 @@ def append_column(
         recipe[0] = 1.0
         return True
 
-    peak = 0.0
     for i in range(n):
         values[i] = X[np.uint64(design.source[i]), np.uint64(column - 1)]
-        peak = max(peak, abs(values[i]))
-    recipe[column] = unit = 1.0 / power_of_two(peak)
+    recipe[column] = unit = 1.0 / power_of_two(largest_size(values, n))
     for i in range(n):
         values[i] *= unit
     spread = _root_mean_square(values, sample.weight, n, scratch.scores)

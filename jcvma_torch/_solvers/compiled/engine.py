@@ -12,7 +12,7 @@ from ..problem import FitGradients, FitProblem, FitSolution, WeightsProblem, Wei
 from .adjoint import Adjoint, AdjointWork, add_adjoints
 from .candidates import Inputs, Outputs, Tree, Workspace, fit_items
 from .design import new_design
-from .expectile import new_newton
+from .expectile import new_expectile, new_newton
 from .lbfgs import new_lbfgs
 from .linalg import Floats, Ints, padded_zeros
 from .pivoting import new_vertex
@@ -45,10 +45,6 @@ def _for_each_item(array: Ints, items: int) -> Ints:
     return np.ascontiguousarray(array) if len(array) == items else array.repeat(items, 0)
 
 
-def _sorted_by_fold(label: Ints, folds: int) -> Ints:
-    return np.argsort(label.astype(np.min_scalar_type(folds)), kind="stable")  # narrow integers sort by radix
-
-
 def _train(problem: FitProblem) -> Floats:
     return np.zeros((0, problem.y.shape[1])) if problem.train is None else _array(problem.train)
 
@@ -66,7 +62,7 @@ def _fit_inputs(problem: FitProblem, k: int) -> Inputs:
         tau=_array(problem.tau),
         columns=_for_each_item(columns, items),
         visit=_for_each_item(np.lexsort(columns.transpose(2, 0, 1)[::-1]), items),
-        by_fold=_for_each_item(_sorted_by_fold(label, groups), items),
+        by_fold=_for_each_item(np.argsort(label.astype(np.min_scalar_type(groups)), kind="stable"), items),
         fold_start=_for_each_item(fold_start, items),
         train=_train(problem),
         tie_breakers=_tie_breakers(n),
@@ -92,13 +88,10 @@ def _fit_workspace(n: int, k: int, width: int, folds: int, factored_folds: int, 
         tree=tree,
         simplex=new_simplex(sample, n, k),
         start=new_shared_start(n, k),
-        full=new_newton(n, k),
-        fold=new_newton(n, k),
+        expectile=new_expectile(n, k),
         lbfgs=new_lbfgs(n, k),
         coef=padded_zeros(k),
         raw=padded_zeros(width),
-        weight=padded_zeros(n),
-        curvatures=padded_zeros(n),
         scratch=new_scratch(n, k, stop),
     )
 
@@ -125,7 +118,12 @@ def fit(problem: FitProblem) -> FitSolution:
     fold_ranges = split(folds, max(threads // items, 1 + factored * folds * k * k // FACTOR_FLOATS))
     factored_folds = factored * max(last - first for first, last in fold_ranges)
     tasks = [(*some, *part) for some in item_ranges(items, work) for part in fold_ranges]
-    run_tasks(fit_items, lambda stop: (inputs, _fit_workspace(n, k, width, folds, factored_folds, stop), out), tasks, work)
+    run_tasks(
+        fit_items,
+        lambda stop: (inputs, _fit_workspace(n, k, width, folds, factored_folds, stop), out),
+        tasks,
+        work,
+    )
     return FitSolution(*map(torch.from_numpy, out))
 
 
@@ -156,16 +154,25 @@ def solve_weights(problem: WeightsProblem) -> WeightsSolution:
         if problem.p == 1:
             return inputs, differences, new_simplex(sample, rows, 1), new_vertex(count), out
         most = min(count, n + 2)
-        return inputs, differences, Face(np.zeros(most, np.int64), padded_zeros(most, n), gains, new_newton(n, most)), out
+        return (
+            inputs,
+            differences,
+            Face(np.zeros(most, np.int64), padded_zeros(most, n), gains, new_newton(n, most)),
+            out,
+        )
 
     work = 4 * items * n * count * count
-    run_tasks(quantile_weights if problem.p == 1 else expectile_weights, arguments, item_ranges(items, work), work)
+    run_tasks(
+        quantile_weights if problem.p == 1 else expectile_weights, arguments, item_ranges(items, work), work
+    )
     return WeightsSolution(*map(torch.from_numpy, out))
 
 
-def predict_tests(problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None) -> tuple[Tensor, Tensor]:
+def predict_tests(
+    problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """Each test's predictions `(B, N, M)`, and each candidate's mean loss on them, without gradients."""
-    (items, _, count, width), total, labels = coef.shape, label.shape[1], _distinct(label)
+    (items, _, count, width), total = coef.shape, label.shape[1]
     predictions, losses = coef.new_empty(items, total, count), coef.new_empty(items, count)
     tests = Tests(
         X=_array(problem.X),
@@ -173,8 +180,7 @@ def predict_tests(problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor
         weight=_array(problem.weight),
         tau=_array(problem.tau),
         coef=_array(coef),
-        order=_for_each_item(_sorted_by_fold(labels, problem.folds), items),
-        label=_for_each_item(labels, items),
+        label=_array(label),
         rows=np.arange(total) if rows is None else _array(rows),
         p=problem.p,
         predictions=predictions.numpy(),
@@ -183,7 +189,7 @@ def predict_tests(problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor
     work = items * total * count * width
     run_tasks(
         predict_items,
-        lambda stop: (tests, Predictor(padded_zeros(width, count), *padded_zeros(2, count))),
+        lambda stop: (tests, Predictor(padded_zeros(problem.folds, width, count), *padded_zeros(2, count))),
         item_ranges(items, work),
         work,
     )
@@ -194,7 +200,11 @@ def take_adjoints(
     problem: FitProblem, solution: FitSolution, centre: Tensor, gradient: Tensor, out: FitGradients
 ) -> Tensor:
     """Carry `gradient` back from `solution.coef` into `out`, which is zero; return the part not carried."""
-    (items, n), width, remainder = problem.y.shape, gradient.shape[-1], gradient.clone(memory_format=torch.contiguous_format)
+    (items, n), width, remainder = (
+        problem.y.shape,
+        gradient.shape[-1],
+        gradient.clone(memory_format=torch.contiguous_format),
+    )
     data = Adjoint(
         X=_array(problem.X),
         y=_array(problem.y),

@@ -20,13 +20,14 @@ from .linalg import (
     dot,
     factorise,
     find_crossings,
+    multiply,
     padded_zeros,
     project,
     set_diagonal,
     solve_factored,
 )
 from .scratch import Sample, Scratch
-from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth_line
+from .smooth_loss import Loss, compute_curvatures, search_smooth_line
 
 
 class Newton(NamedTuple):
@@ -38,11 +39,22 @@ class Newton(NamedTuple):
     side: Floats  # the row's weight, negative below the fit
 
 
+class Expectile(NamedTuple):
+    full: Newton
+    fold: Newton
+    curvatures: Floats  # each row's part in the Gram matrix and the gradient of `full`
+    scores: Floats
+
+
 def new_newton(n: int, k: int) -> Newton:
     coef, gradient = padded_zeros(2, k)
     gram, factor = padded_zeros(2, k, k)
     residual, side = padded_zeros(2, n)
     return Newton(coef, gradient, gram, factor, residual, side)
+
+
+def new_expectile(n: int, k: int) -> Expectile:
+    return Expectile(new_newton(n, k), new_newton(n, k), *padded_zeros(2, n))
 
 
 @kernel
@@ -81,38 +93,23 @@ def _iterate(sample: Sample, n: int, state: Newton, k: int, tau: float, limit: i
 
 @kernel
 def solve_expectile(
-    sample: Sample,
-    n: int,
-    state: Newton,
-    k: int,
-    tau: float,
-    limit: int,
-    curvatures: Floats,
-    scores: Floats,
-    scratch: Scratch,
+    sample: Sample, n: int, k: int, tau: float, limit: int, work: Expectile, scratch: Scratch
 ) -> bool:
-    """Go from `state.coef` to the optimum; leave each row's curvature and score there for the folds."""
+    """Go from `work.full.coef` to the optimum on all rows."""
+    state, curvatures, scores = work.full, work.curvatures, work.scores
     loss = Loss(tau, 2, 0.0)
     combine(sample.q, k, state.coef, n, scratch.change)
     add_scaled(sample.y, -1.0, scratch.change, n, state.residual)
-    compute_scores(loss, state.residual, 0.0, scratch.change, sample.weight, n, scores)
-    project(sample.q, k, scores, 0, n, state.gradient)
-    converged = True
-    if tau == 0.5:  # least squares, whose Gram matrix in this basis is n / 2 times the identity
-        set_diagonal(state.gram, k, 0.5 * n)
-        clear(state.side, 0, n)  # signs do not matter
-        add_scaled(state.coef, 2.0 / n, state.gradient, k, state.coef)
-        combine(sample.q, k, state.gradient, n, scratch.change)
-        add_scaled(state.residual, -2.0 / n, scratch.change, n, state.residual)
-    else:
-        for i in range(n):
-            state.side[i] = sample.weight[i] if state.residual[i] > 0.0 else -sample.weight[i]
-        compute_curvatures(loss, state.residual, sample.weight, n, curvatures)
-        set_diagonal(state.gram, k, 0.0)
-        add_gram(state.gram, sample.q, k, 1.0, curvatures, 0, n, scratch.keys, scratch.short)
-        converged = _iterate(sample, n, state, k, tau, limit, scratch)
+    for i in range(n):
+        state.side[i] = sample.weight[i] if state.residual[i] > 0.0 else -sample.weight[i]
     compute_curvatures(loss, state.side, sample.weight, n, curvatures)
-    compute_scores(loss, state.residual, 0.0, scratch.change, sample.weight, n, scores)
+    multiply(curvatures, state.residual, 0, n, scores)
+    project(sample.q, k, scores, 0, n, state.gradient)
+    set_diagonal(state.gram, k, 0.0)
+    add_gram(state.gram, sample.q, k, 1.0, curvatures, 0, n, scratch.keys, scratch.short)
+    converged = _iterate(sample, n, state, k, tau, limit, scratch)
+    compute_curvatures(loss, state.side, sample.weight, n, curvatures)
+    multiply(curvatures, state.residual, 0, n, scores)
     return converged
 
 
@@ -123,15 +120,13 @@ def refit_expectile(
     k: int,
     low: int,
     high: int,
-    full: Newton,
-    fold: Newton,
     tau: float,
     limit: int,
-    curvatures: Floats,
-    scores: Floats,
+    work: Expectile,
     scratch: Scratch,
 ) -> bool:
-    """Fit without the rows from `low` to `high`, starting from the fit on all rows."""
+    """Fit `work.fold` without the rows from `low` to `high`, starting from the fit on all rows."""
+    full, fold, curvatures, scores = work.full, work.fold, work.curvatures, work.scores
     copy(full.coef, k, fold.coef)
     project(sample.q, k, scores, low, high, scratch.short)
     clear(fold.gradient, 0, k)
@@ -140,24 +135,5 @@ def refit_expectile(
     add_gram(fold.gram, sample.q, k, -1.0, curvatures, low, high, scratch.keys, scratch.short)
     copy(full.residual, n, fold.residual)
     copy(full.side, n, fold.side)
-    for i in range(low, high):
-        fold.side[i] = 0.0
+    fold.side[low:high] = 0.0
     return _iterate(sample, n, fold, k, tau, limit, scratch)
-
-
-@kernel
-def refit_least_squares(
-    q: Floats,
-    k: int,
-    low: int,
-    high: int,
-    coef: Floats,
-    scores: Floats,
-    factor: Floats,
-    out: Floats,
-    scratch: Scratch,
-) -> None:
-    """The same for `tau = 0.5`, where the fold's unweighted Gram matrix, already factored, is all it takes."""
-    project(q, k, scores, low, high, scratch.other)
-    solve_factored(factor, k, scratch.other, scratch.short, scratch.direction)
-    add_scaled(coef, -2.0, scratch.direction, k, out)

@@ -13,8 +13,14 @@ from numba.core import codegen, compiler, event
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they run without reference counts, which would cost as much as a pivot.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+_INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 
 
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):
@@ -68,7 +74,7 @@ def inlined(function: Function) -> Function:
 def entry(function: Function) -> Function:
     """Compile a kernel that Python calls, and keep it on disk if any cache folder is writable."""
     function.__qualname__ += f"_{_DIGEST}"
-    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
     try:
         compiled.enable_caching()
     except RuntimeError:

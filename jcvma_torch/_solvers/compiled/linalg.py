@@ -43,6 +43,15 @@ def copy(source: Floats, length: int, out: Floats) -> None:
 
 
 @inlined
+def copy_exactly(source: Floats, length: int, out: Floats) -> None:
+    """`copy`, into an array that has no padding."""
+    whole = length & -WIDTH
+    copy(source, whole, out)
+    for i in range(whole, length):
+        out[i] = source[i]
+
+
+@inlined
 def multiply(left: Floats, right: Floats, start: int, stop: int, out: Floats) -> None:
     for i in range(start, stop, WIDTH):
         store(out, i, load(left, i) * load(right, i))
@@ -72,6 +81,18 @@ def add_up(vector: Floats, length: int) -> float:
     return total(sums)
 
 
+@kernel
+def largest_size(vector: Floats, length: int) -> float:
+    """The largest absolute value, in four independent runs."""
+    a = b = c = d = 0.0
+    for i in range(0, length - 3, 4):
+        a, b = max(a, abs(vector[i])), max(b, abs(vector[i + 1]))
+        c, d = max(c, abs(vector[i + 2])), max(d, abs(vector[i + 3]))
+    for i in range(length & -4, length):
+        a = max(a, abs(vector[i]))
+    return max(a, b, c, d)
+
+
 @inlined
 def combine(matrix: Floats, count: int, coef: Floats, length: int, out: Floats) -> None:
     """`out = coef @ matrix[:count]`."""
@@ -89,12 +110,20 @@ def combine(matrix: Floats, count: int, coef: Floats, length: int, out: Floats) 
         store(out, i + 2 * WIDTH, c)
         store(out, i + 3 * WIDTH, d)
         i += 4 * WIDTH
-    while i < length:
+    if i + WIDTH < length:
+        a = b = repeat(0.0)
+        for j in range(count):
+            factor = repeat(coef[j])
+            a += factor * load(matrix, (j, i))
+            b += factor * load(matrix, (j, i + WIDTH))
+        store(out, i, a)
+        store(out, i + WIDTH, b)
+        i += 2 * WIDTH
+    if i < length:
         a = repeat(0.0)
         for j in range(count):
             a += repeat(coef[j]) * load(matrix, (j, i))
         store(out, i, a)
-        i += WIDTH
 
 
 @kernel

@@ -113,7 +113,7 @@ def search_line(
 
 @inlined
 def _pass_rows(rows: Rows, gradient: Floats, k: int, step: float, count: int, scratch: Scratch) -> int:
-    """Move the rows that the line search passed to their other side, and return the row that it stopped at."""
+    """Move the rows that the line search passed to their other side; return the row that it stopped at."""
     listed, steps = scratch.rows, scratch.scores
     passed, reached = 0, listed[0]
     for position in range(count):

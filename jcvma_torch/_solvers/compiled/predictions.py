@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from .jit import entry
-from .linalg import Floats, Ints, clear, combine
+from .jit import entry, inlined
+from .lanes import WIDTH, load, repeat, store, where_at_most
+from .linalg import Floats, Ints, add_scaled, clear, combine, copy_exactly
 
 
 class Tests(NamedTuple):
@@ -12,7 +13,6 @@ class Tests(NamedTuple):
     weight: Floats
     tau: Floats
     coef: Floats  # (B, F, M, K + 1)
-    order: Ints  # (B, N): the tests, sorted by fold
     label: Ints  # (B, N)
     rows: Ints  # (N,)
     p: int
@@ -21,30 +21,41 @@ class Tests(NamedTuple):
 
 
 class Predictor(NamedTuple):
-    coef: Floats  # (K + 1, M): one fold's coefficients
+    coef: Floats  # (J, K + 1, M)
     fitted: Floats  # (M,)
     losses: Floats  # (M,)
 
 
+@inlined
+def _add_losses(
+    losses: Floats, fitted: Floats, count: int, y: float, weight: float, tau: float, p: int
+) -> None:
+    over = repeat(weight * (tau - 1.0 if p == 1 else 1.0 - tau))
+    under, zero = repeat(weight * tau), repeat(0.0)
+    for m in range(0, count, WIDTH):
+        r = repeat(y) - load(fitted, m)
+        cost = where_at_most(zero, r, under) + where_at_most(r, zero, over)
+        store(losses, m, load(losses, m) + cost * (r if p == 1 else r * r))
+
+
 @entry
 def predict_items(tests: Tests, work: Predictor, first: int, last: int) -> None:
-    count, width = tests.coef.shape[2:]
+    fits, count, width = tests.coef.shape[1:]
+    fitted, losses = work.fitted, work.losses
     for item in range(first, last):
-        tau, fold, mass = tests.tau[item], -1, 0.0
-        clear(work.losses, 0, count)
-        for test in tests.order[item]:
-            if tests.label[item, test] != fold:
-                fold = tests.label[item, test]
-                for m in range(count):
-                    for j in range(width):
-                        work.coef[j, m] = tests.coef[item, fold + 1, m, j]
-            i = tests.rows[test]
-            y, weight, out = tests.y[item, i], tests.weight[item, i], tests.predictions[item, test]
-            combine(work.coef[1:], width - 1, tests.X[item, i], count, work.fitted)
+        for fold in range(fits - 1):
             for m in range(count):
-                out[m] = work.fitted[m] + work.coef[0, m]
-                r = y - out[m]
-                work.losses[m] += weight * max(tau * r, (tau - 1.0) * r) * (abs(r) if tests.p == 2 else 1.0)
-            mass += weight
+                given = tests.coef[item, fold + 1, m]
+                for j in range(width):
+                    work.coef[fold, j, m] = given[j]
+        X, y, weight, mass = tests.X[item], tests.y[item], tests.weight[item], 0.0
+        clear(losses, 0, count)
+        for test in range(len(tests.rows)):
+            i, coef = tests.rows[test], work.coef[tests.label[item, test]]
+            combine(coef[1:], width - 1, X[i], count, fitted)
+            add_scaled(fitted, 1.0, coef[0], count, fitted)
+            _add_losses(losses, fitted, count, y[i], weight[i], tests.tau[item], tests.p)
+            copy_exactly(fitted, count, tests.predictions[item, test])
+            mass += weight[i]
         for m in range(count):
-            tests.losses[item, m] = work.losses[m] / mass
+            tests.losses[item, m] = losses[m] / mass

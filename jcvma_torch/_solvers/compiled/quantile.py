@@ -215,7 +215,7 @@ def _gather(source: Floats, band: Rows, count: int, out: Floats) -> None:
 def on_their_sides(
     sample: Sample, n: int, pull: Floats, coef: Floats, k: int, noise: float, scratch: Scratch
 ) -> bool:
-    """Whether every row that has weight lies on the side given by `pull`. Leaves the fit in `scratch.change`."""
+    """Whether each row with weight is on the side given by `pull`. Leaves the fit in `scratch.change`."""
     combine(sample.q, k, coef, n, scratch.change)
     for position in range(find_crossings(pull, sample.nudged, 1.0, scratch.change, n, scratch.rows)):
         i = scratch.rows[position]

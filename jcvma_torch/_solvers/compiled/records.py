@@ -6,7 +6,7 @@ hundreds of arguments to every call: slow to run, and minutes to compile.
 
 import struct
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Annotated, Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -14,8 +14,11 @@ from llvmlite import ir
 from numba import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import NativeValue, infer_getattr, lower_getattr_generic, models, register_model, unbox
+from numpy.typing import NDArray
 
 Fields = TypeVar("Fields", bound=tuple[Any, ...])
+
+StridedFloats = Annotated[NDArray[np.float64], "in any layout"]
 
 _WORD = ir.IntType(64)
 
@@ -29,13 +32,16 @@ class _RecordType(types.Type):
 class _Record:
     """The fields' machine words, and the tuple that keeps their memory alive."""
 
+    address: int
+    _numba_type_: _RecordType
+
     def __init__(self, fields: Any) -> None:
         words: list[int] = []
         layout, self.owners = [], list(fields)
         for name, value in zip(fields._fields, fields, strict=True):
             offset = len(words)
             if isinstance(value, np.ndarray):
-                strided = name in getattr(fields, "STRIDED", ())
+                strided = type(fields).__annotations__[name] is StridedFloats
                 if not (strided or value.flags.c_contiguous):
                     raise ValueError(f"{name} must be C-contiguous")
                 kind: Any = (value.dtype, value.ndim, "A" if strided else "C")
@@ -53,26 +59,26 @@ class _Record:
             layout.append((kind, offset))
         self.words = np.array(words, np.int64)
         self.address = self.words.ctypes.data
-        self._numba_type_ = _record_type(type(fields), tuple(layout))
+        self._numba_type_ = _record_type(type(fields).__name__, fields._fields, tuple(layout))
 
 
 @cache
-def _record_type(tuple_class: Any, layout: tuple[tuple[Any, int], ...]) -> _RecordType:
+def _record_type(title: str, names: tuple[str, ...], layout: tuple[tuple[Any, int], ...]) -> _RecordType:
     fields = tuple(
         (
             name,
             types.Array(numba.from_dtype(kind[0]), *kind[1:]) if isinstance(kind, tuple) else kind,
             offset,
         )
-        for name, (kind, offset) in zip(tuple_class._fields, layout, strict=True)
+        for name, (kind, offset) in zip(names, layout, strict=True)
     )
-    return _RecordType(tuple_class.__name__, fields)
+    return _RecordType(title, fields)
 
 
 def by_reference(fields: Fields) -> Fields:
     """A stand-in for the named tuple, whose fields a kernel reads by name.
 
-    Arrays are C-contiguous, but for those that the class lists in `STRIDED`.
+    Arrays are C-contiguous, but for the fields that are annotated `StridedFloats`.
     """
     return cast(Fields, _Record(fields))
 
@@ -95,7 +101,7 @@ def _unbox(record: _RecordType, instance: Any, context: Any) -> NativeValue:
 class _FieldTypes(AttributeTemplate):
     key = _RecordType
 
-    def generic_resolve(self, record: _RecordType, name: str) -> Any:
+    def generic_resolve(self, record: _RecordType, name: str) -> Any:  # type: ignore[override]
         return record.fields[name][0] if name in record.fields else None
 
 

@@ -4,7 +4,7 @@ import math
 
 from .jit import inlined, kernel
 from .lanes import WIDTH, first, load, repeat, store, total, where_at_most
-from .linalg import Floats
+from .linalg import Floats, largest_size
 from .scratch import Scratch
 
 # Up to this many keys, comparing every pair beats narrowing the list down.
@@ -73,13 +73,12 @@ def median(values: Floats, sign: float, floor: float, weight: Floats, n: int, sc
 @kernel
 def typical_size(values: Floats, floor: float, weight: Floats, n: int, scratch: Scratch) -> float:
     """A power of two near the median of the sizes above `floor`, or 0 if there is none."""
-    sizes, peak = scratch.scores, 0.0
+    sizes = scratch.scores
     for i in range(n):
         sizes[i] = abs(values[i])
-        peak = max(peak, sizes[i])
     size = median(sizes, 1.0, floor, weight, n, scratch)
     # The second bound keeps the squares of scaled values finite.
-    return power_of_two(max(size, peak * 1e-100)) if size > 0.0 else 0.0
+    return power_of_two(max(size, largest_size(sizes, n) * 1e-100)) if size > 0.0 else 0.0
 
 
 @inlined

@@ -3,24 +3,43 @@
 Kernels release the GIL, so plain threads do. A pool lives for one call, which is safe under `fork`.
 """
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from threadpoolctl import ThreadpoolController
 
 from .linalg import Ints
 from .records import by_reference
 
-# Work is counted in entries of the designs fitted. Below this, about a millisecond, threads cost more than they gain.
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+# Work is counted in entries of the designs fitted. Below this, about a millisecond, threads are a loss.
 SMALL_WORK = 2_000_000
 # Several tasks for each thread even out their loads.
-TASKS_PER_THREAD = 8
+TASKS_PER_THREAD = 16
+
+
+class _Worker(threading.local):
+    stop: Ints | None = None  # on a pool's threads: the flag that ends their work early
+
+
+_worker = _Worker()
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    """The OpenMP runtimes whose limit belongs to a thread. Microsoft's belongs to the process."""
+    return ThreadpoolController().select(prefix=["libgomp", "libiomp", "libomp"])
 
 
 def thread_count(work: int) -> int:
-    return 1 if work < SMALL_WORK else torch.get_num_threads()
+    return 1 if work < SMALL_WORK or _worker.stop is not None else torch.get_num_threads()
 
 
 def split(count: int, parts: int) -> list[tuple[int, int]]:
@@ -30,36 +49,58 @@ def split(count: int, parts: int) -> list[tuple[int, int]]:
 
 
 def item_ranges(items: int, work: int) -> list[tuple[int, int]]:
-    return split(items, thread_count(work) * TASKS_PER_THREAD)
+    threads = thread_count(work)
+    return split(items, threads * TASKS_PER_THREAD if threads > 1 else 1)
+
+
+def map_on_threads(function: Callable[[Job], Result], jobs: Iterable[Job], threads: int) -> list[Result]:
+    """`map`, taking jobs one at a time. Kernels that a job runs stay on its thread."""
+    stop, lock, numbered = np.zeros(1, np.int64), threading.Lock(), enumerate(jobs)
+    results: dict[int, Result] = {}
+    openmp = _openmp()
+
+    def drain() -> None:
+        _worker.stop = stop
+        torch.get_num_threads()  # torch sets a thread's OpenMP limit on first use, so let it do that first
+        openmp.limit(limits=1)  # for this thread alone: else each would start a team of its own
+        while not stop[0]:
+            with lock:
+                taken = next(numbered, None)
+            if taken is None:
+                return
+            results[taken[0]] = function(taken[1])
+
+    with ThreadPoolExecutor(threads, "jcvma") as pool:
+        try:
+            running = {pool.submit(drain) for _ in range(threads)}
+            while running:
+                finished, running = wait(running, 0.25, FIRST_EXCEPTION)
+                for worker in finished:
+                    worker.result()
+        finally:
+            stop[0] = 1
+    return [results[number] for number in range(len(results))]
 
 
 def run_tasks(
-    entry: Callable[..., None], arguments: Callable[[Ints], Sequence[Any]], tasks: Sequence[tuple[int, ...]], work: int
+    entry: Callable[..., None],
+    arguments: Callable[[Ints], Sequence[Any]],
+    tasks: Sequence[tuple[int, ...]],
+    work: int,
 ) -> None:
     """Call `entry(*arguments(stop), *task)` for every task. Each thread makes its own arguments, once."""
-    stop = np.zeros(1, np.int64)
-    pending = list(reversed(tasks))
+    records: dict[int, list[Any]] = {}
 
-    def drain() -> None:
-        records = [by_reference(fields) for fields in arguments(stop)]
-        while not stop[0]:
-            try:
-                task = pending.pop()
-            except IndexError:
-                return
-            entry(*records, *task)
+    def run(task: tuple[int, ...]) -> None:
+        thread, stop = threading.get_ident(), np.zeros(1, np.int64) if _worker.stop is None else _worker.stop
+        if thread not in records:
+            records[thread] = [by_reference(fields) for fields in arguments(stop)]
+        entry(*records[thread], *task)
+        if stop[0]:
+            raise InterruptedError  # the outputs are half written
 
-    if work < SMALL_WORK:
-        drain()
-        return
-    # Even one worker gets its own thread, because only an idle main thread can hear a signal.
-    threads = min(thread_count(work), len(tasks))
-    with ThreadPoolExecutor(threads, "jcvma") as pool:
-        try:
-            workers = [pool.submit(drain) for _ in range(threads)]
-            while wait(workers, timeout=0.25).not_done:
-                pass
-            for worker in workers:
-                worker.result()
-        finally:
-            stop[0] = 1
+    if work < SMALL_WORK or _worker.stop is not None:
+        for task in tasks:
+            run(task)
+    else:  # even one worker gets its own thread, because only an idle main thread can hear a signal
+        map_on_threads(run, tasks, min(thread_count(work), len(tasks)))

@@ -1,4 +1,4 @@
-"""The weights on the simplex. Both programs start at the best single candidate and work on differences from it."""
+"""The weights on the simplex. Both programs start at the best candidate and work on differences from it."""
 
 import math
 from typing import NamedTuple
@@ -25,6 +25,7 @@ from .linalg import (
 )
 from .pivoting import Vertex, price_edges
 from .quantile import Simplex, break_ties, row_scores, solve_quantile
+from .records import StridedFloats
 from .scratch import Sample, Scratch
 from .selection import typical_size
 from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth_line
@@ -38,13 +39,12 @@ LOAD_BLOCK = 512
 class WeightsInputs(NamedTuple):
     """`WeightsProblem` as arrays."""
 
-    predictions: Floats
+    predictions: StridedFloats
     y: Floats
     weight: Floats
     tau: Floats
     tie_breakers: Floats
     limit: int
-    STRIDED = ("predictions",)  # type: ignore[misc]
 
 
 class WeightsOutputs(NamedTuple):
@@ -94,7 +94,7 @@ def _best_candidate(
         column = sample.q[m]
         for i in range(n):
             r = sample.y[i] - column[i]
-            losses[i] = max(tau * r, (tau - 1.0) * r) * (abs(r) if p == 2 else 1.0)
+            losses[i] = (tau if r > 0.0 else tau - 1.0) * r * (abs(r) if p == 2 else 1.0)
         loss = dot(losses, sample.weight, n)
         if loss < least:
             best, least = m, loss
@@ -230,7 +230,7 @@ def _price_candidates(work: Differences, n: int, count: int, gains: Floats) -> t
 
 @kernel
 def _step_on_face(loss: Loss, work: Differences, n: int, face: Face, size: int) -> int:
-    """One Newton step among the first `size` members, stopping where a weight reaches 0. Returns the new size."""
+    """One Newton step among the first `size` members, up to where a weight is 0. Returns the new size."""
     sample, weights, scratch, members, state = (
         work.sample,
         work.weights,

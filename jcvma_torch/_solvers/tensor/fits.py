@@ -13,6 +13,9 @@ from .interior_point import approach_optimum
 from .simplex import Program, break_ties, nearest_rows, solve_program
 from .smooth import automatic_bandwidth, smooth, solve_expectile
 
+# The iterations pass over a chunk many times, so on a CPU it is kept small enough for the cache.
+CACHE_SHARE = 6
+
 
 def _fit_chunk(problem: FitProblem, design: Tensor, flat: Tensor, k: int, intercept: bool) -> FitSolution:
     """The listed fits, each with its results as one row."""
@@ -25,8 +28,9 @@ def _fit_chunk(problem: FitProblem, design: Tensor, flat: Tensor, k: int, interc
 
     y, tau, weight, limit = problem.y[item], problem.tau[item, None], n * share, rules.iteration_limit(k)
     centre = median_where(y, present) if intercept else torch.zeros_like(tau)
-    scale = typical_size(y - centre, 0.0, present).nan_to_num(1.0)
-    y = torch.where(present, (y - centre) / scale, 0)
+    # A constant response has scale 0 and an exact fit, unless a given bandwidth moves it.
+    scale = typical_size(y - centre, 0.0, present).nan_to_num(max(problem.bandwidth, 0.0))
+    y = torch.where(present & (scale > 0), (y - centre) / scale, 0)
     if problem.p == 1:
         program = Program(q, y, weight, *break_ties(y, tau), used)
         start = approach_optimum(q, y, weight, tau, limit)
@@ -34,7 +38,11 @@ def _fit_chunk(problem: FitProblem, design: Tensor, flat: Tensor, k: int, interc
     else:
         (exact, converged), row = solve_expectile(q, y, weight, tau, limit), torch.zeros_like(columns)
 
-    coef, bandwidth, median_row = exact, problem.bandwidth / scale, torch.full_like(flat[:, None], -1)
+    coef, bandwidth, median_row = (
+        exact,
+        (problem.bandwidth / scale).nan_to_num(),
+        torch.full_like(flat[:, None], -1),
+    )
     if problem.bandwidth != 0:
         residual = y - combine(q, exact)
         zero = INTERPOLATED + 1e-14 * torch.linalg.vector_norm(exact, dim=1, keepdim=True)
@@ -77,7 +85,7 @@ def fit(problem: FitProblem) -> FitSolution:
     chunks, start = [], 0
     while start < len(widths):
         k = max(widths[start], 1)
-        stop = start + chunk_size(n * (4 * k + 24) + 8 * k * k, problem.y.device)
+        stop = start + chunk_size(n * (4 * k + 24) + 8 * k * k, problem.y.device, CACHE_SHARE)
         chunks.append(_fit_chunk(problem, design, order[start:stop], k, first_column == 0))
         start = stop
     place = order.argsort()

@@ -99,7 +99,7 @@ def _scores(program: Program, vertex: Vertex) -> Tensor:
 
 
 def _price(program: Program, vertex: Vertex) -> tuple[Tensor, Tensor, Tensor]:
-    """Each slot's dual, the slot with the steepest edge (or else a free one), and whether there is such a slot."""
+    """Each slot's dual, the slot with the steepest edge (or else a free one), and whether there is one."""
     duals = combine(vertex.inverse, project(program.q, _scores(program, vertex)))
     descent = torch.maximum(duals - _at_slots(program.weight, vertex.row), -duals)
     steepness = descent / vertex.inverse.square().sum(1).sqrt() / (SLOPE_TOLERANCE * program.y.shape[1])

@@ -67,7 +67,7 @@ class _Search(NamedTuple):
     tau: Tensor
     reach: Tensor
     squared_tolerance: Tensor
-    index: Tensor
+    place: Tensor  # each problem's number in the whole batch
     coef: Tensor
     residual: Tensor
     gradient: Tensor  # minus the loss's gradient
@@ -134,8 +134,8 @@ def smooth(
     round_ = 0
     while True:
         running = search.running()[:, 0]
-        coef.index_copy_(0, search.index, search.coef)
-        converged.index_copy_(0, search.index, ~running)
+        coef.index_copy_(0, search.place, search.coef)
+        converged.index_copy_(0, search.place, ~running)
         unfinished = running.nonzero()[:, 0]
         if len(unfinished) == 0 or limit <= 0:
             return coef, converged

@@ -1,4 +1,4 @@
-"""The weights on the simplex. Both programs start at the best single candidate and work on differences from it."""
+"""The weights on the simplex. Both programs start at the best candidate and work on differences from it."""
 
 from typing import NamedTuple
 

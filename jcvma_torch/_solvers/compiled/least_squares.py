@@ -1,0 +1,42 @@
+"""Expectile regression at `tau = 0.5`, which in an orthonormal design takes no iteration."""
+
+from .design import Design
+from .jit import kernel
+from .linalg import Floats, add_scaled, copy, dot, multiply, project, solve_factored
+from .scratch import Sample, Scratch
+
+
+@kernel
+def extend_least_squares(
+    sample: Sample, n: int, known: int, k: int, coef: Floats, residual: Floats, scores: Floats
+) -> None:
+    """Go from the fit on the first `known` columns, whose residuals are given, to that on the first `k`."""
+    if known == 0:
+        copy(sample.y, n, residual)
+        multiply(sample.weight, residual, 0, n, scores)
+    for j in range(known, k):
+        coef[j] = dot(sample.q[j], scores, n) / n
+        add_scaled(residual, -coef[j], sample.q[j], n, residual)
+        multiply(sample.weight, residual, 0, n, scores)
+
+
+@kernel
+def refit_least_squares(
+    sample: Sample,
+    n: int,
+    k: int,
+    low: int,
+    high: int,
+    design: Design,
+    fold: int,
+    scores: Floats,
+    coef: Floats,
+    scratch: Scratch,
+) -> None:
+    """Take the rows from `low` to `high` out of the fit `coef`, by the fold's factor or a row's leverage."""
+    project(sample.q, k, scores, low, high, scratch.other)
+    if len(design.fold_factors):
+        solve_factored(design.fold_factors[fold], k, scratch.other, scratch.short, scratch.direction)
+        add_scaled(coef, -1.0, scratch.direction, k, coef)
+    elif high > low:
+        add_scaled(coef, -1.0 / (n - design.weight[low] * sample.leverage[low]), scratch.other, k, coef)
