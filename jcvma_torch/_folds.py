@@ -93,11 +93,8 @@ def _from_pairs(pairs: list[Any], n: int) -> Folds:
 
 
 def _is_pair(value: Any) -> bool:
-    return (
-        isinstance(value, list | tuple)
-        and any(np.ndim(part) if not isinstance(part, Tensor) else part.ndim for part in value[:2])
-        and len(value) == 2
-    )
+    """Two lists of rows, as against one batch item's labels."""
+    return isinstance(value, list | tuple) and len(value) == 2 and np.iterable(value[0])
 
 
 def make_folds(folds: FoldSpec, seed: int | None, data: Data) -> Folds:

@@ -1,6 +1,7 @@
 """From checked inputs to results, a chunk at a time: fits, predictions, weights and the average."""
 
 from functools import partial
+from importlib import import_module
 
 import torch
 from torch import Tensor
@@ -52,7 +53,7 @@ def _cross_validate(
         losses = mean_loss(predictions, *criterion)
     fields = {"oof": by_row(predictions, rows, problem.y.shape[1]), "candidate_cv_loss": losses}
     if average:
-        from ._weights_layer import optimal_weights  # cvxpy takes a second to import
+        from ._weights_layer import optimal_weights
 
         weights, fields["converged"] = optimal_weights(predictions, *criterion, problem.engine)
         averaged = (weights[:, None] @ coef[:, 0])[:, 0]
@@ -124,6 +125,8 @@ def fit_candidates(
     batch = Batch(axes, options.tau, floats_each, device, torch.get_num_threads() if untracked else 1)
     rows = batch.split(X, 2), batch.split(y, 1), batch.split(weight, 1)
     chunks = zip(*rows, batch.tau, batch.split(mask, 2), batch.split(folds.label, 1), strict=True)
+    if average:  # cvxpy takes a second to import, so it waits until now, but not for the threads
+        import_module("._weights_layer", __package__)
     fit_chunk = partial(_fit_chunk, data, options, folds, average)
     if batch.threads > 1:
         from ._solvers.compiled import map_on_threads

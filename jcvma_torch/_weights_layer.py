@@ -122,6 +122,17 @@ class _ExactBackEnd(SolverInterface):
         return None, canonical[0], canonical[1]
 
 
+class _NarrowMap:
+    """A sparse matrix that reads only the entries of its argument that it needs."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.used = np.unique(matrix.indices)
+        self.narrow, self.T = matrix[:, self.used], matrix.T.tocsr()
+
+    def __matmul__(self, parameters: Any) -> Any:
+        return self.narrow @ parameters[self.used]
+
+
 @lru_cache(maxsize=CACHED_LAYERS)
 def _layer(n: int, count: int, p: int, stock: bool) -> CvxpyLayer:
     """The paper's program. `under` and `over` are the `p`-th roots of each row's two costs.
@@ -140,8 +151,11 @@ def _layer(n: int, count: int, p: int, stock: bool) -> CvxpyLayer:
         layer = CvxpyLayer(
             problem, [predictions, y, under, over], [w], solver=None if stock else _ExactBackEnd(p)
         )
-    # The quadratic term is a constant that no back end here reads; evaluating it copies every parameter.
-    layer.P = layer._P_scipy = None
+    if not stock:
+        # SciPy copies every parameter to apply a map. The quadratic term is a constant that the back end
+        # does not read, and the linear term takes few of them.
+        layer.P = layer._P_scipy = None
+        layer._q_scipy = _NarrowMap(layer._q_scipy)
     return layer
 
 

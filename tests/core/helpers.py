@@ -33,7 +33,7 @@ def fit_with_solution(X, y, **options):
 def assert_same_loss(found, expected, y, p):
     """Within 1e-9, relative; a loss of zero is allowed the rounding of the responses."""
     assert found == pytest.approx(
-        expected, rel=1e-9, abs=(1e-11 * np.abs(y).mean()) ** p + 1e-13 * np.var(y) * (p == 2)
+        expected, rel=1e-9, abs=(1e-11 * np.abs(y).mean() + 1e-50) ** p + 1e-13 * np.var(y) * (p == 2)
     )
 
 

@@ -44,6 +44,20 @@ def test_enough_rows_for_bands_and_gradient_steps(engine, p, tied):
     assert_exact(X.round() if tied else X, y.round() if tied else 3 * y, 0.7, p, engine, every=4)
 
 
+def test_a_table_large_enough_for_the_band_to_prove_its_fits():
+    X, y = simulated(60_000, 3)
+    compiled, tensor = (jt.jcvma(X, y, 0.2, smoothing=0, engine=e) for e in ("compiled", "tensor"))
+    torch.testing.assert_close(compiled.oof, tensor.oof, rtol=0, atol=1e-9)
+    assert_same_loss(
+        oracles.loss(
+            y - X @ compiled.candidate_coef[-1].numpy() - compiled.candidate_intercept[-1].item(), 0.2, 1
+        ),
+        oracles.best_loss(X, y, 0.2, 1),
+        y,
+        1,
+    )
+
+
 def real_table(folder, name):
     if name == "bike":
         table, target = pd.read_csv(folder / "bike_day.csv"), "cnt"

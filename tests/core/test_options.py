@@ -1,13 +1,15 @@
 """Shapes, candidates, orders, folds, input types and messages."""
 
 import pickle
+import threading
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from sklearn.model_selection import KFold, RepeatedKFold
+from sklearn.model_selection import KFold, RepeatedKFold, TimeSeriesSplit
 from torch.testing import assert_close
 
 import jcvma_torch as jt
@@ -55,16 +57,18 @@ def test_batch_axes_broadcast_and_levels_follow_them(engine, p):
 
 @both_losses
 @both_smoothings
-def test_chunks_and_threads_do_not_change_results(monkeypatch, p, smoothing):
-    X, y = simulated(60, 4, batch=(7,))
-    y[3] = y[3].round()
-    whole = jt.jcvma(X, y, 0.3, p, smoothing=smoothing)
+@pytest.mark.parametrize("items", [1, 12])  # threads share one problem's folds, or take whole chunks
+@pytest.mark.parametrize("folds", [5, 60, list(TimeSeriesSplit(4).split(range(60)))])
+def test_chunks_and_threads_do_not_change_results(monkeypatch, p, smoothing, items, folds):
+    X, y = simulated(60, 4, batch=(items,))
+    y[0], X[0, :, 2] = y[0].round(), np.arange(60) == 5
+    whole = jt.jcvma(X, y, 0.3, p, folds=folds, smoothing=smoothing)
     monkeypatch.setattr("jcvma_torch._batching.CPU_CHUNK_FLOATS", 8000)
     monkeypatch.setattr("jcvma_torch._solvers.compiled.threads.SMALL_WORK", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 5)
-    split = jt.jcvma(X, y, 0.3, p, smoothing=smoothing)
+    split = jt.jcvma(X, y, 0.3, p, folds=folds, smoothing=smoothing)
     assert torch.equal(split.candidate_coef, whole.candidate_coef)
-    assert_close((split.oof, split.weights), (whole.oof, whole.weights), rtol=0, atol=1e-12)
+    assert_close((split.oof, split.weights), (whole.oof, whole.weights), rtol=0, atol=1e-12, equal_nan=True)
 
 
 def test_a_folds_predictions_ignore_its_own_responses_even_with_ties(engine):
@@ -74,6 +78,31 @@ def test_a_folds_predictions_ignore_its_own_responses_even_with_ties(engine):
         jt.jcvma(X, y + 5 * s * (labels == 0), folds=labels, smoothing=0, engine=engine) for s in (0, 1)
     )
     assert_close(first.oof[::4], second.oof[::4], rtol=0, atol=1e-10)
+
+
+@both_losses
+def test_the_most_subsets_allowed(p):
+    X, y = simulated(40, 16)
+    fit = jt.jcvma(X, y, 0.3, p, "subsets", folds=2, smoothing=0)
+    used = fit.weights > 0
+    assert fit.converged and len(used) == 2**16 and fit.cv_loss < fit.candidate_cv_loss.min()
+    rivals = used | (torch.arange(2**16) % 300 == 0)
+    assert fit.cv_loss.item() == pytest.approx(
+        oracles.best_criterion(fit.oof[:, rivals], y, 0.3, p), rel=1e-9
+    )
+
+
+def test_ctrl_c_stops_the_workers_and_returns_nothing(monkeypatch):
+    from jcvma_torch._solvers.compiled import threads
+
+    X, y = simulated(60, 4, batch=(64,))
+    expected, started = jt.jcvma(X, y).coef, threading.active_count()
+    with monkeypatch.context() as patch:
+        patch.setattr(threads, "BRIEF_WORK", 0)
+        patch.setattr(threads, "wait", Mock(side_effect=KeyboardInterrupt))
+        with pytest.raises(KeyboardInterrupt):
+            jt.jcvma(X, y)
+    assert threading.active_count() == started and torch.equal(jt.jcvma(X, y).coef, expected)
 
 
 def test_random_folds_are_the_papers_and_leave_the_global_generator_alone():

@@ -111,8 +111,10 @@ def _load_rows(inputs: Inputs, item: int, without: int, first: int, last: int, w
     )
     if scale == 0.0:  # a constant response has an exact fit, unless a given bandwidth moves it
         scale = max(inputs.bandwidth, 0.0)
+    design.place[:] = n
     for position in range(n):
         i = design.source[position]
+        design.place[i] = position
         break_ties(sample, position, inputs.tau[item], inputs.tie_breakers[0, i], inputs.tie_breakers[1, i])
     return Run(item, without + 1, first, last, n, inputs.tau[item], centre, scale, mean_weight)
 

@@ -34,6 +34,7 @@ FOLD_SHARE = 1e-3
 
 class Design(NamedTuple):
     source: Ints  # (n,): each row's number in the user's data
+    place: Ints  # where each row of the user's data is in the sample; just past its end if absent
     fold_start: Ints  # (J + 1,): the rows of a fold are contiguous
     column: Ints  # (k,): the design column that each orthonormal one came from
     recipe: Floats  # (k, K + 1): each orthonormal column as a combination of the design's
@@ -43,9 +44,9 @@ class Design(NamedTuple):
 
 
 def new_design(n: int, k: int, width: int, folds: int, factored_folds: int) -> Design:
-    source, fold_start, column = (np.zeros(size, np.int64) for size in (n, folds + 1, k))
+    source, place, fold_start, column = (np.zeros(size, np.int64) for size in (n, n, folds + 1, k))
     recipe, factors = padded_zeros(k, width), padded_zeros(factored_folds, k, k)
-    return Design(source, fold_start, column, recipe, padded_zeros(n), padded_zeros(width), factors)
+    return Design(source, place, fold_start, column, recipe, padded_zeros(n), padded_zeros(width), factors)
 
 
 @kernel
@@ -92,16 +93,18 @@ def append_column(
     """Make design column `column` the orthonormal column `k`; false if the first `k` already span it."""
     values, recipe = sample.q[k], design.recipe[k]
     clear(recipe, 0, len(recipe))
-    clear(values, n, n + 1)
     design.column[k] = column
     if column == 0:
         for i in range(n):
             values[i] = 1.0
+        clear(values, n, n + 1)
         recipe[0] = 1.0
         return True
 
-    for i in range(n):
-        values[i] = X[np.uint64(design.source[i]), np.uint64(column - 1)]
+    given = X[:, column - 1]
+    for i in range(len(given)):  # in the data's order, which is the one that memory can stream
+        values[np.uint64(design.place[i])] = given[i]
+    clear(values, n, n + 1)
     recipe[column] = unit = 1.0 / power_of_two(largest_size(values, n))
     for i in range(n):
         values[i] *= unit

@@ -111,7 +111,7 @@ def fit(problem: FitProblem) -> FitSolution:
         converged=np.zeros(shape, np.bool_),
     )
 
-    work = items * (1 + folds) * count * n * k
+    work = items * (1 + folds) * count * n * k * max(k, 16)
     threads = thread_count(work)
     # The rank of a fold that leaves out one row follows from that row's leverage, without a factor.
     factored = problem.train is None and np.diff(inputs.fold_start).max() > 1
@@ -146,7 +146,7 @@ def solve_weights(problem: WeightsProblem) -> WeightsSolution:
     )
 
     def arguments(stop: Ints) -> tuple[Any, ...]:
-        rows = n + count
+        rows = n + count * (problem.p == 1)  # the LP has a row for each constraint
         sample = new_sample(rows, count)
         source, candidate = np.zeros(n, np.int64), np.zeros(count, np.int64)
         size, weights, gains = padded_zeros(3, count)
@@ -186,7 +186,7 @@ def predict_tests(
         predictions=predictions.numpy(),
         losses=losses.numpy(),
     )
-    work = items * total * count * width
+    work = 4 * items * total * count * width
     run_tasks(
         predict_items,
         lambda stop: (tests, Predictor(padded_zeros(problem.folds, width, count), *padded_zeros(2, count))),
@@ -228,6 +228,6 @@ def take_adjoints(
         arrays = (*padded_zeros(2, width, n), *padded_zeros(2, width, width), *padded_zeros(4, n))
         return data, AdjointWork._make((*arrays, new_scratch(n, width, stop)))
 
-    work = n * gradient.numel()
+    work = n * gradient.numel() * width
     run_tasks(add_adjoints, arguments, item_ranges(items, work), work)
     return remainder

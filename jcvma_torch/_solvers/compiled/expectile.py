@@ -7,7 +7,7 @@ Only the rows that change sign change the Gram matrix and the gradient.
 from typing import NamedTuple
 
 from ..problem import BOLD_NEWTON_STEPS, STEP_TOLERANCE
-from .jit import kernel
+from .jit import inlined, kernel
 from .linalg import (
     Floats,
     add_gram,
@@ -113,6 +113,20 @@ def solve_expectile(
     return converged
 
 
+@inlined
+def _refit_keeping_signs(sample: Sample, n: int, k: int, row: int, work: Expectile, scratch: Scratch) -> bool:
+    """Leave out one row by Sherman and Morrison's formula; false if that changes the sign of another."""
+    full, values, direction = work.full, scratch.other, scratch.direction
+    for j in range(k):
+        values[j] = sample.q[j, row]
+    solve_factored(full.factor, k, values, scratch.short, direction)
+    step = -work.scores[row] / (1.0 - work.curvatures[row] * dot(values, direction, k))
+    add_scaled(full.coef, step, direction, k, work.fold.coef)
+    combine(sample.q, k, direction, n, scratch.change)
+    flips = find_crossings(full.side, full.residual, step, scratch.change, n, scratch.rows)
+    return flips == 0 or (flips == 1 and scratch.rows[0] == row)
+
+
 @kernel
 def refit_expectile(
     sample: Sample,
@@ -127,6 +141,8 @@ def refit_expectile(
 ) -> bool:
     """Fit `work.fold` without the rows from `low` to `high`, starting from the fit on all rows."""
     full, fold, curvatures, scores = work.full, work.fold, work.curvatures, work.scores
+    if high - low == 1 and _refit_keeping_signs(sample, n, k, low, work, scratch):
+        return True
     copy(full.coef, k, fold.coef)
     project(sample.q, k, scores, low, high, scratch.short)
     clear(fold.gradient, 0, k)

@@ -15,8 +15,8 @@ from .lanes import WIDTH, first, load, lowest_bit, negative_bits, repeat, store,
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
-# Rows that a Gram matrix takes at a time, so that their columns stay in the cache.
-GRAM_BLOCK = 512
+# Rows to take at a time when each is read more than once, so that they stay in the cache.
+ROW_BLOCK = 512
 # A Cholesky pivot below this share of its diagonal entry is rounding, and is raised to it.
 PIVOT_FLOOR = 1e-13
 
@@ -96,15 +96,21 @@ def largest_size(vector: Floats, length: int) -> float:
 @inlined
 def combine(matrix: Floats, count: int, coef: Floats, length: int, out: Floats) -> None:
     """`out = coef @ matrix[:count]`."""
+    combine_from(matrix, count, coef, 0, length, out)
+
+
+@inlined
+def combine_from(matrix: Floats, count: int, coef: Floats, start: int, length: int, out: Floats) -> None:
+    """`out = coef @ matrix[:count, start:]`."""
     i = 0
     while i + 3 * WIDTH < length:
         a = b = c = d = repeat(0.0)
         for j in range(count):
             factor = repeat(coef[j])
-            a += factor * load(matrix, (j, i))
-            b += factor * load(matrix, (j, i + WIDTH))
-            c += factor * load(matrix, (j, i + 2 * WIDTH))
-            d += factor * load(matrix, (j, i + 3 * WIDTH))
+            a += factor * load(matrix, (j, start + i))
+            b += factor * load(matrix, (j, start + i + WIDTH))
+            c += factor * load(matrix, (j, start + i + 2 * WIDTH))
+            d += factor * load(matrix, (j, start + i + 3 * WIDTH))
         store(out, i, a)
         store(out, i + WIDTH, b)
         store(out, i + 2 * WIDTH, c)
@@ -114,15 +120,15 @@ def combine(matrix: Floats, count: int, coef: Floats, length: int, out: Floats) 
         a = b = repeat(0.0)
         for j in range(count):
             factor = repeat(coef[j])
-            a += factor * load(matrix, (j, i))
-            b += factor * load(matrix, (j, i + WIDTH))
+            a += factor * load(matrix, (j, start + i))
+            b += factor * load(matrix, (j, start + i + WIDTH))
         store(out, i, a)
         store(out, i + WIDTH, b)
         i += 2 * WIDTH
     if i < length:
         a = repeat(0.0)
         for j in range(count):
-            a += repeat(coef[j]) * load(matrix, (j, i))
+            a += repeat(coef[j]) * load(matrix, (j, start + i))
         store(out, i, a)
 
 
@@ -181,8 +187,8 @@ def add_gram(
     short: Floats,
 ) -> None:
     """Add `sign * (q * weight) @ q.T`, over the entries from `start` to `stop`, to the lower triangle."""
-    for low in range(start, stop, GRAM_BLOCK):
-        high = min(low + GRAM_BLOCK, stop)
+    for low in range(start, stop, ROW_BLOCK):
+        high = min(low + ROW_BLOCK, stop)
         for j in range(count):
             multiply(q[j], weight, low, high, long)
             project(q, j + 1, long, low, high, short)

@@ -12,10 +12,12 @@ import numpy as np
 from ..problem import NUDGE, TILT
 from .jit import inlined, kernel
 from .linalg import (
+    ROW_BLOCK,
     Floats,
     add_scaled,
     clear,
     combine,
+    combine_from,
     dot,
     find_crossings,
     padded_zeros,
@@ -120,10 +122,10 @@ def _restore_basis(sample: Sample, vertex: Vertex, k: int, scratch: Scratch) -> 
 
 
 @kernel
-def row_scores(sample: Sample, pull: Floats, n: int, out: Floats) -> None:
+def row_scores(weight: Floats, level: Floats, pull: Floats, n: int, out: Floats) -> None:
     """Each row's part in the gradient."""
     for i in range(n):
-        out[i] = sample.weight[i] * sample.level[i] + min(pull[i], 0.0)
+        out[i] = weight[i] * level[i] + min(pull[i], 0.0)
 
 
 @kernel
@@ -134,16 +136,21 @@ def _assign_sides(
 
     A row within `noise` of the fit keeps the side it had.
     """
-    combine(sample.q, k, vertex.coef, n, scratch.change)
-    add_scaled(sample.nudged, -1.0, scratch.change, n, rows.residual)
-    for i in range(n):
-        above = rows.residual[i] + math.copysign(noise, rows.pull[i]) >= 0.0
-        rows.pull[i] = sample.weight[i] if above else -sample.weight[i]
-    for slot in range(k):
-        if vertex.row[slot] != FREE:
-            rows.pull[vertex.row[slot]] = 0.0
-    row_scores(sample, rows.pull, n, scratch.scores)
-    project(sample.q, k, scratch.scores, 0, n, vertex.gradient)
+    clear(vertex.gradient, 0, k)
+    for low in range(0, n, ROW_BLOCK):  # both products read a block while it is in the cache
+        size = min(ROW_BLOCK, n - low)
+        combine_from(sample.q, k, vertex.coef, low, size, scratch.change)
+        y, weight, level = sample.nudged[low:], sample.weight[low:], sample.level[low:]
+        residual, pull, scores = rows.residual[low:], rows.pull[low:], scratch.scores[low:]
+        add_scaled(y, -1.0, scratch.change, size, residual)
+        for i in range(size):
+            pull[i] = weight[i] if residual[i] + math.copysign(noise, pull[i]) >= 0.0 else -weight[i]
+        for slot in range(k):
+            if low <= vertex.row[slot] < low + size:
+                rows.pull[vertex.row[slot]] = 0.0
+        row_scores(weight, level, pull, size, scores)
+        project(sample.q, k, scratch.scores, low, low + size, scratch.short)
+        add_scaled(vertex.gradient, 1.0, scratch.short, k, vertex.gradient)
     return BAND_PER_GRADIENT * math.sqrt(dot(vertex.gradient, vertex.gradient, k))
 
 

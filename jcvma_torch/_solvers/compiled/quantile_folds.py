@@ -22,6 +22,9 @@ from .quantile import (
 )
 from .scratch import Sample, Scratch
 
+PROOF_PER_GRADIENT = 4.0
+PROVING_SHARE = 0.03
+
 
 class SharedStart(NamedTuple):
     """The fit on all rows, laid out for the folds."""
@@ -55,9 +58,11 @@ def share_start(
 ) -> tuple[int, float]:
     """Choose a band for folds of up to `fold_rows` rows, and return its size and radius."""
     gradient = math.sqrt(k * tau * (1.0 - tau) * fold_rows) * n / max(n - fold_rows, 1)
-    size = BAND_PER_GRADIENT * gradient + BAND_PER_COEFFICIENT * k + 8
+    # On many rows it pays to make the band so wide that its radius proves a fit, with no pass over the rest.
+    proving = PROOF_PER_GRADIENT * math.sqrt(k) * gradient
+    size = max(BAND_PER_GRADIENT * gradient, min(proving, PROVING_SHARE * n)) + BAND_PER_COEFFICIENT * k + 8
     count, radius = choose_band(sample, n, simplex.everything, start.vertex, k, size, start.band, scratch)
-    row_scores(sample, simplex.everything.pull, n, start.scores)
+    row_scores(sample.weight, sample.level, simplex.everything.pull, n, start.scores)
     copy(simplex.everything.pull, n, start.outside)
     for position in range(count):
         start.outside[start.band.origin[position]] = 0.0

@@ -19,8 +19,11 @@ from .records import by_reference
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-# Work is counted in entries of the designs fitted. Below this, about a millisecond, threads are a loss.
-SMALL_WORK = 2_000_000
+# A unit of work is one entry of a design times its number of columns: about 0.1 ns.
+# Below this much, threads are a loss.
+SMALL_WORK = 2e7
+# Up to this much can run on the calling thread, where Ctrl-C is not heard until it ends.
+BRIEF_WORK = 2.5e9
 # Several tasks for each thread even out their loads.
 TASKS_PER_THREAD = 16
 
@@ -99,8 +102,9 @@ def run_tasks(
         if stop[0]:
             raise InterruptedError  # the outputs are half written
 
-    if work < SMALL_WORK or _worker.stop is not None:
+    threads = min(thread_count(work), len(tasks))
+    if _worker.stop is not None or (threads == 1 and work < BRIEF_WORK):
         for task in tasks:
             run(task)
-    else:  # even one worker gets its own thread, because only an idle main thread can hear a signal
-        map_on_threads(run, tasks, min(thread_count(work), len(tasks)))
+    else:
+        map_on_threads(run, tasks, threads)

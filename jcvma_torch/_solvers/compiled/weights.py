@@ -10,6 +10,7 @@ from ..problem import GRADIENT_TOLERANCE, NEGLIGIBLE_WEIGHT, PENALTY, PERFECT_FI
 from .expectile import Newton
 from .jit import entry, kernel
 from .linalg import (
+    ROW_BLOCK,
     Floats,
     Ints,
     add_gram,
@@ -32,8 +33,6 @@ from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth
 
 # A Newton step that misses its line's minimum only by rounding is taken whole.
 OVERSHOOT = 1e-6
-# Predictions are loaded this many rows at a time, which suits any layout in memory.
-LOAD_BLOCK = 512
 
 
 class WeightsInputs(NamedTuple):
@@ -84,8 +83,8 @@ def _best_candidate(
     """Load the predictions into the sample's columns, and find the one with the least loss."""
     tau, best, least = inputs.tau[item], 0, math.inf
     predictions = inputs.predictions[item]
-    for low in range(0, n, LOAD_BLOCK):
-        rows = source[low : min(low + LOAD_BLOCK, n)]
+    for low in range(0, n, ROW_BLOCK):  # blocks suit any layout in memory
+        rows = source[low : min(low + ROW_BLOCK, n)]
         for m in range(len(predictions)):
             given, column = predictions[m], sample.q[m, low:]
             for i in range(len(rows)):
@@ -196,7 +195,7 @@ def quantile_weights(
                 work.weights[k] -= work.weights[j]
                 out.free[item, work.candidate[j]] = True
 
-            row_scores(sample, simplex.everything.pull, n, scratch.scores)
+            row_scores(sample.weight, sample.level, simplex.everything.pull, n, scratch.scores)
             price_edges(vertex, k, scratch.short, scratch.other)
             for slot in range(k):
                 i = vertex.row[slot]
