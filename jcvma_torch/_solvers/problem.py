@@ -26,6 +26,8 @@ TILT = 1e-9
 SLOPE_TOLERANCE = 3e-14
 # A row that moves by less than this share of the step's length is parallel to it, and cannot be a pivot.
 PIVOT_TOLERANCE = 1e-11
+# After about this many pivots for each coefficient, a vertex is computed afresh, before rounding piles up.
+FRESH_PIVOTS = 20
 # A residual below this share of the response's scale counts as interpolated.
 INTERPOLATED = 1e-10
 # Smooth problems stop at a gradient of this share of the summed scores: enough for finite differences.

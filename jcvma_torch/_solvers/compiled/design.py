@@ -11,12 +11,13 @@ import numpy as np
 from ..problem import RANK_ROUNDINGS, RANK_TOLERANCE
 from .jit import inlined, kernel
 from .linalg import (
+    ROW_BLOCK,
     Floats,
     Ints,
     add_scaled,
     add_up,
     clear,
-    combine,
+    combine_from,
     dot,
     extend_factor,
     largest_size,
@@ -66,9 +67,9 @@ def standardise_rows(
 
 
 @inlined
-def _root_mean_square(values: Floats, weight: Floats, n: int, weighted: Floats) -> float:
+def _sum_of_squares(values: Floats, weight: Floats, n: int, weighted: Floats) -> float:
     multiply(values, weight, 0, n, weighted)
-    return math.sqrt(dot(values, weighted, n) / n)
+    return dot(values, weighted, n)
 
 
 @kernel
@@ -79,11 +80,15 @@ def _remove_span(sample: Sample, n: int, design: Design, k: int, count: int, scr
     """
     width = design.recipe.shape[1]
     project(sample.q, count, scratch.scores, 0, n, scratch.short)
-    combine(sample.q, count, scratch.short, n, scratch.change)
-    add_scaled(sample.q[k], -1.0 / n, scratch.change, n, sample.q[k])
+    squares = 0.0
+    for low in range(0, n, ROW_BLOCK):
+        size, values = min(ROW_BLOCK, n - low), sample.q[k, low:]
+        combine_from(sample.q, count, scratch.short, low, size, scratch.change)
+        add_scaled(values, -1.0 / n, scratch.change, size, values)
+        squares += _sum_of_squares(values, sample.weight[low:], size, scratch.scores[low:])
     for j in range(count):
         add_scaled(design.recipe[k], -scratch.short[j] / n, design.recipe[j], width, design.recipe[k])
-    return _root_mean_square(sample.q[k], sample.weight, n, scratch.scores)
+    return math.sqrt(squares / n)
 
 
 @kernel
@@ -108,7 +113,7 @@ def append_column(
     recipe[column] = unit = 1.0 / power_of_two(largest_size(values, n))
     for i in range(n):
         values[i] *= unit
-    spread = _root_mean_square(values, sample.weight, n, scratch.scores)
+    spread = math.sqrt(_sum_of_squares(values, sample.weight, n, scratch.scores) / n)
     design.size[column] = spread / unit
     if k > 0 and design.column[0] == 0:
         spread = _remove_span(sample, n, design, k, 1, scratch)

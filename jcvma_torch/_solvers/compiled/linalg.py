@@ -132,17 +132,23 @@ def combine_from(matrix: Floats, count: int, coef: Floats, start: int, length: i
         store(out, i, a)
 
 
-@kernel
+@inlined
 def project(matrix: Floats, count: int, vector: Floats, start: int, stop: int, out: Floats) -> None:
-    """`out = matrix[:count, start:stop] @ vector[start:stop]`, four rows of the matrix at a time."""
-    whole = start + ((stop - start) & -WIDTH)
-    tail = first(load(vector, whole), stop - whole)
+    """`out = matrix[:count, start:stop] @ vector[start:stop]`."""
+    project_from(matrix, count, vector[start:], start, stop - start, out)
+
+
+@kernel
+def project_from(matrix: Floats, count: int, vector: Floats, start: int, length: int, out: Floats) -> None:
+    """`out = matrix[:count, start:] @ vector[:length]`, four rows of the matrix at a time."""
+    whole = length & -WIDTH
+    tail, end = first(load(vector, whole), length - whole), start + whole
     for j in range(0, count, 4):
         j1, j2, j3 = min(j + 1, count - 1), min(j + 2, count - 1), min(j + 3, count - 1)
-        a, b = tail * load(matrix, (j, whole)), tail * load(matrix, (j1, whole))
-        c, d = tail * load(matrix, (j2, whole)), tail * load(matrix, (j3, whole))
-        for i in range(start, whole, WIDTH):
-            values = load(vector, i)
+        a, b = tail * load(matrix, (j, end)), tail * load(matrix, (j1, end))
+        c, d = tail * load(matrix, (j2, end)), tail * load(matrix, (j3, end))
+        for i in range(start, end, WIDTH):
+            values = load(vector, i - start)
             a += values * load(matrix, (j, i))
             b += values * load(matrix, (j1, i))
             c += values * load(matrix, (j2, i))
@@ -190,8 +196,8 @@ def add_gram(
     for low in range(start, stop, ROW_BLOCK):
         high = min(low + ROW_BLOCK, stop)
         for j in range(count):
-            multiply(q[j], weight, low, high, long)
-            project(q, j + 1, long, low, high, short)
+            multiply(q[j, low:], weight[low:], 0, high - low, long)
+            project_from(q, j + 1, long, low, high - low, short)
             for i in range(0, j + 1, WIDTH):
                 store(gram, (j, i), load(gram, (j, i)) + repeat(sign) * first(load(short, i), j + 1 - i))
 

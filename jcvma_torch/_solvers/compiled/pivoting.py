@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem import PIVOT_TOLERANCE, SLOPE_TOLERANCE
+from ..problem import FRESH_PIVOTS, PIVOT_TOLERANCE, SLOPE_TOLERANCE
 from .jit import inlined, kernel
 from .lanes import WIDTH, load, repeat, store
 from .linalg import Floats, Ints, add_outer, add_scaled, combine, find_crossings, padded_zeros
@@ -169,7 +169,7 @@ def pivot(
         slot = _choose_leaving_slot(vertex, k, duals, squared_lengths, flat)
         if slot < 0:
             return True, pivots
-        if pivots >= limit:
+        if pivots >= min(limit, FRESH_PIVOTS * (k + 5)):
             break
         weight, length = vertex.weight[slot], math.sqrt(squared_lengths[slot])
         sign = 1.0 if duals[slot] > 0.5 * weight else -1.0

@@ -22,6 +22,7 @@ from .linalg import (
     find_crossings,
     padded_zeros,
     project,
+    project_from,
     set_diagonal,
 )
 from .pivoting import ENDLESS, FREE, Rows, Vertex, exchange, express_row, pivot, search_line
@@ -141,15 +142,15 @@ def _assign_sides(
         size = min(ROW_BLOCK, n - low)
         combine_from(sample.q, k, vertex.coef, low, size, scratch.change)
         y, weight, level = sample.nudged[low:], sample.weight[low:], sample.level[low:]
-        residual, pull, scores = rows.residual[low:], rows.pull[low:], scratch.scores[low:]
+        residual, pull = rows.residual[low:], rows.pull[low:]
         add_scaled(y, -1.0, scratch.change, size, residual)
         for i in range(size):
             pull[i] = weight[i] if residual[i] + math.copysign(noise, pull[i]) >= 0.0 else -weight[i]
         for slot in range(k):
             if low <= vertex.row[slot] < low + size:
                 rows.pull[vertex.row[slot]] = 0.0
-        row_scores(weight, level, pull, size, scores)
-        project(sample.q, k, scratch.scores, low, low + size, scratch.short)
+        row_scores(weight, level, pull, size, scratch.scores)
+        project_from(sample.q, k, scratch.scores, low, size, scratch.short)
         add_scaled(vertex.gradient, 1.0, scratch.short, k, vertex.gradient)
     return BAND_PER_GRADIENT * math.sqrt(dot(vertex.gradient, vertex.gradient, k))
 
@@ -196,10 +197,10 @@ def choose_band(
             keys[probes], scratch.masses[probes] = rows.residual[i] ** 2 / (sample.leverage[i] + 1e-300), 1.0
             probes += 1
         squared_radius = min(select(keys, scratch.masses, probes, size / stride), ENDLESS)
+    count = 0
     for i in range(n):
-        scratch.scores[i] = rows.pull[i] * rows.residual[i] ** 2
-        scratch.change[i] = rows.pull[i] * sample.leverage[i]
-    count = find_crossings(rows.pull, scratch.scores, squared_radius, scratch.change, n, band.origin)
+        band.origin[count] = i
+        count += (rows.residual[i] ** 2 < squared_radius * sample.leverage[i]) & (rows.pull[i] != 0.0)
     for slot in range(k):
         if vertex.row[slot] != FREE:
             band.origin[count], vertex.place[slot] = vertex.row[slot], count
@@ -251,15 +252,11 @@ def solve_quantile(
         _restore_basis(sample, vertex, k, scratch)
         wanted = _assign_sides(sample, n, everything, vertex, k, noise, scratch)
         if attempt == 0 and orthonormal and n >= BANDED_ROWS:
-            size = (
-                _approach(sample, n, everything, vertex, k, wanted, scratch) + BAND_PER_COEFFICIENT * k + 32
-            )
+            wanted = _approach(sample, n, everything, vertex, k, wanted, scratch)
+            size = wanted + BAND_PER_COEFFICIENT * k + 32
         banded = size < 0.4 * n
         count = choose_band(sample, n, everything, vertex, k, size, band, scratch)[0] if banded else n
-        # Edges are rebuilt after a while, so that rounding does not pile up in them.
-        optimal, pivots = pivot(
-            band if banded else everything, count, vertex, k, n, min(limit, 100 + 20 * k), scratch
-        )
+        optimal, pivots = pivot(band if banded else everything, count, vertex, k, n, limit, scratch)
         if banded:
             for position in range(count):
                 everything.pull[band.origin[position]] = band.pull[position]

@@ -107,7 +107,7 @@ def refit_in_band(
     """Fit without the rows from `low` to `high`. If the band was too narrow, go on from `fold_vertex`."""
     _leave_out(sample.q, k, low, high, start, count, scratch)
     vertex = start.fold_vertex
-    optimal, _ = pivot(start.fold_band, count, vertex, k, n, min(limit, 100 + 20 * k), scratch)
+    optimal, _ = pivot(start.fold_band, count, vertex, k, n, limit, scratch)
     noise = rounding(vertex.coef, k)
     if not (optimal and finish(sample, vertex, k, noise, out, scratch)):
         return False

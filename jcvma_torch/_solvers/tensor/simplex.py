@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import NUDGE, PIVOT_TOLERANCE, SLOPE_TOLERANCE, TILT, tie_breakers
+from ..problem import FRESH_PIVOTS, NUDGE, PIVOT_TOLERANCE, SLOPE_TOLERANCE, TILT, tie_breakers
 from .batched import combine, project, subset
 
 FREE = -1
@@ -164,7 +164,7 @@ def solve_program(program: Program, coef: Tensor, row: Tensor, limit: int) -> Op
             program, vertex = subset(program, unfinished), subset(vertex, unfinished)
             index, duals, slot, moving = (part[unfinished] for part in (index, duals, slot, moving))
         # Pivot until half have finished; the next round confirms those and goes on with the rest.
-        for _ in range(min(limit, 100 + 20 * coef.shape[1])):
+        for _ in range(min(limit, FRESH_PIVOTS * (coef.shape[1] + 5))):
             vertex = _pivot(program, vertex, duals, slot, moving)
             duals, slot, moving = _price(program, vertex)
             limit -= 1
