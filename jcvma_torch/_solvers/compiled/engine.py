@@ -173,7 +173,7 @@ def predict_tests(
 ) -> tuple[Tensor, Tensor]:
     """Each test's predictions `(B, N, M)`, and each candidate's mean loss on them, without gradients."""
     (items, _, count, width), total = coef.shape, label.shape[1]
-    predictions, losses = coef.new_empty(items, total, count), coef.new_empty(items, count)
+    predictions, losses = np.empty((items, total, count)), np.empty((items, count))
     tests = Tests(
         X=_array(problem.X),
         y=_array(problem.y),
@@ -183,8 +183,8 @@ def predict_tests(
         label=_array(label),
         rows=np.arange(total) if rows is None else _array(rows),
         p=problem.p,
-        predictions=predictions.numpy(),
-        losses=losses.numpy(),
+        predictions=predictions,
+        losses=losses,
     )
     work = 4 * items * total * count * width
     run_tasks(
@@ -193,7 +193,7 @@ def predict_tests(
         item_ranges(items, work),
         work,
     )
-    return predictions, losses
+    return torch.from_numpy(predictions), torch.from_numpy(losses)
 
 
 def take_adjoints(
