@@ -146,7 +146,7 @@ def tensor() -> None:
 def large() -> None:
     """One table with 20 nested candidates"""
     work, huge = dgp1(1, 100_000, 19), dgp1(1, 1_000_000, 19)
-    small, big = best_seconds(work.fit, huge.fit, repeats=3)
+    small, big = best_seconds(work.fit, huge.fit)
     compare("100,000 rows", small, "quantreg pfn", work, 0.5)
     report(f"1,000,000 rows: {big:.3g} s", f"{big / small:.3g} x 100,000 rows")
 

@@ -37,6 +37,9 @@ BAND_PER_COEFFICIENT = 3
 BANDED_ROWS = 1000
 # The edge of a band is estimated from a thinned sample that has about this many rows inside it.
 BAND_PROBES = 24
+# Pivots on a band of n / k rows cost about one gradient step, and this many rows for each coefficient are
+# about as few as such steps can reach.
+NARROW_BAND = 30.0
 MAX_GRADIENT_STEPS = 8
 # A stored row that is this close to the span of the others is not put back into a basis.
 DEPENDENT_ROW = 1e-9
@@ -164,7 +167,7 @@ def _approach(
     In an orthonormal design on many rows these are nearly Newton steps. They leave every slot free.
     """
     for _ in range(MAX_GRADIENT_STEPS):
-        if wanted < max(0.5 * n / k, 30.0 * k) or scratch.stop[0]:
+        if wanted < max(n / k, NARROW_BAND * k) or scratch.stop[0]:
             break
         length = wanted / BAND_PER_GRADIENT
         combine(sample.q, k, vertex.gradient, n, scratch.change)
