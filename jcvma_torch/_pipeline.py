@@ -10,9 +10,10 @@ from . import _solvers
 from ._batching import Batch
 from ._candidates import entry_order
 from ._errors import ConvergenceWarning, RankWarning, warn
-from ._folds import Folds, by_row, check_weighted_folds, predict_tests
+from ._folds import Folds, by_row, check_weighted_folds
 from ._gradients.first_order import first_order_only
 from ._gradients.fits import differentiable_coef
+from ._gradients.predictions import out_of_fold, tested_rows
 from ._inputs import Data, broadcast_batches
 from ._loss import mean_loss
 from ._options import Options
@@ -42,19 +43,12 @@ def _cross_validate(
     problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, average: bool
 ) -> Fields:
     """The folds' results for one chunk, and if asked the weights and the average."""
-    tested = (problem.y, problem.weight) if rows is None else (problem.y[:, rows], problem.weight[:, rows])
-    criterion = (*tested, problem.tau, problem.p)
-    if problem.engine == "compiled" and not coef.requires_grad:
-        from ._solvers import compiled
-
-        predictions, losses = compiled.predict_tests(problem, coef, label, rows)
-    else:
-        predictions = predict_tests(problem.X, coef[:, 1:], label, rows)
-        losses = mean_loss(predictions, *criterion)
+    predictions, losses = out_of_fold(problem, coef, label, rows)
     fields = {"oof": by_row(predictions, rows, problem.y.shape[1]), "candidate_cv_loss": losses}
     if average:
         from ._weights_layer import optimal_weights
 
+        criterion = tested_rows(problem, rows)
         weights, fields["converged"] = optimal_weights(predictions, *criterion, problem.engine)
         averaged = (weights[:, None] @ coef[:, 0])[:, 0]
         # At a smooth minimum the weights' own movement does not change the loss.

@@ -60,7 +60,10 @@ def test_engines_give_the_same_gradients(p, smoothing):
         fit = jt.jcvma(
             *inputs[:2], 0.3, p, "subsets", smoothing=smoothing, sample_weight=inputs[2], engine=engine
         )
-        return torch.autograd.grad(fit.oof.sin().sum() + fit.coef.square().sum() + fit.cv_loss.sum(), inputs)
+        return torch.autograd.grad(
+            fit.oof.sin().sum() + fit.coef.square().sum() + fit.cv_loss.sum() + fit.candidate_cv_loss.sum(),
+            inputs,
+        )
 
     assert_close(gradients("tensor"), gradients("compiled"), rtol=1e-7, atol=1e-7)
 

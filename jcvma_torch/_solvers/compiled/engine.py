@@ -16,7 +16,7 @@ from .expectile import new_expectile, new_newton
 from .lbfgs import new_lbfgs
 from .linalg import Floats, Ints, padded_zeros
 from .pivoting import new_vertex
-from .predictions import Predictor, Tests, predict_items
+from .predictions import Accumulator, Predictor, TestGradients, Tests, carry_back_items, predict_items
 from .quantile import new_simplex
 from .quantile_folds import new_shared_start
 from .scratch import new_sample, new_scratch
@@ -194,6 +194,24 @@ def predict_tests(
         work,
     )
     return torch.from_numpy(predictions), torch.from_numpy(losses)
+
+
+def tests_adjoint(
+    X: Tensor, coef: Tensor, label: Tensor, rows: Tensor | None, gradient: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Carry a gradient in the tests' predictions back to `X` and `coef`."""
+    (items, fits, count, width), total = coef.shape, label.shape[1]
+    tested = np.arange(total) if rows is None else _array(rows)
+    out = np.zeros(X.shape), np.zeros(coef.shape)
+    tests = TestGradients(_array(X), _array(coef), _array(label), tested, _array(gradient), *out)
+
+    def arguments(stop: Ints) -> tuple[TestGradients, Accumulator]:
+        by_fold = padded_zeros(fits - 1, count, width), padded_zeros(fits - 1, width, count)
+        return tests, Accumulator(*by_fold, padded_zeros(count), padded_zeros(width))
+
+    work = 8 * items * total * count * width
+    run_tasks(carry_back_items, arguments, item_ranges(items, work), work)
+    return torch.from_numpy(out[0]), torch.from_numpy(out[1])
 
 
 def take_adjoints(

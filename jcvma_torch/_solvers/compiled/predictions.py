@@ -1,4 +1,4 @@
-"""Out-of-fold predictions and their losses: the compiled twin of `predict_tests` and `mean_loss`."""
+"""The compiled twin of `predict_tests`, with its losses and its derivative."""
 
 from typing import NamedTuple
 
@@ -59,3 +59,47 @@ def predict_items(tests: Tests, work: Predictor, first: int, last: int) -> None:
             mass += weight[i]
         for m in range(count):
             tests.losses[item, m] = losses[m] / mass
+
+
+class TestGradients(NamedTuple):
+    X: Floats
+    coef: Floats
+    label: Ints
+    rows: Ints
+    gradient: Floats  # (B, N, M), in the predictions
+    X_gradient: Floats  # these two start at zero
+    coef_gradient: Floats
+
+
+class Accumulator(NamedTuple):
+    slopes: Floats  # (J, M, K)
+    coef_gradient: Floats  # (J, K + 1, M)
+    gradient: Floats  # (M,): one test's
+    row_gradient: Floats  # (K,)
+
+
+@entry
+def carry_back_items(tests: TestGradients, work: Accumulator, first: int, last: int) -> None:
+    fits, count, width = tests.coef.shape[1:]
+    for item in range(first, last):
+        for fold in range(fits - 1):
+            for m in range(count):
+                copy_exactly(tests.coef[item, fold + 1, m, 1:], width - 1, work.slopes[fold, m])
+            for j in range(width):
+                clear(work.coef_gradient[fold, j], 0, count)
+        for test in range(len(tests.rows)):
+            i, fold = tests.rows[test], tests.label[item, test]
+            row, out, sums = tests.X[item, i], tests.X_gradient[item, i], work.coef_gradient[fold]
+            copy_exactly(tests.gradient[item, test], count, work.gradient)
+            combine(work.slopes[fold], count, work.gradient, width - 1, work.row_gradient)
+            for j in range(width - 1):
+                out[j] += work.row_gradient[j]
+            for m in range(0, count, WIDTH):
+                gradient = load(work.gradient, m)
+                store(sums, (0, m), load(sums, (0, m)) + gradient)
+                for j in range(1, width):
+                    store(sums, (j, m), load(sums, (j, m)) + repeat(row[j - 1]) * gradient)
+        for fold in range(fits - 1):
+            for m in range(count):
+                for j in range(width):
+                    tests.coef_gradient[item, fold + 1, m, j] = work.coef_gradient[fold, j, m]
