@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._inputs import ArrayLike, Data, as_tensor, check_choice, is_integer
+from ._inputs import ArrayLike, Data, as_tensor, broadcast_batches, check_choice, is_integer
 from ._whitening import rounding_of, whiten
 
 Candidates = str | Sequence[Sequence[int]] | Tensor
@@ -25,6 +25,8 @@ def _column_numbers(columns: Iterable[int], K: int, name: str) -> list[int]:
     for column in listed:
         if not is_integer(column) or not 0 <= column < K:
             raise ValueError(f"{name} must hold column numbers from 0 to {K - 1}, got {column!r}")
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"{name} must name each column once, got {listed}; a mask must hold bools")
     return [int(column) for column in listed]
 
 
@@ -97,6 +99,7 @@ def candidate_mask(candidates: Candidates, order: str | None, intercept: bool, d
         check_choice(candidates, "candidates", ("nested", "subsets")) if isinstance(candidates, str) else None
     )
     if order is not None:
+        broadcast_batches(X=data.X.shape[:-2], y=data.y.shape[:-1], sample_weight=data.weight.shape[:-1])
         if kind != "nested":
             raise ValueError(
                 f'order={order!r} needs candidates="nested"; other candidates have no order to set'

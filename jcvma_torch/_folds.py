@@ -39,15 +39,21 @@ def random_labels(n: int, folds: int, seed: int | None) -> Tensor:
 def _from_labels(labels: Any, n: int) -> Folds:
     if not isinstance(labels, Tensor) and np.asarray(labels).dtype.kind in "OUSM":
         array = np.asarray(labels)
+        missing = np.isin(array.astype(str), ("None", "nan", "NaT", "<NA>")) & (array.dtype.kind in "OM")
+        if missing.any():
+            raise ValueError(
+                f"folds must have a label for every row, got none at folds{np.argwhere(missing)[0].tolist()}"
+            )
         labels = np.unique(array.astype(str), return_inverse=True)[1].reshape(array.shape)
     labels = as_tensor(labels, "folds")
     if labels.shape[-1:] != (n,):
         raise ValueError(f"folds, as labels, must have shape (..., {n}), got {tuple(labels.shape)}")
     check_finite(labels, "folds")
-    distinct, label = labels.unique(return_inverse=True)
-    if (label == label[..., :1]).all(-1).any():
+    ordered, rows = labels.sort(-1)
+    ranks = torch.nn.functional.pad(ordered[..., 1:] != ordered[..., :-1], (1, 0)).cumsum(-1)
+    if (ranks[..., -1] == 0).any():
         raise ValueError("folds, as labels, must have at least 2 distinct values, got 1")
-    return Folds(len(distinct), label)
+    return Folds(int(ranks.max()) + 1, torch.empty_like(ranks).scatter_(-1, rows, ranks))
 
 
 def _row_numbers(index: Any, n: int, name: str) -> Tensor:
@@ -106,7 +112,11 @@ def make_folds(folds: FoldSpec, seed: int | None, data: Data) -> Folds:
         made = _from_labels(folds, n)
     elif isinstance(folds, Iterable) and not isinstance(folds, str):
         listed = list(folds)
-        made = _from_pairs(listed, n) if listed and _is_pair(listed[0]) else _from_labels(listed, n)
+        if not listed:
+            raise ValueError("folds must not be empty; a splitter's `split(X)` can be used only once")
+        if isinstance(folds, tuple) and _is_pair(folds) and not _is_pair(folds[0]):
+            raise ValueError("folds must be a list of pairs, got one pair; write folds=[(train, test)]")
+        made = _from_pairs(listed, n) if _is_pair(listed[0]) else _from_labels(listed, n)
     else:
         hint = "; for a splitter, pass splitter.split(X)" if hasattr(folds, "get_n_splits") else ""
         raise TypeError(f"folds must be a whole number, labels or (train, test) pairs, got {folds!r}{hint}")
@@ -126,7 +136,8 @@ def check_weighted_folds(folds: Folds, weight: Tensor) -> None:
             raise ValueError("sample_weight must be positive for some tested row, got zero for all of them")
     if len(empty):
         raise ValueError(
-            f"sample_weight must be positive for some training row of each fold, got none in fold {empty[0]}"
+            f"sample_weight must be positive for some training row of each fold, got none in fold {empty[0]} "
+            "(counting from 0, in the order of the labels)"
         )
 
 

@@ -30,6 +30,8 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
         value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
+        if array.dtype.kind == "O" and hasattr(value, "isna"):
+            array = np.where(value.isna(), np.nan, array)  # pandas' own NA is not a float
         if array.dtype.kind == "O":
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
@@ -105,6 +107,8 @@ def check_power(p: int) -> int:
 
 
 def check_smoothing(smoothing: float | str) -> float | str:
+    if isinstance(smoothing, Tensor | np.ndarray) and smoothing.ndim == 0:
+        smoothing = smoothing.item()
     if isinstance(smoothing, str) and smoothing == "auto":
         return smoothing
     if (
@@ -180,6 +184,8 @@ def check_data(
         engine = "compiled" if solver_device.type == "cpu" else "tensor"
 
     tensors = {key: as_tensor(value, key).to(solver_device) for key, value in given.items()}
+    if any(tensor.requires_grad for tensor in tensors.values()):  # autograd cannot see an array being changed
+        tensors = {key: tensor if key in devices else tensor.clone() for key, tensor in tensors.items()}
     matrix = tensors[name]
     if matrix.ndim < 2 or matrix.shape[-2] == 0:
         hint = f"; for a single column use {name}[:, None]" if matrix.ndim == 1 else ""
@@ -196,8 +202,9 @@ def check_data(
     else:
         weight = tensors["sample_weight"].double()
         refuse_where(weight < 0, weight, "sample_weight", "non-negative")
-        if not (weight > 0).any(-1).all():
-            raise ValueError("sample_weight must have a positive entry, got all weights zero")
+        if (empty := ~(weight > 0).any(-1)).any():
+            place = f" in item {empty.nonzero()[0].tolist()}" if empty.ndim else ""
+            raise ValueError(f"sample_weight must have a positive entry, got all weights zero{place}")
     dtype = floating_dtype(matrix, tensors["y"])
     if dtype == torch.float64 and device.type in NO_FLOAT64:
         dtype = torch.float32

@@ -14,25 +14,27 @@ def flexible_loss(residual: ArrayLike, tau: Levels = 0.5, p: int = 1) -> Tensor:
     """
     p = check_power(p)
     residual = as_tensor(residual, "residual")
-    residual = residual.to(floating_dtype(residual))
     if isinstance(tau, float) and 0 < tau < 1:
         return elementwise_loss(residual, tau, p)
     if isinstance(tau, Tensor) and tau.ndim > 1:
         check_levels(tau.flatten())
-        return elementwise_loss(residual, tau.to(residual), p)
+        return elementwise_loss(residual, tau, p)
     return elementwise_loss(residual, check_levels(tau), p)
 
 
 def elementwise_loss(residual: Tensor, tau: float | tuple[float, ...] | Tensor, p: int) -> Tensor:
     """`flexible_loss` without the checks on `tau` and `p`."""
+    residual = residual.to(floating_dtype(residual))
     if isinstance(tau, tuple):
         if residual.shape[-2:-1] not in ((), (1,), (len(tau),)):
             raise ValueError(
                 f"{len(tau)} levels need residuals of shape (..., {len(tau)}, n), got {tuple(residual.shape)}"
             )
-        tau = torch.tensor(tau, dtype=residual.dtype, device=residual.device)[:, None]
+        tau = torch.tensor(tau, dtype=torch.float64, device="cpu")[:, None]
+    # Each cost is rounded by itself: in half precision 0.999 is 1, and its complement would be 0.
+    under, over = (cost.to(residual) if isinstance(cost, Tensor) else cost for cost in (tau, 1 - tau))
     size = residual.abs() if p == 1 else residual.square()
-    return torch.where(residual > 0, tau * size, (1 - tau) * size)
+    return torch.where(residual > 0, under * size, over * size)
 
 
 def mean_loss(predictions: Tensor, y: Tensor, weight: Tensor, tau: Tensor, p: int) -> Tensor:

@@ -8,16 +8,24 @@ from torch import Tensor, nn
 from ._candidates import Candidates
 from ._folds import FoldSpec
 from ._functions import cross_validate, simplex_weights
-from ._inputs import ArrayLike, Levels, as_tensor, check_choice, check_levels, check_power
+from ._inputs import ArrayLike, Levels, as_tensor, check_choice, check_levels, check_power, floating_dtype
 from ._loss import elementwise_loss
 from ._options import ENGINES, check_options
-from ._results import CandidatesResult, JCVMAResult, linear_map
+from ._results import CandidatesResult, JCVMAResult, _in_fitted_order, linear_map
 
 
 class _WithLoss(nn.Module):
     def __init__(self, tau: Levels, p: int) -> None:
         super().__init__()
-        self.tau, self.p = check_levels(tau), check_power(p)
+        self.tau, self.p = tau, check_power(p)
+
+    @property
+    def tau(self) -> float | tuple[float, ...]:
+        return self._tau
+
+    @tau.setter
+    def tau(self, levels: Levels) -> None:
+        self._tau = check_levels(levels)
 
     def extra_repr(self) -> str:
         return f"tau={self.tau}, p={self.p}"
@@ -47,7 +55,9 @@ class FlexibleLoss(_WithLoss):
                 f"the target must match the prediction's shape {tuple(prediction.shape)}, "
                 f"got {tuple(target.shape)}"
             )
-        loss = elementwise_loss(aligned - prediction, self.tau, self.p)
+        loss = elementwise_loss(
+            aligned.to(floating_dtype(aligned, prediction)) - prediction, self.tau, self.p
+        )
         return loss if self.reduction == "none" else loss.sum() if self.reduction == "sum" else loss.mean()
 
 
@@ -65,7 +75,10 @@ class SimplexWeights(_WithLoss):
 
 
 class _WithOptions(_WithLoss):
-    """Keeps the options of `jcvma` as plain attributes, which a user may change between calls."""
+    """Keeps the options of `jcvma` as plain attributes, which a user may change between calls.
+
+    The option `intercept` is the attribute `fit_intercept`, since a head has a fitted `intercept`.
+    """
 
     _STATE: tuple[str, ...] = ()
 
@@ -84,7 +97,12 @@ class _WithOptions(_WithLoss):
     ) -> None:
         super().__init__(tau, p)
         checked = check_options(tau, p, candidates, order, folds, smoothing, intercept, seed, engine)
-        self.candidates, self.order, self.folds, self.smoothing = candidates, order, checked.folds, smoothing
+        self.candidates, self.order, self.folds, self.smoothing = (
+            checked.candidates,
+            order,
+            checked.folds,
+            smoothing,
+        )
         self.fit_intercept, self.seed, self.engine = intercept, seed, engine
         for name in self._STATE:
             self.register_buffer(name, torch.empty(0))
@@ -127,6 +145,7 @@ class JCVMA(_WithOptions):
 
     _version = 1
     _STATE = ("coef", "intercept", "weights")
+    _names: tuple[str, ...] | None = None  # those of the data frame last fitted
     coef: Tensor
     intercept: Tensor
     weights: Tensor
@@ -137,6 +156,7 @@ class JCVMA(_WithOptions):
         with torch.inference_mode(False):
             for name in self._STATE:
                 setattr(self, name, getattr(result, name).detach().clone())
+        self._names = result._names
         return result
 
     def forward(self, features: ArrayLike) -> Tensor:
@@ -146,7 +166,7 @@ class JCVMA(_WithOptions):
                 "this JCVMA is not fitted: call .fit(features, y), or load a fitted state_dict"
             )
         if not isinstance(features, Tensor):
-            features = as_tensor(features, "features").to(self.coef)
+            features = as_tensor(_in_fitted_order(features, self._names), "features").to(self.coef)
         return linear_map(features, self.coef, self.intercept, isinstance(self.tau, tuple))
 
     def _load_from_state_dict(
@@ -157,7 +177,7 @@ class JCVMA(_WithOptions):
             raise RuntimeError(
                 f"this JCVMA state has version {version}, newer than {self._version}: upgrade jcvma_torch"
             )
-        fitted = self.weights.numel() > 0
+        fitted, self._names = self.weights.numel() > 0, None
         for name in self._STATE:
             saved, own = state_dict.get(prefix + name), getattr(self, name)
             if isinstance(saved, Tensor):

@@ -1,6 +1,8 @@
 """The options that the functions and the modules share, checked as far as they can be without data."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from ._candidates import ORDERS, Candidates
 from ._folds import FoldSpec
@@ -22,6 +24,10 @@ class Options:
     engine: str
 
 
+def _reusable(option: Any) -> Any:
+    return list(option) if isinstance(option, Iterator) else option
+
+
 def check_options(
     tau: Levels,
     p: int,
@@ -36,9 +42,9 @@ def check_options(
     return Options(
         tau=check_levels(tau),
         p=check_power(p),
-        candidates=candidates,
+        candidates=_reusable(candidates),
         order=check_choice(order, "order", ORDERS),
-        folds=list(folds) if hasattr(folds, "__next__") else folds,
+        folds=_reusable(folds),
         smoothing=check_smoothing(smoothing),
         intercept=bool(check_choice(intercept, "intercept", (True, False))),
         seed=seed,

@@ -20,17 +20,15 @@ from ._options import Options
 from ._solvers.problem import AUTO_BANDWIDTH, FitProblem
 from ._whitening import rounding_of
 
-# The lightest row counts as one observation, unless it is lighter than this share of the heaviest.
-LIGHTEST_OBSERVATION = 1e-3
 MAX_NAMED = 10
 
 Fields = dict[str, Tensor]
 
 
 def _in_observations(weight: Tensor) -> Tensor:
-    """Rescale row weights, so that whole numbers act as repeated rows and a common factor does not matter."""
-    lightest = torch.where(weight > 0, weight, torch.inf).amin(-1, keepdim=True)
-    return weight / torch.maximum(lightest, LIGHTEST_OBSERVATION * weight.amax(-1, keepdim=True))
+    """Row weights count repeats of rows; shares, whose mean is below 1, are scaled up to that mean."""
+    total = weight.sum(-1, keepdim=True)
+    return weight * (torch.maximum(total, (weight > 0).sum(-1, keepdim=True).to(total)) / total)
 
 
 def _bandwidth(options: Options) -> float:

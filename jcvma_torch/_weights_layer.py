@@ -208,7 +208,12 @@ def _stock_weights(predictions: Tensor, y: Tensor, roots: list[Tensor], p: int) 
         )
     centre = predictions.detach().mean(-1)
     scale = (y.detach() - centre).abs().mean(-1, keepdim=True).clamp(min=1e-300)
-    parameters = (predictions.mT - centre[:, None]) / scale[..., None], (y - centre) / scale, *roots
+    unit = (roots[0] + roots[1]).detach().mean(-1, keepdim=True)
+    parameters = (
+        (predictions.mT - centre[:, None]) / scale[..., None],
+        (y - centre) / scale,
+        *(root / unit for root in roots),
+    )
     (weights,) = _layer(n, count, p, True)(*parameters, solver_args={"solve_method": "Clarabel"})
     weights = weights.clamp(min=0)
     return weights / weights.sum(-1, keepdim=True), torch.ones_like(weights[:, 0], dtype=torch.bool)

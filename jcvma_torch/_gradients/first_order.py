@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 
 class _Refuse(torch.autograd.Function):
@@ -36,6 +37,10 @@ class _Guard(torch.autograd.Function):
 
 def first_order_only(*inputs: Tensor) -> list[Tensor]:
     """The same tensors, through which only first derivatives pass."""
+    if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in inputs):
+        raise RuntimeError(
+            "jcvma_torch has no forward-mode derivatives: use backward() or torch.autograd.grad"
+        )
     if not torch.is_grad_enabled():
         return [tensor.detach() for tensor in inputs]
     tracked = [tensor for tensor in inputs if tensor.requires_grad]

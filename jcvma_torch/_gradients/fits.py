@@ -76,7 +76,7 @@ def _stationary_adjoint(
         score = _smooth_loss.score(residual, tau, p, reach)
         curvature = weight * _smooth_loss.curvature(residual, tau, p, reach)
 
-        move = solve_hessian(design.mT @ (design * curvature[..., None]), along, solution.basis[index] >= 0)
+        move = solve_hessian(design, curvature, along, solution.basis[index] >= 0)
         change = (move[:, None] @ design.mT)[:, 0]
         out.y.index_add_(0, item, curvature * change)
         out.weight.index_add_(0, item, counts * score * change)

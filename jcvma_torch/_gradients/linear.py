@@ -3,32 +3,32 @@
 import torch
 from torch import Tensor
 
-from .._solvers.problem import FLAT
-
-
-def _padded(matrix: Tensor, used: Tensor) -> Tensor:
-    identity = torch.eye(used.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    return torch.where(used[:, :, None] & used[:, None, :], matrix, identity)
+# A column whose remainder is below this share of its length has no curvature of its own.
+FLAT = 1e-12
 
 
 def solve_square(matrix: Tensor, vector: Tensor, used: Tensor) -> Tensor:
     """`matrix @ x = vector` for a basis. One that is singular belongs to an unconverged fit, and gives 0."""
-    solution, failed = torch.linalg.solve_ex(_padded(matrix, used), (vector * used)[..., None])
+    identity = torch.eye(used.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    padded = torch.where(used[:, :, None] & used[:, None, :], matrix, identity)
+    solution, failed = torch.linalg.solve_ex(padded, (vector * used)[..., None])
     return torch.where(failed[:, None] == 0, solution[..., 0], 0)
 
 
-def solve_hessian(hessian: Tensor, vector: Tensor, used: Tensor) -> Tensor:
-    """`hessian @ x = vector`, with no movement along directions in which the loss is flat."""
-    hessian, vector = _padded(hessian, used), (vector * used)[..., None]
-    diagonal = hessian.diagonal(dim1=-2, dim2=-1)
-    factor, failed = torch.linalg.cholesky_ex(hessian)
-    half = torch.linalg.solve_triangular(factor, vector, upper=False)
-    solution = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-    flat = ((failed != 0) | (factor.diagonal(dim1=-2, dim2=-1).square() < FLAT * diagonal).any(-1)).nonzero()[
-        :, 0
-    ]
+def solve_hessian(design: Tensor, curvature: Tensor, vector: Tensor, used: Tensor) -> Tensor:
+    """`design.T @ diag(curvature) @ design @ x = vector`, with no movement where the loss is flat.
+
+    The Hessian is never formed, since that would lose columns that the fit could tell apart.
+    """
+    root = design * curvature.sqrt()[..., None] * used[:, None]
+    root = torch.cat([root, torch.diag_embed((~used).to(root.dtype))], 1)
+    triangle, vector = torch.linalg.qr(root, mode="r").R, (vector * used)[..., None]
+    half = torch.linalg.solve_triangular(triangle.mT, vector, upper=False)
+    solution = torch.linalg.solve_triangular(triangle, half, upper=True)
+    length = torch.linalg.vector_norm(triangle, dim=1)
+    flat = (triangle.diagonal(dim1=1, dim2=2).abs() <= FLAT * length).any(1).nonzero()[:, 0]
     if len(flat):
-        unit = torch.where(diagonal[flat] > 0, diagonal[flat].rsqrt(), 0)[..., None]
-        inverse = torch.linalg.pinv(unit * hessian[flat] * unit.mT, atol=FLAT, hermitian=True)
-        solution[flat] = unit * (inverse @ (unit * vector[flat]))
+        unit = torch.where(length[flat] > 0, 1 / length[flat], 0)[..., None]
+        inverse = unit * torch.linalg.pinv(triangle[flat] * unit.mT, atol=FLAT)
+        solution[flat] = inverse @ (inverse.mT @ vector[flat])
     return solution[..., 0]

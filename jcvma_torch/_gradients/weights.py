@@ -28,7 +28,7 @@ def weights_adjoint(
     residual = y - (weights[:, None] @ predictions)[:, 0]
     under = residual > 0
     curvature = problem.weight * torch.where(under, problem.tau[:, None], 1 - problem.tau[:, None])
-    move = solve_hessian((differences * curvature[:, None]) @ differences.mT, along, used)
+    move = solve_hessian(differences.mT, curvature, along, used)
     change = (move[:, None] @ differences)[:, 0]
     shift = torch.zeros_like(weights).scatter(1, support, torch.cat([-move.sum(1, keepdim=True), move], 1))
     y_gradient, cost_gradient = curvature * change, residual * change

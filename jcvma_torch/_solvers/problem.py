@@ -45,8 +45,6 @@ NEGLIGIBLE_WEIGHT = 1e-12
 # An error below this share of the mean response is rounding: a candidate with no others is perfect.
 PERFECT_FIT = 1e-14
 
-# A Hessian with unit diagonal is flat in the directions whose curvature is below this.
-FLAT = 1e-13
 
 # Epanechnikov's kernel has a standard deviation of one bandwidth when it reaches this many to each side.
 KERNEL_REACH = math.sqrt(5.0)

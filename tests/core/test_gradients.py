@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from sklearn.model_selection import ShuffleSplit, TimeSeriesSplit
-from torch.autograd import gradcheck
+from torch.autograd import forward_ad, gradcheck
 from torch.testing import assert_close
 
 import jcvma_torch as jt
@@ -106,6 +106,29 @@ def test_two_nearly_equal_candidates(engine, p):
         eps=1e-8,
         fast_mode=True,
     )
+
+
+@both_losses
+@both_smoothings
+def test_an_ill_conditioned_design_has_the_gradient_of_its_span(engine, p, smoothing):
+    (y,), year = leaves(simulated(40)[1]), np.linspace(1990, 2020, 40)[:, None]
+    raw, scaled = (u ** np.arange(1, 5) for u in (year, (year - 2005) / 15))
+    fits = (jt.regress(X, y, 0.4, p, smoothing, engine=engine).predict(X)[0] for X in (raw, scaled))
+    assert_close(*(torch.autograd.grad(fit, y)[0] for fit in fits), rtol=0, atol=1e-4)
+
+
+def test_an_array_changed_before_the_backward_pass():
+    X, y = simulated()
+    (X,) = leaves(X)
+    expected, loss = torch.autograd.grad(jt.jcvma(X, y).cv_loss, X), jt.jcvma(X, y).cv_loss
+    y *= 2
+    assert_close(torch.autograd.grad(loss, X), expected)
+
+
+def test_forward_mode_raises():
+    X, y = map(torch.tensor, simulated())
+    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="forward-mode"):
+        jt.regress(forward_ad.make_dual(X, X), y)
 
 
 @ignore_rank

@@ -180,10 +180,15 @@ def test_row_weights_are_repeats(engine, p, smoothing):
     rows = np.repeat(np.arange(50), weight.astype(int))
     options = {"tau": 0.3, "p": p, "smoothing": smoothing, "engine": engine}
     repeated = jt.jcvma(X[rows], y[rows], folds=labels[rows], **options)
-    for scale in (1, 1e-3):
+    for scale in (1,) if smoothing else (1, 1e-3, 1e3):
         fit = jt.jcvma(X, y, folds=labels, sample_weight=scale * weight, **options)
         for name in ("candidate_coef", "weights", "cv_loss", "candidate_cv_loss"):
             assert_close(getattr(fit, name), getattr(repeated, name), rtol=0, atol=1e-9)
+    doubled = jt.jcvma(X, y, folds=labels, sample_weight=np.full(50, 2), **options)
+    assert_close(doubled.coef, jt.jcvma(X.repeat(2, 0), y.repeat(2), folds=labels.repeat(2), **options).coef)
+    assert_close(
+        jt.jcvma(X, y, sample_weight=np.full(50, 0.02), **options).coef, jt.jcvma(X, y, **options).coef
+    )
     with pytest.raises(ValueError, match=r"non-negative, got -1.0 at sample_weight\[1\]"):
         jt.jcvma(X, y, sample_weight=np.r_[1, -1, np.ones(48)], **options)
 

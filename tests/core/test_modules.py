@@ -6,6 +6,7 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -37,6 +38,22 @@ def test_the_loss_module_takes_prediction_then_target():
     for bad in ((prediction[:, None], target), (prediction, target[:, None])):
         with pytest.raises(ValueError, match="must match"):
             jt.FlexibleLoss()(*bad)
+
+
+def test_the_loss_of_integers_and_half_precision():
+    five, three = (torch.tensor([value], dtype=torch.uint8) for value in (5, 3))
+    assert jt.FlexibleLoss([0.1, 0.9], reduction="sum")(five, three).item() == pytest.approx(2.0)
+    assert jt.flexible_loss(-torch.ones(1).bfloat16(), [0.999]).item() == pytest.approx(0.001, rel=0.01)
+
+
+def test_the_head_agrees_with_its_fit_on_names_and_changed_levels():
+    head, table = (
+        jt.JCVMA(candidates=([column] for column in range(3))),
+        pd.DataFrame(X.numpy(), columns=list("abc")),
+    )
+    assert_close(head.fit(table, y).predict(X), head(table[list("cab")]))
+    head.tau = [0.1, 0.9]
+    assert_close(head.fit(X, y).predict(X.view(2, 32, 3)), head(X.view(2, 32, 3)))
 
 
 def through_state_dict(head):

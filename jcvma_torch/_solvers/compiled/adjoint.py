@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..problem import FLAT, KERNEL_REACH
+from ..problem import KERNEL_REACH
 from .jit import entry, kernel
 from .linalg import (
     Floats,
@@ -25,6 +25,9 @@ from .linalg import (
 )
 from .scratch import Scratch
 from .smooth_loss import Loss, compute_curvatures, compute_scores, compute_widenings
+
+# A Cholesky pivot below this share of its diagonal entry has lost too many digits.
+SAFE_PIVOT = 1e-6
 
 
 class Adjoint(NamedTuple):
@@ -60,7 +63,7 @@ class AdjointWork(NamedTuple):
 
 @kernel
 def _solve_hessian(work: AdjointWork, n: int, k: int, basis: NDArray[np.int32], along: Floats) -> bool:
-    """Put the solution in `scratch.direction`, with 0 for unused columns; false if the Hessian is flat."""
+    """Put the solution in `scratch.direction`, with 0 for unused columns; false if that is not safe."""
     hessian, scratch = work.hessian, work.scratch
     set_diagonal(hessian, k, 0.0)
     add_gram(hessian, work.design, k, 1.0, work.curvatures, 0, n, scratch.keys, scratch.short)
@@ -69,7 +72,7 @@ def _solve_hessian(work: AdjointWork, n: int, k: int, basis: NDArray[np.int32], 
             for other in range(k):
                 hessian[j, other] = hessian[other, j] = 0.0
             hessian[j, j], along[j] = 1.0, 0.0
-        if not extend_factor(work.factor, j, hessian[j], scratch.short) > FLAT * hessian[j, j]:
+        if not extend_factor(work.factor, j, hessian[j], scratch.short) > SAFE_PIVOT * hessian[j, j]:
             return False
     solve_factored(work.factor, k, along, scratch.short, scratch.direction)
     return True
