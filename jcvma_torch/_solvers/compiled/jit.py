@@ -92,7 +92,7 @@ class _Announcer(event.Listener):
         if not self.announced and compiling.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
             self.announced = True
             logging.getLogger("jcvma_torch").warning(
-                "jcvma_torch: compiling the CPU solvers, which takes about half a minute; %s.", self.outlook
+                "jcvma_torch: compiling the CPU solvers, which takes up to half a minute; %s.", self.outlook
             )
 
     def on_end(self, compiling: Any) -> None:
