@@ -6,9 +6,10 @@ import torch
 
 from .problem import GRADIENT_TOLERANCE, FitProblem, FitSolution, WeightsProblem, WeightsSolution
 
-# The weights' LP costs the square of its number of candidates at each pivot, so more than this many
-# are brought in by column generation, this many at a time.
-LP_CANDIDATES = 48
+# The weights' LP costs the square of its number of candidates at each pivot, so past the first number
+# they are brought in by column generation, the second number at a time.
+WHOLE_LP_CANDIDATES = 144
+ADDED_CANDIDATES = 48
 
 
 @torch.no_grad()
@@ -22,7 +23,7 @@ def solve_weights(problem: WeightsProblem, engine: str) -> WeightsSolution:
     solve = import_module(f".{engine}", __name__).solve_weights
     predictions = problem.predictions
     items, count, n = predictions.shape
-    if problem.p == 2 or count <= 3 * LP_CANDIDATES:
+    if problem.p == 2 or count <= WHOLE_LP_CANDIDATES:
         whole: WeightsSolution = solve(problem)
         return whole
 
@@ -31,7 +32,9 @@ def solve_weights(problem: WeightsProblem, engine: str) -> WeightsSolution:
     gain = -((residual * (problem.tau[:, None, None] - below)) @ problem.weight[..., None])[..., 0]
     chosen = torch.zeros(items, 0, dtype=torch.int64, device=predictions.device)
     while True:
-        added = gain.scatter(1, chosen, -torch.inf).topk(min(LP_CANDIDATES, count - chosen.shape[1])).indices
+        added = (
+            gain.scatter(1, chosen, -torch.inf).topk(min(ADDED_CANDIDATES, count - chosen.shape[1])).indices
+        )
         chosen = torch.cat([chosen, added], 1).sort().values
         columns = predictions.gather(1, chosen[..., None].expand(-1, -1, n))
         part: WeightsSolution = solve(problem._replace(predictions=columns))
