@@ -1,0 +1,58 @@
+"""What a release offered still works, and what it pickled still opens. `version1` is commit 4a6ae34."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from . import objects, surface
+
+FOLDER = Path(__file__).with_name("version1")
+RELEASED = json.loads((FOLDER / "surface.json").read_text())
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def test_released_calls_still_bind():
+    now = surface.signatures()
+    for name in (name for name in RELEASED if name.startswith("jcvma_torch")):
+        old, new = ([entry.split("|", 2) for entry in listed] for listed in (RELEASED[name], now[name]))
+        positional = [entry for entry in old if entry[1] in POSITIONAL]
+        assert new[: len(positional)] == positional, name
+        assert all(entry in new for entry in old), name
+        assert all(default for *entry, default in new if [*entry, default] not in old), name
+
+
+def test_released_flags_keep_their_meaning():
+    now = surface.flags()
+    for name in (name for name in RELEASED if not name.startswith("jcvma_torch")):
+        old, new = RELEASED[name], now[name]
+        assert new["default"] == old["default"], name
+        assert new["nargs"] == old["nargs"] or (old["nargs"], new["nargs"]) == (None, "?"), name
+        assert new["choices"] is None or set(old["choices"]) <= set(new["choices"]), name
+    assert {name for name in now if now[name]["required"]} <= {
+        name for name, old in RELEASED.items() if isinstance(old, dict) and old["required"]
+    }
+
+
+@pytest.fixture
+def stored():
+    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled again"])
+def test_released_pickles_give_the_same_numbers(stored, again):
+    found = objects.outputs(pickle.loads(pickle.dumps(stored)) if again else stored)
+    with np.load(FOLDER / "outputs.npz") as expected:
+        for name in expected:
+            np.testing.assert_allclose(found[name], expected[name], rtol=1e-10, err_msg=name)
+
+
+def test_released_pickles_print_and_fit_again(stored):
+    from sklearn.base import clone
+
+    assert "price" in str(stored["summary"]) and "CV loss" in str(stored["result"])
+    assert str(stored["regressor"].summary()) == str(stored["summary"])
+    assert clone(stored["regressor"]).fit(objects.TABLE, objects.y).converged_.all()
+    assert stored["head"].fit(objects.X, objects.y).converged.all()
