@@ -3,18 +3,18 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
-from ._errors import ConvergenceWarning, RankWarning
+from . import _moved  # noqa: F401
+from ._core import __version__ as __version__
+from ._core.errors import ConvergenceWarning, RankWarning, TableWarning
 
 if TYPE_CHECKING:
-    from ._candidates import all_subsets, nested
-    from ._estimator import JCVMARegressor
-    from ._functions import jcvma, regress, simplex_weights
-    from ._loss import flexible_loss
-    from ._modules import JCVMA, CandidateFits, FlexibleLoss, JCVCriterion, SimplexWeights
-    from ._results import CandidatesResult, JCVMAResult, RegressionResult
-    from ._tables.notices import TableWarning
+    from ._api.functions import jcvma, regress, simplex_weights
+    from ._api.modules import JCVMA, CandidateFits, FlexibleLoss, JCVCriterion, SimplexWeights
+    from ._api.results import CandidatesResult, JCVMAResult, RegressionResult
+    from ._core.candidates import all_subsets, nested
+    from ._core.loss import flexible_loss
+    from ._estimators.regressor import JCVMARegressor
 
-__version__ = "0.1.0"
 __all__ = [
     "JCVMA",
     "CandidateFits",
@@ -38,13 +38,12 @@ __all__ = [
 
 # Everything loads on first use, so that `jcvma --help` does not wait for torch.
 _HOMES = {
-    "_candidates": ("all_subsets", "nested"),
-    "_estimator": ("JCVMARegressor",),
-    "_functions": ("jcvma", "regress", "simplex_weights"),
-    "_loss": ("flexible_loss",),
-    "_modules": ("JCVMA", "CandidateFits", "FlexibleLoss", "JCVCriterion", "SimplexWeights"),
-    "_results": ("CandidatesResult", "JCVMAResult", "RegressionResult"),
-    "_tables.notices": ("TableWarning",),
+    "_core.candidates": ("all_subsets", "nested"),
+    "_estimators.regressor": ("JCVMARegressor",),
+    "_api.functions": ("jcvma", "regress", "simplex_weights"),
+    "_core.loss": ("flexible_loss",),
+    "_api.modules": ("JCVMA", "CandidateFits", "FlexibleLoss", "JCVCriterion", "SimplexWeights"),
+    "_api.results": ("CandidatesResult", "JCVMAResult", "RegressionResult"),
 }
 _SUBMODULES = ("baselines", "lightning", "plots", "studies")
 

@@ -19,7 +19,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 import jcvma_torch as jt
-from jcvma_torch._folds import random_labels
+from jcvma_torch._core.folds import random_labels
 from jcvma_torch.studies import DGPS, Study
 from jcvma_torch.studies._experiment import Experiment
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jcvma_torch._files import atomic_path
+from jcvma_torch._core.files import atomic_path
 from jcvma_torch.studies._reporting import add_legend, draw_methods
 
 PUBLISHED = Path(__file__).resolve().parents[1] / "docs" / "published"

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from jcvma_torch._cli.options import check_outputs
-from jcvma_torch._tables import ReadOptions, read_table, write_table
-from jcvma_torch._tables.names import find
+from jcvma_torch._core.names import find
+from jcvma_torch._io import ReadOptions, read_table, write_table
 from jcvma_torch.studies import backtest
 
 SOURCES = ["yyyymm", "Index", "D12", "E12", "b/m", "ntis", "tbl", "lty", "ltr", "AAA", "BAA", "corpr", "infl"]

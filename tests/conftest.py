@@ -1,9 +1,11 @@
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest.register_assert_rewrite("tests.core.helpers")
+pytest.register_assert_rewrite("tests.helpers")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -22,3 +24,20 @@ def data_folder():
 @pytest.fixture(params=["compiled", "tensor"])
 def engine(request):
     return request.param
+
+
+@pytest.fixture
+def shops():
+    """A frame with numbers, a gap and a category, and the sales that depend on them."""
+    random = np.random.default_rng(0)
+    n = 90
+    X = pd.DataFrame(
+        {
+            "noise": random.normal(size=n),
+            "region": random.permutation(["north"] * 45 + ["south"] * 27 + ["west"] * 18),
+            "price": random.uniform(1, 9, n),
+        }
+    )
+    y = 50 - 4 * X["price"] + 9 * (X["region"] == "south") + random.normal(size=n)
+    X.loc[3, "noise"] = np.nan
+    return X, y.rename("sales")

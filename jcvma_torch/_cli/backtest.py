@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     options.check_outputs([args.out, args.forecasts], [args.file])
-    from .._tables import write_table
+    from .._io import write_table
     from ..studies import backtest
 
     windows = {name: getattr(args, name) for name in ("window", "expanding", "gap", "refit_every")}
@@ -49,9 +49,9 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _in_time_order(args: argparse.Namespace, lines: "pd.Index") -> "pd.Index":
-    from .._tables import read_table
-    from .._tables.dates import holds_dates
-    from .._tables.names import find, quote
+    from .._core.names import find, quote
+    from .._io import read_table
+    from .._io.dates import holds_dates
 
     table = read_table(args.file, options.read_options(args))
     name = find(args.time, table.names)
@@ -63,10 +63,10 @@ def _in_time_order(args: argparse.Namespace, lines: "pd.Index") -> "pd.Index":
 
 def _notify_of_disorder(values: "pd.DataFrame") -> None:
     """A file with its newest row first would be forecast backwards."""
-    from .._tables.cells import label
-    from .._tables.dates import holds_dates, read_dates
-    from .._tables.names import quote
-    from .._tables.notices import notify
+    from .._core.errors import notify
+    from .._core.names import quote
+    from .._io.cells import label
+    from .._io.dates import holds_dates, read_dates
 
     dated = [name for name, column in values.items() if holds_dates(column)]
     readings = (

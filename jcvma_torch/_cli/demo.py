@@ -14,9 +14,9 @@ def run(args: argparse.Namespace) -> None:
     import numpy as np
     from sklearn.datasets import load_diabetes
 
-    from .._estimator import JCVMARegressor
-    from .._functions import jcvma, regress
-    from .._loss import flexible_loss
+    from .._api.functions import jcvma, regress
+    from .._core.loss import flexible_loss
+    from .._estimators.regressor import JCVMARegressor
 
     frame, target = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
     print(

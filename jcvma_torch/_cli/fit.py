@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 from . import options
 
 if TYPE_CHECKING:
-    from .._estimator import JCVMARegressor
-    from .._tables.design import Selection
+    from .._encoding.design import Selection
+    from .._estimators.regressor import JCVMARegressor
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,8 +55,8 @@ def run(args: argparse.Namespace) -> None:
     options.check_outputs([args.out, args.report], [args.file])
     if args.logdir and Path(args.logdir).is_file():
         raise ValueError(f"--logdir {args.logdir} is a file, not a folder")
-    from .._tables import read_table
-    from .._tables.design import select
+    from .._encoding.design import select
+    from .._io import read_table
 
     with _noting() as notes:
         table = read_table(args.file, options.read_options(args))
@@ -73,13 +73,13 @@ def run(args: argparse.Namespace) -> None:
         regressor.save(args.out)
         written.append(f"Model: {args.out}")
     if args.report:
-        from .._tables.report import write_report
+        from .._report.page import write_report
 
         about = {"source": Path(args.file).name, "folds": _describe_folds(args)}
         write_report(args.report, regressor, y, given["sample_weight"], notes=notes, **about)
         written.append(f"Report: {args.report}")
     if args.logdir:
-        from .._tensorboard import log_fit
+        from .._report.tensorboard import log_fit
 
         shown = {"target": chosen.target.name, "smoothing": args.smoothing}
         log_fit(args.logdir, fit, y, columns=list(regressor.term_names_), hparams=shown, **given)
@@ -107,8 +107,8 @@ def _noting() -> Iterator[list[str]]:
 def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection") -> "JCVMARegressor":
     from sklearn.model_selection import TimeSeriesSplit
 
-    from .._estimator import JCVMARegressor
-    from .._tables.names import find_all
+    from .._core.names import find_all
+    from .._estimators.regressor import JCVMARegressor
 
     names = list(chosen.kinds)
     return JCVMARegressor(

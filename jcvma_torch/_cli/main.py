@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
-from .. import __version__
+from .._core import __version__
 
 # Each module has `add_arguments(parser)` and `run(args)`, and imports heavy libraries inside `run`.
 COMMANDS = {

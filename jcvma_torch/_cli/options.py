@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .._tables import Design, ReadOptions
+    from .._encoding.design import Design
+    from .._io import ReadOptions
 
 _LIST: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 NAMES: dict[str, Any] = {**_LIST, "metavar": "NAME"}
@@ -78,7 +79,7 @@ def levels(args: argparse.Namespace, default: float = 0.5) -> list[float]:
 
 
 def read_options(args: argparse.Namespace) -> "ReadOptions":
-    from .._tables import ReadOptions
+    from .._io import ReadOptions
 
     given = {field.name: getattr(args, field.name) for field in dataclasses.fields(ReadOptions)}
     fields: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in given.items()}
@@ -91,9 +92,9 @@ def column_choices(args: argparse.Namespace) -> dict[str, Any]:
 
 def load_design(args: argparse.Namespace) -> "Design":
     """The table that `add_table_arguments` describes, as numbers."""
-    from .. import _tables
+    from .._encoding import design
 
-    return _tables.load_design(args.file, args.target, reading=read_options(args), **column_choices(args))
+    return design.load_design(args.file, args.target, reading=read_options(args), **column_choices(args))
 
 
 def check_outputs(outputs: Iterable[str | Path | None], inputs: Iterable[str | Path]) -> None:

@@ -16,9 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     options.check_outputs([args.out], [args.model, args.file])
-    from .._tables import read_table, write_table
-    from .._tables.model_file import load_model
-    from .._tables.names import distinct
+    from .._core.names import distinct
+    from .._estimators.model_file import load_model
+    from .._io import read_table, write_table
 
     model = load_model(args.model)
     table = read_table(args.file, options.read_options(args))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from . import options
 
 if TYPE_CHECKING:
-    from .._tables import Design
+    from .._encoding.design import Design
     from ..studies import Comparison
 
 
@@ -73,7 +73,7 @@ def arguments(args: argparse.Namespace, design: "Design") -> dict[str, Any]:
 
 
 def report(args: argparse.Namespace, result: "Comparison") -> None:
-    from .._tables import write_table
+    from .._io import write_table
 
     if args.out:
         write_table(args.out, result.table)

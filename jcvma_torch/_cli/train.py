@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if (args.predict is None) != (args.out is None):
         raise ValueError("--predict and --out go together: give both")
-    from .._config import load_config
-    from .._train_config import TrainConfig
+    from .._core.config import load_config
+    from .train_config import TrainConfig
 
     config = load_config(args.config, TrainConfig)
     options.check_outputs([args.out], filter(None, [args.config, args.predict, config.data.file]))
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
     if new_rows is not None:
         import pandas as pd
 
-        from .._tables import write_table
+        from .._io import write_table
 
         names = [f"prediction_{level}" for level in config.tau] if config.tau[1:] else ["prediction"]
         predictions = fit.predict(new_rows).reshape(len(names), -1).sort(0).values.numpy()

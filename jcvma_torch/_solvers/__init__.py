@@ -4,7 +4,8 @@ from importlib import import_module
 
 import torch
 
-from .problem import GRADIENT_TOLERANCE, FitProblem, FitSolution, WeightsProblem, WeightsSolution
+from .._core.loss import mean_loss
+from .problem import GRADIENT_TOLERANCE, Engine, FitProblem, FitSolution, WeightsProblem, WeightsSolution
 
 # The weights' LP costs the square of its number of candidates at each pivot, so past the first number
 # they are brought in by column generation, the second number at a time.
@@ -12,24 +13,23 @@ WHOLE_LP_CANDIDATES = 144
 ADDED_CANDIDATES = 48
 
 
+def engine_named(name: str) -> Engine:
+    return import_module(f".{name}", __name__)
+
+
 @torch.no_grad()
 def fit(problem: FitProblem) -> FitSolution:
-    solution: FitSolution = import_module(f".{problem.engine}", __name__).fit(problem)
-    return solution
+    return problem.engine.fit(problem)
 
 
 @torch.no_grad()
-def solve_weights(problem: WeightsProblem, engine: str) -> WeightsSolution:
-    solve = import_module(f".{engine}", __name__).solve_weights
+def solve_weights(problem: WeightsProblem, engine: Engine) -> WeightsSolution:
     predictions = problem.predictions
     items, count, n = predictions.shape
     if problem.p == 2 or count <= WHOLE_LP_CANDIDATES:
-        whole: WeightsSolution = solve(problem)
-        return whole
+        return engine.solve_weights(problem)
 
-    residual = problem.y[:, None] - predictions
-    below = (residual < 0).to(residual.dtype)
-    gain = -((residual * (problem.tau[:, None, None] - below)) @ problem.weight[..., None])[..., 0]
+    gain = -mean_loss(predictions.mT, problem.y, problem.weight, problem.tau, 1)
     chosen = torch.zeros(items, 0, dtype=torch.int64, device=predictions.device)
     while True:
         added = (
@@ -37,7 +37,7 @@ def solve_weights(problem: WeightsProblem, engine: str) -> WeightsSolution:
         )
         chosen = torch.cat([chosen, added], 1).sort().values
         columns = predictions.gather(1, chosen[..., None].expand(-1, -1, n))
-        part: WeightsSolution = solve(problem._replace(predictions=columns))
+        part = engine.solve_weights(problem._replace(predictions=columns))
         # A candidate is worth adding if moving towards it lowers the loss at the rows' multipliers.
         moves = predictions - part.weights[:, None] @ columns
         dual = part.dual[..., None]

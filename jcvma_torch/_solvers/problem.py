@@ -6,16 +6,11 @@ without each fold. All floats are float64.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
-
-# A column is dropped when the part of it that earlier columns do not explain is below this share of
-# its spread. NIST's Filip problem, which float64 can still solve, leaves 5e-8.
-RANK_TOLERANCE = 1e-9
-# It is also dropped when that part is within this many roundings of the columns that it is made from.
-RANK_ROUNDINGS = 2.0
 
 # Responses move by up to this share of their scale, so that no vertex of an LP is degenerate.
 # The answer is the optimal basis solved with the true responses.
@@ -48,9 +43,6 @@ PERFECT_FIT = 1e-14
 
 # Epanechnikov's kernel has a standard deviation of one bandwidth when it reaches this many to each side.
 KERNEL_REACH = math.sqrt(5.0)
-# The median absolute residual times this estimates a normal standard deviation.
-NORMAL_SPREAD = 1.4826
-BANDWIDTH_POWER = 0.4
 AUTO_BANDWIDTH = -1.0
 # L-BFGS keeps this many steps; then it starts again from the Hessian where it stands.
 HISTORY = 8
@@ -71,7 +63,7 @@ class FitProblem(NamedTuple):
     folds: int
     p: int
     bandwidth: float  # 0 for the exact fit, or AUTO_BANDWIDTH
-    engine: str
+    engine: "Engine"
     precision: float  # the relative rounding of the data as the user gave it
 
 
@@ -107,6 +99,35 @@ class FitGradients(NamedTuple):
     y: Tensor
     weight: Tensor
     bandwidth: Tensor  # (B, F, M)
+
+
+class Shortcuts(Protocol):
+    """An engine's own faster versions of stages that are otherwise done in torch."""
+
+    def predict_tests(
+        self, problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None
+    ) -> tuple[Tensor, Tensor]: ...
+
+    def tests_adjoint(
+        self, X: Tensor, coef: Tensor, label: Tensor, rows: Tensor | None, gradient: Tensor
+    ) -> tuple[Tensor, Tensor]: ...
+
+    def take_adjoints(
+        self, problem: FitProblem, solution: FitSolution, centre: Tensor, gradient: Tensor, out: FitGradients
+    ) -> Tensor: ...
+
+    def map_on_threads(self, function: Any, jobs: Iterable[Any], threads: int) -> list[Any]: ...
+
+
+class Engine(Protocol):
+    """All that the layers above know of a solver. Each engine's package is one."""
+
+    @property
+    def shortcuts(self) -> Shortcuts | None: ...
+
+    def fit(self, problem: FitProblem) -> FitSolution: ...
+
+    def solve_weights(self, problem: WeightsProblem) -> WeightsSolution: ...
 
 
 def iteration_limit(unknowns: int) -> int:

@@ -15,8 +15,8 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from .._errors import RankWarning
-from .._inputs import NO_FLOAT64
+from .._core.errors import RankWarning
+from .._core.inputs import NO_FLOAT64
 
 Factory = Callable[[], nn.Module]
 

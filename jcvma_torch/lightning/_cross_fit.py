@@ -11,20 +11,20 @@ import torch
 from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 
-from .._candidates import Candidates
-from .._folds import FoldSpec, by_row
-from .._functions import simplex_weights
-from .._inputs import Levels, check_choice, column_names, floating_dtype
-from .._options import check_options
-from .._splits import Splits
-from .._tensorboard import Scorer, Snapshot, write_report
+from .._averaging.pipeline import fit_weights
+from .._averaging.scoring import Scorer, Snapshot
+from .._core.candidates import Candidates, average
+from .._core.folds import FoldSpec, Splits, by_row
+from .._core.inputs import Levels, check_choice, check_count, check_data, column_names, floating_dtype
+from .._core.options import Options
+from .._report.tensorboard import write_report
 from . import _store
 from ._backbone import Factory, build, extract, seeded, trainable
 from ._data import FoldDataModule
 from ._fold import Recipe, run_fold, trainer_options
 from ._heads import Heads
 from ._result import CrossFit, restore
-from ._rows import Collate, Rows, as_numbers, check_count
+from ._rows import Collate, Rows, as_numbers
 from ._training import check_optimizer
 
 Record = dict[str, Any]  # what a finished fold leaves behind
@@ -82,7 +82,7 @@ def cross_fit(
 
     The other options are those of `jcvma`, `FoldDataModule` and `torch.optim.AdamW`.
     """
-    options = check_options(tau, p, candidates, order, folds, smoothing, intercept, seed, engine)
+    options = Options.among(locals())
     check_choice(objective, "objective", ("head", "jcv"))
     check_optimizer(lr, weight_decay)
     check_count(evaluations, "evaluations")
@@ -243,16 +243,11 @@ def _history(records: Sequence[Record], splits: Splits, heads: Heads) -> list[Sn
     for epoch in sorted({epoch for curve in curves for epoch in curve if epoch >= start}):
         latest = [curve[max(seen for seen in curve if seen <= epoch)] for curve in curves]
         predictions = torch.cat(latest, -2)[..., places, :]
-        history.append(Snapshot(epoch, predictions, _weights(predictions, tested, heads.options.engine)))
+        data = check_data(predictions, tested.y, tested.sample_weight, heads.options.engine, "predictions")
+        history.append(
+            Snapshot(epoch, predictions, fit_weights(data, heads.options, per_level=True)["weights"])
+        )
     return history
-
-
-def _weights(predictions: Tensor, tested: Scorer, engine: str) -> Tensor:
-    if isinstance(tested.tau, float):
-        y, weight = tested.y, tested.sample_weight
-        return simplex_weights(predictions, y, tested.tau, tested.p, sample_weight=weight, engine=engine)
-    by_level = (Scorer(tested.y, tau, tested.p, tested.sample_weight) for tau in tested.tau)
-    return torch.stack([_weights(*pair, engine) for pair in zip(predictions, by_level, strict=True)])
 
 
 def _combine(
@@ -260,11 +255,10 @@ def _combine(
 ) -> dict[str, Any]:
     """The result's numbers. Raw candidates are refitted on all rows; learned ones average their folds."""
     (n, K), tested = heads.raw.shape, heads.scorer.at(splits.rows)
-    weights = final.weights[..., None, :]
-    shares = torch.stack([(weights * heads.learned) @ record["coef"] for record in records])[..., 0, :] / len(
+    shares = torch.stack([average(final.weights * heads.learned, each["coef"]) for each in records]) / len(
         records
     )
-    linear = (weights @ full_fit[0])[..., 0, :] + shares.sum(0)
+    linear = average(final.weights, full_fit[0]) + shares.sum(0)
     oof = by_row(final.predictions.reshape(-1, *final.predictions.shape[-2:]), splits.rows, n)
     dtype = floating_dtype(heads.raw, tested.y)
     return {

@@ -9,9 +9,10 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .._splits import Splits
+from .._core.folds import Splits
+from .._core.inputs import check_count
 from ._backbone import to_device
-from ._rows import Collate, Rows, as_column, check_count
+from ._rows import Collate, Rows, as_column
 
 
 class FoldDataModule(LightningDataModule):

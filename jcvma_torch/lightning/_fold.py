@@ -14,12 +14,12 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, EarlyStopping
-from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from .._config import suggest
-from .._tensorboard import LIVE_SUFFIX, Scorer
+from .._averaging.scoring import Scorer
+from .._core.config import suggest
+from .._report.tensorboard import live_logger
 from ._backbone import extract, finite, redundant_features_allowed, trainable
 from ._data import FoldDataModule
 from ._heads import Heads
@@ -97,9 +97,7 @@ def run_fold(
     logger: Any = False
     if run is not None:
         options.setdefault("default_root_dir", run)
-        logger = TensorBoardLogger(
-            run.parent, "", run.name, default_hp_metric=False, filename_suffix=LIVE_SUFFIX
-        )
+        logger = live_logger(run.parent, "", run.name)
     with _quiet_lightning():
         trainer = Trainer(logger=logger, **options)
         trainer.fit(module, datamodule=data)

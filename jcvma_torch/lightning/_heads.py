@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._candidates import candidate_mask
-from .._inputs import Data, check_data
-from .._options import Options
-from .._pipeline import _in_observations, fit_candidates
-from .._tensorboard import Scorer, candidate_names, levels
+from .._averaging.pipeline import fit_candidates
+from .._averaging.scoring import Scorer
+from .._core.candidates import candidate_mask
+from .._core.inputs import Data, check_data
+from .._core.options import Options
+from .._report.tensorboard import candidate_names
 from ._backbone import redundant_features_allowed
 
 
@@ -43,13 +44,8 @@ class Heads:
 
     def fit_raw(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients, and whether the solver converged ([T])."""
-        # The other rows stay in place, without response or weight, so that ties break as in `jcvma`.
-        counts = rows.bincount(minlength=len(self.raw))
-        data = self._data(self.raw, self.scorer)
-        y, weight = torch.where(counts > 0, data.y, 0), _in_observations(data.weight) * counts
-        return self._fit(
-            ~self.learned, replace(data, y=y, weight=weight, weighted=False, names=self._columns)
-        )
+        data = self._data(self.raw, self.scorer).on_rows(rows.bincount(minlength=len(self.raw)))
+        return self._fit(~self.learned, replace(data, names=self._columns))
 
     def fit_learned(self, rows: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         """As `fit_raw`, given the `features` of those rows."""
@@ -69,12 +65,12 @@ class Heads:
         return design @ coef[..., 1:].mT + coef[..., None, :, 0]
 
     def _fit(self, chosen: Tensor, data: Data) -> tuple[Tensor, Tensor]:
-        shape = () if isinstance(self.options.tau, float) else (len(levels(self.options.tau)),)
+        shape = () if isinstance(self.options.tau, float) else (len(self.options.tau),)
         coef = torch.zeros(*shape, len(self.mask), 1 + self.mask.shape[1], dtype=torch.float64)
         if not chosen.any():
             return coef, torch.ones(shape, dtype=torch.bool)
         columns, data = data.X.shape[1], replace(data, dtype=torch.float64)
-        fields = fit_candidates(data, self.options, self.mask[chosen, :columns], None, average=False)
+        fields = fit_candidates(data, self.options, self.mask[chosen, :columns], None, averaged=False)
         coef[..., chosen, 0] = fields["candidate_intercept"]
         coef[..., chosen, 1 : 1 + columns] = fields["candidate_coef"]
         return coef, fields["converged"]

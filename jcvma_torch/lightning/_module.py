@@ -10,11 +10,14 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from .._modules import JCVMA, JCVCriterion
-from .._tensorboard import Scorer, Snapshot, candidate_names
+from .._api.modules import JCVMA, JCVCriterion
+from .._averaging.scoring import Scorer, Snapshot
+from .._core.inputs import check_count
+from .._core.loss import row_mean
+from .._core.options import NAMES
+from .._report.tensorboard import candidate_names, charted, scalars
 from ._backbone import extract, features_of, finite, redundant_features_allowed
-from ._rows import check_count
-from ._training import BackboneTraining, row_mean, unpack
+from ._training import BackboneTraining, unpack
 
 CHECKPOINT_VERSION = 1
 
@@ -52,8 +55,7 @@ class JCVMAModule(BackboneTraining):
         )
         super().__init__(backbone, tau, p, lr, weight_decay)
         self.save_hyperparameters(ignore="backbone")  # reads the names above
-        self._options: dict[str, Any] = {"tau": tau, "p": p, "candidates": candidates, "folds": folds}
-        self._options |= {"smoothing": smoothing, "intercept": intercept, "seed": seed, "engine": engine}
+        self._options = {name: value for name, value in locals().items() if name in NAMES}
         self.criterion = JCVCriterion(**self._options)
         self.head = JCVMA(**self._options)
         self._head_step: int | None = None
@@ -104,7 +106,9 @@ class JCVMAModule(BackboneTraining):
         predictions = self(inputs)
         self.log_mean(f"{stage}_loss", self.mean_loss(predictions, y, weight), y, weight)
         if self._p == 1 and isinstance(self._tau, float):
-            self.log_mean(f"{stage}_coverage", row_mean((y <= predictions).float(), weight), y, weight)
+            self.log_mean(
+                f"{stage}_coverage", row_mean((y <= predictions).float()[:, None], weight)[0], y, weight
+            )
 
     def _refresh_head(self) -> None:
         """While training, fit the head to the present features, on the rows of all ranks."""
@@ -168,10 +172,9 @@ class JCVMAModule(BackboneTraining):
         if not self.loggers:
             return
         snapshot = Snapshot(self.global_step, fit.oof, fit.weights)
-        shown = scorer.shown(snapshot, candidate_names(fit.candidates, None))
-        scalars = scorer.scalars(snapshot, shown) | scorer.weight_scalars(fit.weights, shown)
+        values = scalars(scorer, snapshot, charted(scorer, snapshot, candidate_names(fit.candidates, None)))
         for logger in self.loggers:
-            logger.log_metrics({_head_tag(tag): value for tag, value in scalars.items()}, self.global_step)
+            logger.log_metrics({_head_tag(tag): value for tag, value in values.items()}, self.global_step)
 
 
 def _head_tag(tag: str) -> str:

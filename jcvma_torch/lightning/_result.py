@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._results import _in_fitted_order, linear_map
+from .._api.results import _in_fitted_order, linear_map
+from .._core.inputs import check_count
 from . import _store
 from ._backbone import Factory, build, extract, finite, seeded
-from ._rows import Collate, Rows, as_numbers, check_count
+from ._rows import Collate, Rows, as_numbers
 
 MAX_PRINTED = 20
 

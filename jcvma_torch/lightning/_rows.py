@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
 
-from .._inputs import as_tensor, check_finite, is_integer
+from .._core.inputs import as_tensor, check_finite
 
 Collate = Callable[[list[Any]], Any]
 
@@ -28,11 +28,6 @@ def as_column(values: Any, name: str, n: int) -> Tensor:
     if column.shape not in ((n,), (n, 1)):
         raise ValueError(f"{name} must have shape ({n},), one value a row of X, got {tuple(column.shape)}")
     return column.reshape(n) if column.is_floating_point() else column.reshape(n).double()
-
-
-def check_count(value: Any, name: str, least: int = 1) -> None:
-    if not is_integer(value) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
 
 
 class Rows(Dataset):

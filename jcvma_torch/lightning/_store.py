@@ -12,8 +12,8 @@ import torch
 from lightning.pytorch import callbacks
 from torch import Tensor
 
-from .._files import atomic_path
-from .._tensorboard import LIVE_SUFFIX, fold_name
+from .._core.files import atomic_path
+from .._report.tensorboard import LIVE_SUFFIX, fold_name
 
 VERSION = 1
 RESULT_FILE, FOLD_FILE = "cross_fit.pt", "fold.pt"

@@ -4,14 +4,14 @@ import math
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from .._inputs import check_levels, check_power
-from .._loss import flexible_loss
-from .._tensorboard import levels
+from .._core.inputs import check_levels, check_power
+from .._core.loss import mean_loss
 from ._backbone import evaluating, features_of, finite, frozen_parts, trainable
 
 
@@ -59,7 +59,7 @@ class BackboneTraining(LightningModule):
 
     def mean_loss(self, predictions: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         """The loss of predictions ([T,] n), averaged over rows and levels."""
-        return row_mean(flexible_loss(y - predictions, self._tau, self._p), weight)
+        return mean_loss(predictions[..., None], y, weight, self._tau, self._p).mean()
 
     def log_mean(self, name: str, value: Tensor, y: Tensor, weight: Tensor | None) -> None:
         """Log a batch's mean so that the epoch's value is the mean over all its rows."""
@@ -83,7 +83,7 @@ class LinearHeadTraining(BackboneTraining):
         self, backbone: nn.Module, width: int, y: Tensor, *, tau: Any, p: int, lr: float, weight_decay: float
     ) -> None:
         super().__init__(backbone, tau, p, lr, weight_decay)
-        self.head = nn.Linear(width, len(levels(tau)))
+        self.head = nn.Linear(width, np.size(self._tau))
         self._center = float(y.double().mean())
         self._scale = float(y.double().std(correction=0)) or 1.0
 
@@ -115,8 +115,3 @@ def unpack(batch: Any) -> tuple[Any, Tensor, Tensor | None]:
         if column.shape[1:] not in ((), (1,)):
             raise ValueError(f"a batch's {name} must have shape (n,) or (n, 1), got {tuple(column.shape)}")
     return inputs, columns[0].reshape(-1), columns[1].reshape(-1) if len(columns) == 2 else None
-
-
-def row_mean(values: Tensor, weight: Tensor | None) -> Tensor:
-    """The mean of (..., n), weighted along the rows."""
-    return values.mean() if weight is None else (values * weight).mean() / weight.mean()

@@ -8,10 +8,9 @@ import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
-from .._candidates import Candidates, candidate_mask
-from .._inputs import as_tensor, check_data, is_integer, refuse_where
-
-_CHUNK_FLOATS = 2**22  # a chunk holds a few arrays of this size at once
+from .._core.batching import chunk_size
+from .._core.candidates import Candidates, candidate_mask
+from .._core.inputs import as_tensor, check_data, refuse_where
 
 
 def finite_array(value: Any, name: str, *, axes: tuple[int, ...], gaps: bool = False) -> np.ndarray:
@@ -26,12 +25,6 @@ def finite_array(value: Any, name: str, *, axes: tuple[int, ...], gaps: bool = F
         raise ValueError(f"{name} must have shape {wanted}, got {tuple(tensor.shape)}")
     refuse_where(tensor.isinf() if gaps else ~tensor.isfinite(), tensor, name, "finite")
     return tensor.numpy()
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    if not is_integer(value) or value < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}, got {value!r}")
-    return int(value)
 
 
 def usable_device(device: str | torch.device) -> torch.device:
@@ -53,8 +46,7 @@ def one_mask(candidates: Candidates, columns: int) -> torch.Tensor:
 
 def chunks(count: int, floats_each: int, limit: int | None = None) -> list[range]:
     """`range(count)` in nearly equal parts, of bounded memory and of at most `limit` items."""
-    most = max(1, min(_CHUNK_FLOATS // max(floats_each, 1), limit or count))
-    parts = -(-count // most)
+    parts = -(-count // min(chunk_size(floats_each, torch.device("cpu"), cpu_share=4), limit or count or 1))
     return [
         range(start, stop) for start, stop in pairwise(count * part // parts for part in range(parts + 1))
     ]

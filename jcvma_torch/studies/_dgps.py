@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
-from .._candidates import all_subsets
+from .._core.candidates import all_subsets
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from .._candidates import Candidates
-from .._inputs import ArrayLike, Levels, check_choice, is_integer
-from ._common import chunks, progress_bar, whole_number
+from .._core.candidates import Candidates
+from .._core.inputs import ArrayLike, Levels, check_choice, check_count, is_integer
+from ._common import chunks, progress_bar
 from ._comparison import Comparison, in_order, tabulate
 from ._protocol import Protocol, distinct
 
@@ -52,11 +52,8 @@ def compare(
 
     `train_size`, `tau`, `p` and `order` take one value or several. Other options are as in `jcvma`.
     """
-    protocol = Protocol(
-        X, y, methods=methods, tau=tau, p=p, candidates=candidates, order=order, order_on=order_on,
-        groups=groups, smoothing=smoothing, seed=seed, device=device,
-    )  # fmt: skip
-    n, repeats = len(protocol.y), whole_number(repeats, "repeats", 1)
+    protocol = Protocol(locals())
+    n, repeats = len(protocol.y), check_count(repeats, "repeats", 1)
     sizes = _training_sizes(train_size, "train_size", protocol, n - 1)
 
     parts = []
@@ -103,12 +100,9 @@ def backtest(
 
     Other options are as in `compare`; `order_on="all"` does look ahead.
     """
-    protocol = Protocol(
-        X, y, methods=methods, tau=tau, p=p, candidates=candidates, order=order, order_on=order_on,
-        groups=groups, smoothing=smoothing, seed=seed, device=device,
-    )  # fmt: skip
-    n, gap = len(protocol.y), whole_number(gap, "gap", 0)
-    step = min(whole_number(refit_every, "refit_every", 1), n)
+    protocol = Protocol(locals())
+    n, gap = len(protocol.y), check_count(gap, "gap", 0)
+    step = min(check_count(refit_every, "refit_every", 1), n)
     check_choice(expanding, "expanding", (True, False))
     sizes = _training_sizes(window, "window", protocol, n - gap - 1)
     index = _time_index(X, y, n)

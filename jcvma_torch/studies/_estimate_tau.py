@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc, expit, logit, ndtri
 
-from .._errors import ConvergenceWarning, warn
-from .._inputs import check_power
-from ._common import finite_array, whole_number
+from .._core.errors import ConvergenceWarning, warn
+from .._core.inputs import check_count, check_power
+from ._common import finite_array
 from ._statistics import long_run_covariance
 
 _TOLERANCE = 1e-10  # on tau: far below any standard error
@@ -44,7 +44,7 @@ def estimate_tau(errors: Any, *, p: int = 1, instruments: Any = None, lags: int 
         lags: Newey-West lags: at least `h - 1` for forecasts `h` steps ahead.
     """
     errors = finite_array(errors, "errors", axes=(1,))
-    n, p, lags = len(errors), check_power(p), whole_number(lags, "lags", 0)
+    n, p, lags = len(errors), check_power(p), check_count(lags, "lags", 0)
     if not ((errors > 0).any() and (errors < 0).any()):
         raise ValueError(f"errors must hold both signs to imply a level between 0 and 1; these {n} do not")
     if lags >= n:

@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 import torch
 
-from .._loss import flexible_loss
-from ..baselines import fit_methods
+from .._api.methods import fit_methods
+from .._core.loss import mean_loss
 from ._common import one_mask
 from ._dgps import DGP, Cell
 from ._study import Study
@@ -90,9 +90,7 @@ class Experiment:
         ).values()
 
         def test_loss(coef: torch.Tensor, intercept: torch.Tensor) -> torch.Tensor:
-            return flexible_loss(
-                y[:, None, n:] - coef @ X[:, n:].mT - intercept[..., None], tau=tau, p=p
-            ).mean(-1)
+            return mean_loss(X[:, n:] @ coef.mT + intercept[:, None], y[:, n:], None, tau, p)
 
         coef, intercept, weights, converged = (
             torch.stack([getattr(fit, name) for fit in fits], 1)

@@ -1,7 +1,7 @@
 """What `compare` and `backtest` share: fit every method on batches of training rows, and forecast others."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._candidates import ORDERS, all_subsets, column_order
-from .._errors import RankWarning, warn
-from .._folds import random_labels
-from .._inputs import check_choice, check_data, check_levels, check_power, column_names
-from .._loss import elementwise_loss
-from .._methods import FOLD_RULES, Method, fit_rules, parse_methods
-from .._options import Options, check_options
-from .._tables.names import listing
-from ._common import finite_array, one_mask, usable_device, whole_number
+from .._api.results import linear_map
+from .._averaging.rivals import FOLD_RULES, Method, fit_rules, parse_methods
+from .._core.candidates import ORDERS, Groups, column_order
+from .._core.errors import RankWarning, warn
+from .._core.folds import random_labels
+from .._core.inputs import check_choice, check_count, check_data, check_levels, check_power, column_names
+from .._core.loss import elementwise_loss
+from .._core.names import listing
+from .._core.options import Options
+from ._common import finite_array, one_mask, usable_device
 
 REFERENCE = Method("largest", "largest")
 _FOLDS = 5  # for a method whose name gives no number
@@ -32,53 +33,37 @@ class Variant:
 
 
 class Protocol:
-    """A checked table and the options of its fits. Arguments as in `compare`."""
+    """A checked table and the options of its fits, from the arguments `given` to `compare` or `backtest`."""
 
-    def __init__(
-        self,
-        X: Any,
-        y: Any,
-        *,
-        methods: str | Sequence[str],
-        tau: Any,
-        p: Any,
-        candidates: Any,
-        order: Any,
-        order_on: str,
-        groups: Any,
-        smoothing: float | str,
-        seed: int,
-        device: str | torch.device,
-    ) -> None:
-        self.X, self.y = finite_array(X, "X", axes=(2,), gaps=True), finite_array(y, "y", axes=(1,))
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self.X = finite_array(given["X"], "X", axes=(2,), gaps=True)
+        self.y = finite_array(given["y"], "y", axes=(1,))
         if len(self.X) != len(self.y):
             raise ValueError(f"X and y must have the same rows, got {len(self.X)} and {len(self.y)}")
-        self.names, self.device = column_names(X), usable_device(device)
-        self.methods = parse_methods(methods)
+        self.names, self.device = column_names(given["X"]), usable_device(given["device"])
+        self.methods = parse_methods(given["methods"])
         self.fitted = list(dict.fromkeys([*self.methods, REFERENCE]))
         self.least_rows = max(
             method.folds or _FOLDS if method.rule in FOLD_RULES else 2 for method in self.fitted
         )
-        self.levels = tuple(distinct(check_levels(tau), "tau"))
-        self.options: Options = check_options(
-            self.levels, 1, candidates, None, _FOLDS, smoothing, True, whole_number(seed, "seed", 0), "auto"
-        )
+        self.levels = tuple(distinct(check_levels(given["tau"]), "tau"))
+        check_count(given["seed"], "seed", 0)
+        self.options = Options.among({**given, "tau": self.levels, "p": 1, "order": None})
 
         self.dropped = torch.zeros(self.X.shape[1], dtype=torch.bool)
-        self.groups = _group_numbers(groups, self.X.shape[1])
-        self.group_count = len(self.groups.unique())
-        self.whole_sample = check_choice(order_on, "order_on", ("train", "all")) == "all"
-        orders = [check_choice(each, "order", ORDERS) for each in distinct(order, "order")]
-        self.fixed_mask = self._fixed_mask(candidates)
+        self.groups = _groups(given["groups"], self.X.shape[1])
+        self.whole_sample = check_choice(given["order_on"], "order_on", ("train", "all")) == "all"
+        orders = [check_choice(each, "order", ORDERS) for each in distinct(given["order"], "order")]
+        self.fixed_mask = self._fixed_mask(self.options.candidates)
         self.variants = [
             Variant(each, check_power(power))
             for each in (orders if self.fixed_mask is None else [None])
-            for power in distinct(p, "p")
+            for power in distinct(given["p"], "p")
         ]
 
     def footprint(self, rows: int) -> int:
         """Roughly the numbers that one fit holds: its rows of data and of every candidate's predictions."""
-        count = self.group_count + 1 if self.fixed_mask is None else len(self.fixed_mask)
+        count = self.groups.total + 1 if self.fixed_mask is None else len(self.fixed_mask)
         return len(self.levels) * rows * (self.X.shape[1] + count)
 
     def labels(self, variant: Variant, tau: float) -> dict[str, Any]:
@@ -94,7 +79,8 @@ class Protocol:
         filled = _fill_gaps(self.X[train], self.X[test], present)
         X, X_new, y, weight = (torch.from_numpy(a).to(self.device) for a in (*filled, self.y[train], present))
         ragged = not present.all()
-        data = check_data(X, y, weight if ragged else None, "auto")
+        data = check_data(X, y, None, "auto")
+        data = data.on_rows(weight) if ragged else data
 
         def split(folds: int) -> int | Tensor:
             """The folds that each training set would get on its own."""
@@ -114,11 +100,12 @@ class Protocol:
             fits = fit_rules(data, options, self.fitted, split)
         for warning in caught:
             if warning.category is RankWarning:
-                shared = fits[REFERENCE.name]
-                self.dropped |= (shared.candidates & (shared.candidate_coef == 0)).flatten(0, -2).any(0).cpu()
+                held, coef = (fits[REFERENCE.name][name] for name in ("candidates", "candidate_coef"))
+                self.dropped |= (held & (coef == 0)).flatten(0, -2).any(0).cpu()
             else:
                 warn(str(warning.message), warning.category)
-        return torch.stack([fit.predict(X_new) for fit in fits.values()], -2).cpu().numpy()
+        forecasts = [linear_map(X_new, fit["coef"], fit["intercept"], True) for fit in fits.values()]
+        return torch.stack(forecasts, -2).cpu().numpy()
 
     def loss(self, variant: Variant, forecasts: np.ndarray, test: np.ndarray) -> np.ndarray:
         """The loss of each of `forecast`'s results."""
@@ -137,21 +124,16 @@ class Protocol:
 
     def _fixed_mask(self, candidates: Any) -> Tensor | None:
         if isinstance(candidates, str) and candidates in ("nested", "subsets"):
-            return all_subsets(self.group_count)[:, self.groups] if candidates == "subsets" else None
-        return one_mask(candidates, len(self.groups))
+            return self.groups.column_masks(candidates) if candidates == "subsets" else None
+        return one_mask(candidates, self.X.shape[1])
 
     def _nested_mask(self, order: str | None, X: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-        """Candidates that add one group at a time; a group takes the place of its best column."""
-        place = torch.arange(len(self.groups))
-        if order is not None and self.whole_sample:
+        if self.whole_sample:
             filled, _ = _fill_gaps(self.X[None], self.X[None, :0], np.ones((1, len(self.X)), bool))
-            place = column_order(filled[0], self.y, order).argsort(-1)
-        elif order is not None:
-            place = column_order(X, y, order, weight).argsort(-1).cpu()
-        best = place.new_zeros(*place.shape[:-1], self.group_count)
-        best.scatter_reduce_(-1, self.groups.expand_as(place), place, "amin", include_self=False)
-        turn = best.argsort(-1).argsort(-1)[..., self.groups]
-        return turn[..., None, :] < torch.arange(self.group_count + 1)[:, None]
+            rows: tuple[Any, ...] = filled[0], self.y, order
+        else:
+            rows = X, y, order, weight
+        return self.groups.column_masks("nested", None if order is None else column_order(*rows))
 
 
 def distinct(values: Any, name: str) -> list[Any]:
@@ -162,14 +144,12 @@ def distinct(values: Any, name: str) -> list[Any]:
     return list(dict.fromkeys(listed))
 
 
-def _group_numbers(groups: Any, columns: int) -> Tensor:
-    if groups is None:
-        return torch.arange(columns)
-    if np.shape(groups) != (columns,):
+def _groups(groups: Any, columns: int) -> Groups:
+    if groups is not None and np.shape(groups) != (columns,):
         raise ValueError(
             f"groups must have one label for each of the {columns} columns, got {np.shape(groups)}"
         )
-    return torch.from_numpy(np.unique(groups, return_inverse=True)[1])
+    return Groups.of(range(columns) if groups is None else groups)
 
 
 def _fill_gaps(X: np.ndarray, X_new: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

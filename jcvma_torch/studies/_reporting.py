@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from .._files import atomic_path
+from .._core.files import atomic_path
 from ._measures import TITLES, Row, headline_measures
 
 # Marker and dashes tell the methods apart; the colours (Okabe and Ito's) only repeat them.
@@ -95,9 +95,9 @@ def _file_name(text: str) -> str:
 @contextmanager
 def tensorboard_log(logdir: str | os.PathLike[str]) -> Iterator[Callable[[list[Row]], None]]:
     """Yield a function that logs one cell's rows. The step is R-squared in percent, or else n."""
-    from lightning.fabric.loggers import TensorBoardLogger
+    from .._report.tensorboard import live_logger
 
-    logger = TensorBoardLogger(os.fspath(logdir), name="simulate", default_hp_metric=False)
+    logger = live_logger(logdir, "simulate")
 
     def log(rows: list[Row]) -> None:
         cell = rows[0]

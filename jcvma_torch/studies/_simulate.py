@@ -10,8 +10,9 @@ import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
-from .._config import suggest
-from ._common import chunks, progress_bar, whole_number
+from .._core.config import suggest
+from .._core.inputs import check_count
+from ._common import chunks, progress_bar
 from ._dgps import DGP, DGPS, Cell
 from ._experiment import Experiment, Scores
 from ._measures import summarise
@@ -42,7 +43,7 @@ def simulate(
         chunk_size: The most replications fitted in one batch; memory is bounded in any case.
         progress: Show a bar with the time remaining, on standard error.
     """
-    chunk_size = None if chunk_size is None else whole_number(chunk_size, "chunk_size", 1)
+    chunk_size = None if chunk_size is None else check_count(chunk_size, "chunk_size", 1)
     experiments = _plan(study, {**DGPS, **(dgps or {})})
     with join_team(device) as team, ExitStack() as stack:
         first = team.rank == 0

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .. import __version__
-from .._files import atomic_path
-from .._tables import write_csv
+from .._core import __version__
+from .._core.files import atomic_path
+from .._io import write_csv
 from ._experiment import Experiment, Scores
 from ._study import Study
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Literal
 
-from .._config import check_fields, load_config
-from .._methods import parse_methods
+from .._averaging.rivals import parse_methods
+from .._core.config import check_fields, load_config
 from ._dgps import Cell
 
 

@@ -56,3 +56,8 @@ def test_released_pickles_print_and_fit_again(stored):
     assert str(stored["regressor"].summary()) == str(stored["summary"])
     assert clone(stored["regressor"]).fit(objects.TABLE, objects.y).converged_.all()
     assert stored["head"].fit(objects.X, objects.y).converged.all()
+
+
+def test_an_estimator_pickles_by_its_public_path_with_its_model_as_a_document(stored):
+    data = pickle.dumps(stored["regressor"])
+    assert b"jcvma_torch._" not in data and b"jcvma-model" in data

@@ -11,7 +11,7 @@ from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 
 import jcvma_torch as jt
 from jcvma_torch._cli.main import main
-from jcvma_torch._tensorboard import MAX_CANDIDATES, log_fit
+from jcvma_torch._report.tensorboard import MAX_CANDIDATES, log_fit
 
 from .helpers import curved, events, pinball, quick, scalars
 

@@ -83,7 +83,7 @@ def test_a_bad_config_gives_one_line(keys, flags, message, capsys):
 
 
 def test_the_package_and_a_plain_fit_s_log_do_not_import_lightning():
-    code = "import sys, jcvma_torch, jcvma_torch._tensorboard; print('lightning' in sys.modules)"
+    code = "import sys, jcvma_torch, jcvma_torch._report.tensorboard; print('lightning' in sys.modules)"
     assert (
         subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True).stdout
         == "False\n"

@@ -1,6 +1,6 @@
 """The CPU engine: Numba kernels on a pool of threads."""
 
-from .engine import fit, predict_tests, solve_weights, take_adjoints, tests_adjoint
-from .threads import map_on_threads
+from . import engine as shortcuts
+from .engine import fit, solve_weights
 
-__all__ = ["fit", "map_on_threads", "predict_tests", "solve_weights", "take_adjoints", "tests_adjoint"]
+__all__ = ["fit", "shortcuts", "solve_weights"]

@@ -1,4 +1,4 @@
-"""The compiled twin of the loop in `_gradients.fits` for fits that solve a first-order condition.
+"""The compiled twin of the loop in `_autograd.fits` for fits that solve a first-order condition.
 
 It handles the fits whose Hessian is safely invertible, and zeroes their entries of `gradient`.
 """
@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..problem import KERNEL_REACH
-from .jit import entry, kernel
 from .linalg import (
     Floats,
     Ints,
@@ -23,6 +22,7 @@ from .linalg import (
     set_diagonal,
     solve_factored,
 )
+from .runtime.jit import entry, kernel
 from .scratch import Scratch
 from .smooth_loss import Loss, compute_curvatures, compute_scores, compute_widenings
 

@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from ..problem import AUTO_BANDWIDTH
 from .design import FOLD_SHARE, Design, append_column, fold_keeps_column, standardise_rows, update_leverage
 from .expectile import Expectile, refit_expectile, solve_expectile
-from .jit import entry, inlined, kernel
 from .lbfgs import Lbfgs, smooth
 from .least_squares import extend_least_squares, refit_least_squares
 from .linalg import Floats, Ints, add_up, combine, copy
 from .pivoting import FREE
 from .quantile import Simplex, break_ties, solve_quantile
 from .quantile_folds import SharedStart, refit_in_band, share_start
+from .runtime.jit import entry, inlined, kernel
 from .scratch import Sample, Scratch
 
 ALL_ROWS = -1

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem import RANK_ROUNDINGS, RANK_TOLERANCE
-from .jit import inlined, kernel
+from ..._core.whitening import RANK_ROUNDINGS, RANK_TOLERANCE
 from .linalg import (
     ROW_BLOCK,
     Floats,
@@ -25,6 +24,7 @@ from .linalg import (
     padded_zeros,
     project,
 )
+from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
 from .selection import median, power_of_two, typical_size
 

@@ -19,8 +19,9 @@ from .pivoting import new_vertex
 from .predictions import Accumulator, Predictor, TestGradients, Tests, carry_back_items, predict_items
 from .quantile import new_simplex
 from .quantile_folds import new_shared_start
+from .runtime.threads import item_ranges, run_tasks, split, thread_count
+from .runtime.threads import map_on_threads as map_on_threads
 from .scratch import new_sample, new_scratch
-from .threads import item_ranges, run_tasks, split, thread_count
 from .weights import Differences, Face, WeightsInputs, WeightsOutputs, expectile_weights, quantile_weights
 
 # A task holds one factor of a Gram matrix for each of its folds: at most this many floats in all.

@@ -7,7 +7,6 @@ Only the rows that change sign change the Gram matrix and the gradient.
 from typing import NamedTuple
 
 from ..problem import BOLD_NEWTON_STEPS, STEP_TOLERANCE
-from .jit import inlined, kernel
 from .linalg import (
     Floats,
     add_gram,
@@ -26,6 +25,7 @@ from .linalg import (
     set_diagonal,
     solve_factored,
 )
+from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
 from .smooth_loss import Loss, compute_curvatures, search_smooth_line
 

@@ -3,18 +3,16 @@
 import math
 from typing import NamedTuple
 
+from ..._core.smooth_loss import BANDWIDTH_POWER, NORMAL_SPREAD
 from ..problem import (
     AUTO_BANDWIDTH,
-    BANDWIDTH_POWER,
     GRADIENT_TOLERANCE,
     HISTORY,
     INTERPOLATED,
     KERNEL_REACH,
-    NORMAL_SPREAD,
     RIDGE,
     SCORE_ROUNDING,
 )
-from .jit import inlined, kernel
 from .linalg import (
     Floats,
     add_gram,
@@ -28,6 +26,7 @@ from .linalg import (
     set_diagonal,
     solve_factored,
 )
+from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
 from .selection import median
 from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth_line

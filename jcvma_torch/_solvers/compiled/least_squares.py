@@ -1,8 +1,8 @@
 """Expectile regression at `tau = 0.5`, which in an orthonormal design takes no iteration."""
 
 from .design import Design
-from .jit import kernel
 from .linalg import Floats, add_scaled, copy, dot, multiply, project, solve_factored
+from .runtime.jit import kernel
 from .scratch import Sample, Scratch
 
 

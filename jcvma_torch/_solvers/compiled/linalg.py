@@ -9,8 +9,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from .jit import inlined, kernel
-from .lanes import WIDTH, first, load, lowest_bit, negative_bits, repeat, store, total
+from .runtime.jit import inlined, kernel
+from .runtime.lanes import WIDTH, first, load, lowest_bit, negative_bits, repeat, store, total
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..problem import FRESH_PIVOTS, PIVOT_TOLERANCE, SLOPE_TOLERANCE
-from .jit import inlined, kernel
-from .lanes import WIDTH, load, repeat, store
 from .linalg import Floats, Ints, add_outer, add_scaled, combine, find_crossings, padded_zeros
+from .runtime.jit import inlined, kernel
+from .runtime.lanes import WIDTH, load, repeat, store
 from .scratch import Scratch
 from .selection import select
 

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from .jit import entry, inlined
-from .lanes import WIDTH, load, repeat, store, where_at_most
 from .linalg import Floats, Ints, add_scaled, clear, combine, copy_exactly
+from .runtime.jit import entry, inlined
+from .runtime.lanes import WIDTH, load, repeat, store, where_at_most
 
 
 class Tests(NamedTuple):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..problem import NUDGE, TILT
-from .jit import inlined, kernel
 from .linalg import (
     ROW_BLOCK,
     Floats,
@@ -26,6 +25,7 @@ from .linalg import (
     set_diagonal,
 )
 from .pivoting import ENDLESS, FREE, Rows, Vertex, exchange, express_row, pivot, search_line
+from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
 from .selection import select
 

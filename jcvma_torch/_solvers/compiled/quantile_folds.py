@@ -6,7 +6,6 @@ All folds of a candidate start from the same vertex and pivot on the same band o
 import math
 from typing import NamedTuple
 
-from .jit import inlined, kernel
 from .linalg import Floats, add_scaled, copy, copy_square, dot, padded_zeros, project
 from .pivoting import Rows, Vertex, new_vertex, pivot
 from .quantile import (
@@ -20,6 +19,7 @@ from .quantile import (
     rounding,
     row_scores,
 )
+from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
 
 PROOF_PER_GRADIENT = 4.0

@@ -2,9 +2,9 @@
 
 import math
 
-from .jit import inlined, kernel
-from .lanes import WIDTH, first, load, repeat, store, total, where_at_most
 from .linalg import Floats, largest_size
+from .runtime.jit import inlined, kernel
+from .runtime.lanes import WIDTH, first, load, repeat, store, total, where_at_most
 from .scratch import Scratch
 
 # Up to this many keys, comparing every pair beats narrowing the list down.

@@ -5,8 +5,8 @@ Scores are the loss's derivative in the residual, divided by `p`.
 
 from typing import NamedTuple
 
-from .jit import kernel
 from .linalg import Floats, dot
+from .runtime.jit import kernel
 from .scratch import Scratch
 
 # A step is long enough once the slope has fallen to this share of its start (Wolfe's condition).

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from ..problem import GRADIENT_TOLERANCE, NEGLIGIBLE_WEIGHT, PENALTY, PERFECT_FIT
 from .expectile import Newton
-from .jit import entry, kernel
 from .linalg import (
     ROW_BLOCK,
     Floats,
@@ -26,7 +25,8 @@ from .linalg import (
 )
 from .pivoting import Vertex, price_edges
 from .quantile import Simplex, break_ties, row_scores, solve_quantile
-from .records import StridedFloats
+from .runtime.jit import entry, kernel
+from .runtime.records import StridedFloats
 from .scratch import Sample, Scratch
 from .selection import typical_size
 from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth_line

@@ -7,3 +7,4 @@ from .fits import fit
 from .weights import solve_weights
 
 __all__ = ["fit", "solve_weights"]
+shortcuts = None

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..._batching import chunk_size
-from ..._folds import training_counts
-from ..._whitening import whiten
+from ..._core.batching import chunk_size
+from ..._core.folds import training_counts
+from ..._core.whitening import whiten
 from .. import problem as rules
 from ..problem import AUTO_BANDWIDTH, INTERPOLATED, KERNEL_REACH, FitProblem, FitSolution
 from .batched import combine, median_where, typical_size

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ... import _smooth_loss
+from ..._core import smooth_loss
 from ..problem import BOLD_NEWTON_STEPS, GRADIENT_TOLERANCE, HISTORY, RIDGE, SCORE_ROUNDING, STEP_TOLERANCE
 from .batched import combine, dot, factor_gram, judge_step, project, solve_factored, subset
 
@@ -18,14 +18,14 @@ def solve_expectile(q: Tensor, y: Tensor, weight: Tensor, tau: Tensor, limit: in
     """Newton's method on the pattern of signs, from least squares: a full step that keeps it is optimal."""
     coef = project(q, weight * y) / y.shape[1]
     residual, step = y - combine(q, coef), torch.ones_like(tau)
-    curvature = weight * _smooth_loss.curvature(residual, tau, 2, None)
+    curvature = weight * smooth_loss.curvature(residual, tau, 2, None)
     done = torch.zeros_like(tau, dtype=torch.bool)
     for iteration in range(limit):
         gradient = project(q, curvature * residual)
         direction = solve_factored(factor_gram(q, curvature), gradient)
         change = combine(q, direction)
         moved = residual - step * change
-        new_curvature = weight * _smooth_loss.curvature(moved, tau, 2, None)
+        new_curvature = weight * smooth_loss.curvature(moved, tau, 2, None)
         settled = (new_curvature == curvature).all(1, keepdim=True)
         finished = settled & (step == 1) | (
             dot(direction, direction) <= STEP_TOLERANCE**2 * (1 + dot(coef, coef))
@@ -57,7 +57,7 @@ def automatic_bandwidth(residual: Tensor, weight: Tensor, rank: Tensor) -> tuple
     masses = (torch.stack([signs > 0, signs < 0]) * weight.gather(1, order)).cumsum(-1)
     position = (masses < (0.5 - 1e-11) * masses[..., -1:]).sum(-1, keepdim=True).amin(0)
     two_sided = (masses[..., -1:] > 0).all(0)
-    bandwidth = _smooth_loss.automatic_bandwidth(sizes.gather(1, position), rank, weight.sum(1, keepdim=True))
+    bandwidth = smooth_loss.automatic_bandwidth(sizes.gather(1, position), rank, weight.sum(1, keepdim=True))
     return torch.where(two_sided, bandwidth, 0), torch.where(two_sided, order.gather(1, position), -1)
 
 
@@ -93,7 +93,7 @@ def _two_loop_direction(
 def _lbfgs_round(search: _Search, p: int, iterations: int, overshoot: float) -> _Search:
     """Iterations seeded with the Hessian at the start. Each problem has its own history, step and stop."""
     q, weight, tau, reach = search[:4]
-    curvature = weight * _smooth_loss.curvature(search.residual, tau, p, reach)
+    curvature = weight * smooth_loss.curvature(search.residual, tau, p, reach)
     factor = factor_gram(q, curvature, RIDGE / reach if p == 1 else 0.0)
     history: list[tuple[Tensor, Tensor, Tensor]] = []
     for iteration in range(iterations):
@@ -102,7 +102,7 @@ def _lbfgs_round(search: _Search, p: int, iterations: int, overshoot: float) -> 
             break
         direction = _two_loop_direction(search.gradient, factor, history)
         moved = search.residual.addcmul(combine(q, direction), search.step, value=-1)
-        gradient = project(q, weight * _smooth_loss.score(moved, tau, p, reach))
+        gradient = project(q, weight * smooth_loss.score(moved, tau, p, reach))
         accepted, step = judge_step(
             search.step, dot(search.gradient, direction), dot(gradient, direction), overshoot
         )
@@ -123,7 +123,7 @@ def smooth(
     q: Tensor, residual: Tensor, weight: Tensor, tau: Tensor, p: int, reach: Tensor, coef: Tensor, limit: int
 ) -> tuple[Tensor, Tensor]:
     """From the exact fit `coef` to the smoothed one, wherever `reach` is positive."""
-    scores = torch.where(reach > 0, weight * _smooth_loss.score(residual, tau, p, reach), 0)
+    scores = torch.where(reach > 0, weight * smooth_loss.score(residual, tau, p, reach), 0)
     tolerance = GRADIENT_TOLERANCE**2 * residual.shape[1] * dot(scores, scores)
     tolerance += (SCORE_ROUNDING * residual.shape[1]) ** 2 if p == 1 else 0.0
     index = torch.arange(len(coef), device=coef.device)

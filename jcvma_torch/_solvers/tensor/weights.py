@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ... import _smooth_loss
-from ..._loss import mean_loss
+from ..._core import smooth_loss
+from ..._core.loss import mean_loss
 from .. import problem as rules
 from ..problem import (
     GRADIENT_TOLERANCE,
@@ -86,7 +86,7 @@ def _expectile_weights(data: _Differences, limit: int) -> WeightsSolution:
     weights, step = members.to(q.dtype), torch.ones_like(tau)
     stalled = done = torch.zeros_like(tau, dtype=torch.bool)
     for _ in range(limit):
-        curvature = weight * _smooth_loss.curvature(residual, tau, 2, None)
+        curvature = weight * smooth_loss.curvature(residual, tau, 2, None)
         scores = curvature * residual
         gains = project(q, scores)
         slopes = (gains - dot(gains, weights)) / (size + dot(size, weights) + 1e-3)
@@ -113,7 +113,7 @@ def _expectile_weights(data: _Differences, limit: int) -> WeightsSolution:
         room = torch.where(rates < 0, weights / -rates, torch.inf)
         trial = torch.minimum(step, room.amin(1, keepdim=True))
         moved = residual - trial * change
-        remaining = dot(weight * _smooth_loss.score(moved, tau, 2, None), change)
+        remaining = dot(weight * smooth_loss.score(moved, tau, 2, None), change)
         accepted, step = judge_step(trial, dot(gradient, direction), remaining, OVERSHOOT)
         blocked = accepted & (room <= trial)
         step = torch.where(accepted, 1, step)

@@ -1,0 +1,132 @@
+"""The public functions: check the inputs once, then run the pipeline.
+
+`...` stands for any leading batch axes, which broadcast. Inputs may be tensors, arrays or data frames.
+Results are tensors on the inputs' device, in their floating dtype, and carry gradients to `X`, `y` and
+`sample_weight`. If `tau` is a sequence, every result gains an axis of levels after the batch axes.
+"""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._averaging.pipeline import fit_candidates, fit_weights
+from .._core.candidates import Candidates, candidate_mask
+from .._core.folds import FoldSpec, make_folds
+from .._core.inputs import ArrayLike, Levels, check_data
+from .._core.options import Options, WeightsOptions
+from .results import CandidatesResult, JCVMAResult, RegressionResult
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`torch.compiler.disable`, but only once the compiler is loaded: importing it takes a second."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        return run(*args, **kwargs)
+
+    return call
+
+
+@_eager
+def cross_validate(
+    X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, options: Options, kind: Callable[..., Result]
+) -> Result:
+    """A `CandidatesResult`, or with the weights and the average a `JCVMAResult`."""
+    data = check_data(X, y, sample_weight, options.engine)
+    folds = make_folds(options.folds, options.seed, data)
+    mask = candidate_mask(options.candidates, options.order, options.intercept, data)
+    fields = fit_candidates(data, options, mask, folds, averaged=kind is not CandidatesResult)
+    return kind(**fields, tau=options.tau, p=options.p, _names=data.names)
+
+
+def jcvma(
+    X: ArrayLike,
+    y: ArrayLike,
+    tau: Levels = 0.5,
+    p: int = 1,
+    candidates: Candidates = "nested",
+    order: str | None = None,
+    folds: FoldSpec = 5,
+    smoothing: float | str = "auto",
+    intercept: bool = True,
+    sample_weight: ArrayLike | None = None,
+    seed: int | None = 0,
+    engine: str = "auto",
+) -> JCVMAResult:
+    """Average candidate regressions with the simplex weights that minimise the cross-validation loss.
+
+    Args:
+        X: `(..., n, K)`, without a column for the intercept.
+        y: `(..., n)`.
+        tau: The cost of under-prediction, against `1 - tau` for over-prediction; or a sequence of levels.
+        p: 1 for quantile regression, 2 for expectile regression.
+        candidates: `"nested"` (no column, then one more at a time), `"subsets"`, a bool mask `(..., M, K)`,
+            or a list of lists of column numbers.
+        order: Nest the columns of each batch item by `"correlation"` or `"pvalue"`, not as they stand.
+        folds: The number of random folds (`n` is leave-one-out), labels `(..., n)`, or `(train, test)` pairs.
+        smoothing: `"auto"`, or a bandwidth in the units of `y`; 0 gives the paper's exact estimator.
+        intercept: Whether every candidate has one.
+        sample_weight: Non-negative `(..., n)`. A weight of 2 counts a row twice.
+        seed: Fixes the random folds, which all batch items share. None draws them from torch's generator.
+        engine: `"compiled"` (CPU), `"tensor"` (any device), or `"auto"` to choose by device.
+    """
+    return cross_validate(X, y, sample_weight, Options.among(locals()), JCVMAResult)
+
+
+@_eager
+def regress(
+    X: ArrayLike,
+    y: ArrayLike,
+    tau: Levels = 0.5,
+    p: int = 1,
+    smoothing: float | str = "auto",
+    *,
+    intercept: bool = True,
+    sample_weight: ArrayLike | None = None,
+    engine: str = "auto",
+) -> RegressionResult:
+    """One quantile or expectile regression on all columns, for each batch item. Options as in `jcvma`."""
+    options = Options.among(locals())
+    data = check_data(X, y, sample_weight, engine)
+    mask = torch.ones(1, data.X.shape[-1], dtype=torch.bool, device=data.X.device)
+    fields = fit_candidates(data, options, mask, None, averaged=False)
+    return RegressionResult(
+        coef=fields["candidate_coef"][..., 0, :],
+        intercept=fields["candidate_intercept"][..., 0],
+        converged=fields["converged"],
+        tau=options.tau,
+        p=options.p,
+        _names=data.names,
+    )
+
+
+@_eager
+def weigh(predictions: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, options: Options) -> Tensor:
+    data = check_data(predictions, y, sample_weight, options.engine, "predictions")
+    if data.X.shape[-1] == 0:
+        raise ValueError(f"predictions must have at least one column, got shape {tuple(data.X.shape)}")
+    return fit_weights(data, options)["weights"]
+
+
+def simplex_weights(
+    predictions: ArrayLike,
+    y: ArrayLike,
+    tau: Levels = 0.5,
+    p: int = 1,
+    *,
+    sample_weight: ArrayLike | None = None,
+    engine: str = "auto",
+) -> Tensor:
+    """The weights `(..., M)` on the simplex that give any models' predictions `(..., n, M)` the least loss.
+
+    Options as in `jcvma`. `engine="diffcp"` uses the stock back end of cvxpylayers, for cross-checks.
+    """
+    return weigh(predictions, y, sample_weight, WeightsOptions.among(locals()))

@@ -1,0 +1,192 @@
+"""`torch.nn` modules: the functions with their options bound. None has parameters."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._core.candidates import Candidates
+from .._core.folds import FoldSpec
+from .._core.inputs import (
+    ArrayLike,
+    Levels,
+    as_tensor,
+    check_choice,
+    check_levels,
+    check_power,
+    floating_dtype,
+)
+from .._core.loss import elementwise_loss
+from .._core.options import NAMES, Options, WeightsOptions
+from .functions import cross_validate, weigh
+from .results import CandidatesResult, JCVMAResult, _in_fitted_order, linear_map
+
+
+class _WithLoss(nn.Module):
+    def __init__(self, tau: Levels, p: int) -> None:
+        super().__init__()
+        self.tau, self.p = tau, check_power(p)
+
+    @property
+    def tau(self) -> float | tuple[float, ...]:
+        return self._tau
+
+    @tau.setter
+    def tau(self, levels: Levels) -> None:
+        self._tau = check_levels(levels)
+
+    def extra_repr(self) -> str:
+        return f"tau={self.tau}, p={self.p}"
+
+
+class FlexibleLoss(_WithLoss):
+    """`loss(prediction, target)`, as torch's own losses; `reduction` is `"mean"`, `"sum"` or `"none"`.
+
+    With `T` levels the prediction is `(..., T, n)` and the target `(..., n)`.
+    """
+
+    def __init__(self, tau: Levels = 0.5, p: int = 1, *, reduction: str = "mean") -> None:
+        super().__init__(tau, p)
+        self.reduction = check_choice(reduction, "reduction", ("mean", "sum", "none"))
+
+    def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
+        aligned = (
+            target.unsqueeze(-2) if isinstance(self.tau, tuple) and target.ndim < prediction.ndim else target
+        )
+        sizes = list(zip(reversed(aligned.shape), reversed(prediction.shape), strict=False))
+        if (
+            aligned.ndim > prediction.ndim
+            or any(a != b for a, b in sizes[:1])
+            or any(a not in (1, b) for a, b in sizes)
+        ):
+            raise ValueError(
+                f"the target must match the prediction's shape {tuple(prediction.shape)}, "
+                f"got {tuple(target.shape)}"
+            )
+        loss = elementwise_loss(
+            aligned.to(floating_dtype(aligned, prediction)) - prediction, self.tau, self.p
+        )
+        return loss if self.reduction == "none" else loss.sum() if self.reduction == "sum" else loss.mean()
+
+
+class _WithOptions(_WithLoss):
+    """Keeps its options as plain attributes, which a user may change between calls."""
+
+    _KIND = Options
+    _ATTRIBUTES = dict(zip(NAMES, NAMES, strict=True)) | {"intercept": "fit_intercept"}  # a head has its own
+
+    def __init__(self, given: dict[str, Any]) -> None:
+        options = self._KIND.among(given)
+        super().__init__(options.tau, options.p)
+        for name in filter(given.__contains__, NAMES):
+            setattr(self, self._ATTRIBUTES[name], getattr(options, name))
+
+    @property
+    def _options(self) -> Options:
+        """A module pickled before an option existed takes that option's default."""
+        own = {name: getattr(self, kept) for name, kept in self._ATTRIBUTES.items() if hasattr(self, kept)}
+        return self._KIND.among(own)
+
+
+class SimplexWeights(_WithOptions):
+    """`layer(predictions, y)`: the differentiable weights of `simplex_weights`."""
+
+    _KIND = WeightsOptions
+
+    def __init__(self, tau: Levels = 0.5, p: int = 1, *, engine: str = "auto") -> None:
+        super().__init__(locals())
+
+    def forward(self, predictions: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Tensor:
+        return weigh(predictions, y, sample_weight, self._options)
+
+
+class _WithCandidates(_WithOptions):
+    _STATE: tuple[str, ...] = ()
+    folds: FoldSpec
+
+    def __init__(
+        self,
+        tau: Levels = 0.5,
+        p: int = 1,
+        *,
+        candidates: Candidates = "nested",
+        order: str | None = None,
+        folds: FoldSpec = 5,
+        smoothing: float | str = "auto",
+        intercept: bool = True,
+        seed: int | None = 0,
+        engine: str = "auto",
+    ) -> None:
+        super().__init__(locals())
+        for name in self._STATE:
+            self.register_buffer(name, torch.empty(0))
+
+
+class CandidateFits(_WithCandidates):
+    """`fits(X, y)`: every candidate's coefficients and out-of-fold predictions. Options as in `jcvma`."""
+
+    def forward(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> CandidatesResult:
+        return cross_validate(X, y, sample_weight, self._options, CandidatesResult)
+
+
+class JCVCriterion(_WithCandidates):
+    """`criterion(features, y)`: the cross-validation loss at its best weights. Options as in `jcvma`."""
+
+    def forward(self, features: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Tensor:
+        return cross_validate(features, y, sample_weight, self._options, JCVMAResult).cv_loss
+
+
+class JCVMA(_WithCandidates):
+    """A head for any feature extractor: `head.fit(features, y)`, then `head(new_features)`.
+
+    Options as in `jcvma`. Only `fit` changes the buffers `coef`, `intercept` and `weights`, in training
+    and evaluation mode alike.
+    """
+
+    _version = 1
+    _STATE = ("coef", "intercept", "weights")
+    _names: tuple[str, ...] | None = None  # those of the data frame last fitted
+    coef: Tensor
+    intercept: Tensor
+    weights: Tensor
+
+    def fit(self, features: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> JCVMAResult:
+        """Fit and keep the averaged model. The result is differentiable; the buffers are detached copies."""
+        result = cross_validate(features, y, sample_weight, self._options, JCVMAResult)
+        with torch.inference_mode(False):
+            for name in self._STATE:
+                setattr(self, name, getattr(result, name).detach().clone())
+        self._names = result._names
+        return result
+
+    def forward(self, features: ArrayLike) -> Tensor:
+        """Predictions `(..., n_new)` for features `(..., n_new, K)`."""
+        if self.weights.numel() == 0:
+            raise RuntimeError(
+                "this JCVMA is not fitted: call .fit(features, y), or load a fitted state_dict"
+            )
+        if not isinstance(features, Tensor):
+            features = as_tensor(_in_fitted_order(features, self._names), "features").to(self.coef)
+        return linear_map(features, self.coef, self.intercept, isinstance(self.tau, tuple))
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        """Take the saved shapes. An unfitted head takes the saved dtype too, so that no digit is lost."""
+        if (version := local_metadata.get("version", 1)) > self._version:
+            raise RuntimeError(
+                f"this JCVMA state has version {version}, newer than {self._version}: upgrade jcvma_torch"
+            )
+        fitted, self._names = self.weights.numel() > 0, None
+        for name in self._STATE:
+            saved, own = state_dict.get(prefix + name), getattr(self, name)
+            if isinstance(saved, Tensor):
+                dtype = own.dtype if fitted or own.dtype != torch.get_default_dtype() else saved.dtype
+                with torch.inference_mode(False):
+                    setattr(self, name, own.new_empty(saved.shape, dtype=dtype))
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+
+
+# Pickles name these classes by their public path, so that private modules can move.
+for _public in (FlexibleLoss, SimplexWeights, CandidateFits, JCVCriterion, JCVMA):
+    _public.__module__ = "jcvma_torch"

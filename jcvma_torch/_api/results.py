@@ -1,0 +1,98 @@
+"""What the functions return. `...` is the batch axes, then an axis of levels if `tau` was a sequence."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .._core.inputs import ArrayLike, as_tensor, broadcast_batches, check_finite, column_names, floating_dtype
+from .printing import describe_average, describe_candidates, describe_regression
+
+
+def linear_map(X: Tensor, coef: Tensor, intercept: Tensor, has_levels: bool) -> Tensor:
+    """Predictions `(..., n)` in the wider of the two dtypes, with or without autocast."""
+    if X.ndim < 2 or X.shape[-1] != coef.shape[-1]:
+        raise ValueError(f"the new rows must have shape (..., n, {coef.shape[-1]}), got {tuple(X.shape)}")
+    dtype = floating_dtype(X, coef)
+    X, coef = X.to(dtype), coef.to(dtype)
+    with torch.autocast(X.device.type, enabled=False):
+        return (coef @ X.mT if has_levels else (X @ coef[..., None])[..., 0]) + intercept[..., None]
+
+
+def _in_fitted_order(X: ArrayLike, names: Sequence[str] | None) -> ArrayLike:
+    given = column_names(X)
+    if names is None or given is None:
+        return X
+    if missing := [name for name in names if name not in given]:
+        raise ValueError(f"X_new must have the fitted columns, and lacks {', '.join(map(repr, missing))}")
+    return X[list(names)]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Result:
+    tau: float | tuple[float, ...]
+    p: int
+    converged: Tensor
+    """Bool `(...)`: whether every solve behind the item was proven optimal."""
+    _names: tuple[str, ...] | None = field(default=None)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RegressionResult(_Result):
+    """A linear model, in the units of the data."""
+
+    coef: Tensor
+    """`(..., K)`"""
+    intercept: Tensor
+    """`(...)`"""
+
+    def predict(self, X_new: ArrayLike) -> Tensor:
+        """Predictions `(..., n_new)` for rows `(..., n_new, K)`. A frame's columns are matched by name."""
+        X = as_tensor(_in_fitted_order(X_new, self._names), "X_new")
+        check_finite(X, "X_new")
+        has_levels = isinstance(self.tau, tuple)
+        broadcast_batches(X_new=X.shape[:-2], fit=self.coef.shape[: -1 - has_levels])
+        if not isinstance(X_new, Tensor):
+            X = X.to(self.coef.device, self.coef.dtype)
+        return linear_map(X, self.coef, self.intercept, has_levels)
+
+    def __repr__(self) -> str:
+        return describe_regression(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CandidatesResult(_Result):
+    """Every candidate's fit on all rows, and its out-of-fold predictions."""
+
+    candidates: Tensor
+    """Bool `(..., M, K)`: the columns of each candidate."""
+    candidate_coef: Tensor
+    """`(..., M, K)`"""
+    candidate_intercept: Tensor
+    """`(..., M)`"""
+    oof: Tensor
+    """`(..., n, M)`, in the rows' own order; NaN for a row that no fold tests."""
+    candidate_cv_loss: Tensor
+    """`(..., M)`"""
+
+    def __repr__(self) -> str:
+        return describe_candidates(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class JCVMAResult(RegressionResult, CandidatesResult):
+    """The averaged model, its weights, and the candidates behind it."""
+
+    weights: Tensor
+    """`(..., M)`: non-negative, with sum 1 and exact zeros off the support."""
+    cv_loss: Tensor
+    """`(...)`: the criterion at the weights."""
+
+    def __repr__(self) -> str:
+        return describe_average(self)
+
+
+# Pickles name these classes by their public path, so that private modules can move.
+for _public in (RegressionResult, CandidatesResult, JCVMAResult):
+    _public.__module__ = "jcvma_torch"

@@ -1,0 +1,1 @@
+"""From checked inputs to averages: the pipeline, the rival rules, and scoring."""

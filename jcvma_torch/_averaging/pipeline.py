@@ -1,0 +1,162 @@
+"""From checked inputs to results, a chunk at a time: fits, predictions, weights and the average."""
+
+from dataclasses import replace
+from functools import partial
+from importlib import import_module
+
+import torch
+from torch import Tensor
+
+from .. import _solvers
+from .._autograd.first_order import first_order_only
+from .._autograd.fits import differentiable_coef
+from .._autograd.predictions import out_of_fold, tested_rows
+from .._core.batching import Batch
+from .._core.candidates import average, entry_order
+from .._core.errors import ConvergenceWarning, RankWarning, warn
+from .._core.folds import Folds, by_row, check_weighted_folds
+from .._core.inputs import Data, broadcast_batches
+from .._core.loss import mean_loss
+from .._core.names import listing
+from .._core.options import Options
+from .._core.whitening import rounding_of
+from .._solvers.problem import AUTO_BANDWIDTH, Engine, FitProblem
+
+MAX_NAMED = 10
+
+Fields = dict[str, Tensor]
+
+
+def _bandwidth(options: Options) -> float:
+    if options.p == 2 and options.tau == 0.5:
+        return 0.0  # smoothing a parabola only lifts it
+    return AUTO_BANDWIDTH if options.smoothing == "auto" else float(options.smoothing)
+
+
+def _cross_validate(
+    problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, averaged: bool
+) -> Fields:
+    """The folds' results for one chunk, and if asked the weights and the average."""
+    predictions, losses = out_of_fold(problem, coef, label, rows)
+    fields = {"oof": by_row(predictions, rows, problem.y.shape[1]), "candidate_cv_loss": losses}
+    if averaged:
+        from .._autograd.weights_layer import optimal_weights
+
+        criterion = tested_rows(problem, rows)
+        weights, fields["converged"] = optimal_weights(predictions, *criterion, problem.engine)
+        model = average(weights, coef[:, 0])
+        # At a smooth minimum the weights' own movement does not change the loss.
+        fixed = weights.detach() if problem.p == 2 else weights
+        cv_loss = mean_loss((fixed[:, None] @ predictions.mT).mT, *criterion)[:, 0]
+        fields |= {"weights": weights, "cv_loss": cv_loss, "coef": model[:, 1:], "intercept": model[:, 0]}
+    return fields
+
+
+def _fit_chunk(
+    data: Data, options: Options, engine: Engine, folds: Folds, averaged: bool, chunk: tuple[Tensor, ...]
+) -> Fields:
+    X, y, weight, tau, mask, label = chunk
+    columns = entry_order(mask[:1] if mask.stride(0) == 0 else mask, options.intercept)
+    problem = FitProblem(
+        X=X.double(),
+        y=y.double(),
+        weight=weight,
+        tau=tau,
+        columns=columns.expand(len(tau), -1, -1),
+        label=label if folds.train is None else label.new_zeros(y.shape[1]).expand_as(y),
+        train=folds.train,
+        folds=folds.count,
+        p=options.p,
+        bandwidth=_bandwidth(options),
+        engine=engine,
+        precision=rounding_of(X.dtype),
+    )
+    solution = _solvers.fit(problem)
+    coef = differentiable_coef(problem, solution)
+    fields = _cross_validate(problem, coef, label, folds.rows, averaged) if folds.count else {}
+    fields |= {
+        "converged": solution.converged.flatten(1).all(1) & fields.get("converged", True),
+        "dropped": (mask & (solution.basis[:, 0, :, 1:] < 0)).any(1),
+        "candidates": mask,
+        "candidate_coef": coef[:, 0, :, 1:],
+        "candidate_intercept": coef[:, 0, :, 0],
+    }
+    return {name: data.result(value).contiguous() for name, value in fields.items()}
+
+
+def fit_candidates(
+    data: Data, options: Options, mask: Tensor, folds: Folds | None, *, averaged: bool
+) -> Fields:
+    """A result's fields: the candidates' fits, with `folds` their predictions, and if asked the average."""
+    (n, K), count, device = data.X.shape[-2:], mask.shape[-2], data.X.device
+    folds = folds or Folds(0, torch.zeros(n, dtype=torch.int64, device=device))
+    axes = broadcast_batches(
+        X=data.X.shape[:-2],
+        y=data.y.shape[:-1],
+        sample_weight=data.weight.shape[:-1],
+        candidates=mask.shape[:-2],
+        folds=folds.label.shape[:-1],
+    )
+    if data.weighted and folds.count:
+        check_weighted_folds(folds, data.weight)
+    X, y, weight = first_order_only(data.X, data.y, data.weight)
+    weight, engine = replace(data, weight=weight).observations, _solvers.engine_named(data.engine)
+
+    # Whole chunks on threads leave no stage serial, but autograd's hooks belong to the calling thread.
+    untracked = engine.shortcuts and not any(tensor.requires_grad for tensor in (X, y, weight))
+    floats_each = folds.label.shape[-1] * (3 * K + 8 * count) + 4 * (1 + folds.count) * count * (K + 1)
+    batch = Batch(axes, options.tau, floats_each, device, torch.get_num_threads() if untracked else 1)
+    rows = batch.split(X, 2), batch.split(y, 1), batch.split(weight, 1)
+    chunks = zip(*rows, batch.tau, batch.split(mask, 2), batch.split(folds.label, 1), strict=True)
+    if averaged:  # cvxpy takes a second to import, so it waits until now, but not for the threads
+        import_module(".._autograd.weights_layer", __package__)
+    fit_chunk = partial(_fit_chunk, data, options, engine, folds, averaged)
+    if engine.shortcuts and batch.threads > 1:
+        parts = engine.shortcuts.map_on_threads(fit_chunk, chunks, batch.threads)
+    else:
+        parts = list(map(fit_chunk, chunks))
+
+    fields = {name: batch.join([part.pop(name) for part in parts]) for name in list(parts[0])}
+    _warn_of_dropped(fields.pop("dropped").reshape(batch.count, K).any(0), data.names)
+    _warn_of_unconverged(fields["converged"])
+    return fields
+
+
+def fit_weights(data: Data, options: Options, per_level: bool = False) -> Fields:
+    """The `weights` for the predictions in `data.X`, which if `per_level` has the results' axis of levels."""
+    from .._autograd.weights_layer import optimal_weights
+
+    own_axes = data.X.shape[: -2 - (per_level and isinstance(options.tau, tuple))]
+    axes = broadcast_batches(predictions=own_axes, y=data.y.shape[:-1], sample_weight=data.weight.shape[:-1])
+    batch = Batch(axes, options.tau, 8 * data.X.shape[-2] * data.X.shape[-1], data.X.device)
+    engine = None if data.engine == "diffcp" else _solvers.engine_named(data.engine)
+    predictions, y, weight = first_order_only(data.X, data.y, data.weight)
+    inputs = (batch.split(predictions, 2, per_level), batch.split(y, 1), batch.split(weight, 1), batch.tau)
+    chunks = [
+        optimal_weights(columns.double(), response.double(), mass, levels, options.p, engine)
+        for columns, response, mass, levels in zip(*inputs, strict=True)
+    ]
+    weights, converged = (batch.join(parts) for parts in zip(*chunks, strict=True))
+    _warn_of_unconverged(converged)
+    return {"weights": data.result(weights), "converged": data.result(converged)}
+
+
+def _warn_of_dropped(dropped: Tensor, names: tuple[str, ...] | None) -> None:
+    if columns := dropped.nonzero()[:, 0].tolist():
+        listed = listing([names[column] if names else column for column in columns], MAX_NAMED, repr)
+        warn(
+            f"column{'s' * (len(columns) > 1)} {listed} of X got coefficient 0 wherever the intercept and "
+            "earlier columns already span it: the column is constant or collinear, or there are too few rows",
+            RankWarning,
+        )
+
+
+def _warn_of_unconverged(converged: Tensor) -> None:
+    if not converged.all():
+        failed = (~converged).nonzero().tolist()
+        where = f" for {len(failed)} of {converged.numel()} items, at {listing(failed, MAX_NAMED, str)}"
+        warn(
+            f"a solver reached its iteration limit{where * bool(converged.ndim)}, so the result may not be "
+            "optimal (see `converged`); look for extreme values in the data, or try the other engine",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,140 @@
+"""JCVMA and its rivals: rules that put weights on one shared set of candidate fits."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._core.candidates import average, candidate_mask
+from .._core.config import suggest
+from .._core.folds import FoldSpec, make_folds
+from .._core.inputs import Data
+from .._core.loss import mean_loss
+from .._core.options import Options
+from .pipeline import Fields, fit_candidates, fit_weights
+
+FOLD_RULES = ("JCVMA", "MAP", "CV")
+RULES = (*FOLD_RULES, "JMA", "SAIC", "SBIC", "AIC", "BIC", "EWA", "largest", "sample")
+_NAME = re.compile(rf"({'|'.join(FOLD_RULES)})([2-9]|[1-9][0-9]+)")
+_ROUNDING = 64  # residuals within this many rounding errors of y are an exact fit
+
+
+@dataclass(frozen=True)
+class Method:
+    """`folds` is the number in a name such as JCVMA10."""
+
+    name: str
+    rule: str
+    folds: int | None = None
+
+
+def parse_methods(names: str | Sequence[str]) -> list[Method]:
+    methods = []
+    for name in [names] if isinstance(names, str) else names:
+        if match := _NAME.fullmatch(str(name)):
+            methods.append(Method(name, match[1], int(match[2])))
+        elif name in RULES:
+            methods.append(Method(name, name))
+        else:
+            known = [*(f"{rule}5" for rule in FOLD_RULES), *RULES[len(FOLD_RULES) :]]
+            raise ValueError(f"unknown method {name!r}; {suggest(name, known)}")
+    if not methods or len(set(methods)) < len(methods):
+        raise ValueError(f"methods must list one method or more, each once, got {names!r}")
+    return methods
+
+
+def fit_rules(
+    data: Data, options: Options, methods: list[Method], split: Callable[[int], FoldSpec] = int
+) -> dict[str, Fields]:
+    """Fit the candidates once for each distinct set of folds. `split` turns a number of folds into them."""
+    n = data.X.shape[-2]
+    mask = candidate_mask(options.candidates, options.order, options.intercept, data)
+
+    # Folds are keyed by their number; None is the `folds` option.
+    keys = {m: n if m.rule == "JMA" else m.folds for m in methods if m.rule in (*FOLD_RULES, "JMA")}
+    folds = {
+        key: make_folds(options.folds if key is None else n if key == n else split(key), options.seed, data)
+        for key in keys.values()
+    }
+    averaged = {key for method, key in keys.items() if method.rule in ("JCVMA", "JMA")}
+    validated = {
+        key: fit_candidates(data, options, mask, folds[key], averaged=key in averaged) for key in folds
+    }
+    fits = next(iter(validated.values()), None) or fit_candidates(data, options, mask, None, averaged=False)
+    shared = {name: fits[name] for name in ("candidates", "candidate_coef", "candidate_intercept")}
+
+    results = {}
+    for method in methods:
+        source = validated[keys[method]] if method in keys else fits
+        weights, converged = _weights(method.rule, source, data, options)
+        coef = average(weights, fits["candidate_coef"])
+        intercept = average(weights, fits["candidate_intercept"][..., None])[..., 0]
+        if method.rule == "sample":
+            exact = replace(options, smoothing=0.0, intercept=True)
+            alone = fit_candidates(data, exact, torch.zeros_like(mask[..., :1, :]), None, averaged=False)
+            intercept, converged = intercept + alone["candidate_intercept"][..., 0], alone["converged"]
+        own = {"weights": weights, "coef": coef, "intercept": intercept}
+        results[method.name] = shared | own | {"converged": converged & fits["converged"]}
+    return results
+
+
+def _weights(rule: str, fits: Fields, data: Data, options: Options) -> tuple[Tensor, Tensor]:
+    """The rule's weights `(..., M)`, and whether the solves behind them converged."""
+    like, converged = fits["candidate_intercept"], fits["converged"]
+
+    def least(score: Tensor) -> Tensor:
+        return torch.zeros_like(like).scatter(-1, score.argmin(-1, keepdim=True), 1.0)
+
+    match rule:
+        case "JCVMA" | "JMA":
+            return fits["weights"], converged
+        case "MAP":
+            return _squared_loss_weights(fits, data, options)
+        case "CV":
+            return least(fits["candidate_cv_loss"]), converged
+        case "AIC" | "BIC":
+            return least(information_criterion(rule, fits, data, options)), converged
+        case "SAIC" | "SBIC":
+            return data.result(
+                (-information_criterion(rule[1:], fits, data, options) / 2).softmax(-1)
+            ), converged
+        case "EWA":
+            return torch.full_like(like, 1 / like.shape[-1]), converged
+        case "largest":
+            return least(-fits["candidates"].sum(-1)), converged
+        case _:
+            return torch.zeros_like(like), converged
+
+
+def _rows(data: Data, options: Options) -> tuple[Tensor, Tensor, Tensor]:
+    """X, y and the row weights in float64, with an axis for the levels if the results have one."""
+    X, y, weight = data.X.double(), data.y.double(), data.weight
+    return (
+        (X[..., None, :, :], y[..., None, :], weight[..., None, :])
+        if isinstance(options.tau, tuple)
+        else (X, y, weight)
+    )
+
+
+def information_criterion(name: str, fits: Fields, data: Data, options: Options) -> Tensor:
+    """AIC or BIC `(..., M)`: `(2 / p) n log(mean loss)` plus the penalty on the number of coefficients."""
+    X, y, weight = _rows(data, options)
+    coef, intercept, mask = (
+        fits[key].to(X.device) for key in ("candidate_coef", "candidate_intercept", "candidates")
+    )
+    loss = mean_loss(X @ coef.double().mT + intercept[..., None, :], y, weight, options.tau, options.p)
+    n = weight.sum(-1, keepdim=True)
+    rounding = _ROUNDING * torch.finfo(torch.float64).eps * (y.abs() * weight).sum(-1, keepdim=True) / n
+    loss = torch.maximum(loss, rounding**options.p).clamp(min=torch.finfo(loss.dtype).tiny)
+    size = mask.sum(-1) + options.intercept
+    return 2 / options.p * n * loss.log() + size * (2 if name == "AIC" else n.log())
+
+
+def _squared_loss_weights(fits: Fields, data: Data, options: Options) -> tuple[Tensor, Tensor]:
+    _, y, weight = _rows(data, options)
+    oof = fits["oof"].to(y.device)
+    tested = replace(data, X=oof.nan_to_num(), y=y, weight=torch.where(oof[..., 0].isnan(), 0.0, weight))
+    solved = fit_weights(tested, replace(options, tau=0.5, p=2))
+    return solved["weights"], solved["converged"] & fits["converged"]

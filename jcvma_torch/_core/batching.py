@@ -1,0 +1,56 @@
+"""Broadcast batch axes and levels as one flat list of problems, worked through in chunks."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+# The floats that a chunk may hold at once. On a CPU, more would spend its time in page faults.
+CPU_CHUNK_FLOATS = 2**24
+DEVICE_CHUNK_FLOATS = 2**26
+
+
+def chunk_size(floats_each: int, device: torch.device, cpu_share: int = 1) -> int:
+    """How many things of this size make a chunk; on a CPU, a chunk `cpu_share` times smaller than usual."""
+    budget = CPU_CHUNK_FLOATS // cpu_share if device.type == "cpu" else DEVICE_CHUNK_FLOATS
+    return max(1, budget // max(floats_each, 1))
+
+
+class Batch:
+    """The problems of one call: every batch item at every level, in the order of the results."""
+
+    def __init__(
+        self,
+        axes: tuple[int, ...],
+        tau: float | tuple[float, ...],
+        floats_each: int,
+        device: torch.device,
+        threads: int = 1,
+    ) -> None:
+        """`threads` is how many chunks may run at once; `self.threads` is how many will."""
+        levels = torch.tensor(tau, dtype=torch.float64, device=device)
+        self.axes, self.shape = axes, (*axes, *levels.shape)
+        self.count = math.prod(self.shape)
+        size = chunk_size(floats_each, device, min(threads, 4))
+        self.threads = threads if self.count >= threads * size else 1
+        size = size if self.threads > 1 else chunk_size(floats_each, device)
+        chunks = self.threads * -(-self.count // (self.threads * size))
+        self.size = -(-self.count // chunks)
+        self.tau = levels.expand(self.shape).flatten().split(self.size)
+
+    def split(self, tensor: Tensor, core_axes: int, per_level: bool = False) -> Iterator[Tensor]:
+        """Chunks of a tensor whose last `core_axes` axes are one problem's. A shared one is not copied."""
+        own, core = tensor.shape[: tensor.ndim - core_axes], tensor.shape[tensor.ndim - core_axes :]
+        flat = tensor.reshape(math.prod(own), *core)
+        if len(flat) in (1, self.count):
+            yield from flat.expand(self.count, *core).split(self.size)
+            return
+        source = torch.arange(len(flat), device=tensor.device).view(own)
+        source = source if per_level or self.shape == self.axes else source[..., None]
+        for index in source.expand(self.shape).flatten().split(self.size):
+            yield flat.index_select(0, index)
+
+    def join(self, chunks: Sequence[Tensor]) -> Tensor:
+        whole = chunks[0].contiguous() if len(chunks) == 1 else torch.cat(list(chunks))
+        return whole.reshape((*self.shape, *whole.shape[1:]))

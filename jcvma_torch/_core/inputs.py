@@ -1,0 +1,235 @@
+"""Users' values, checked and turned into tensors. Every error names the argument and what it received."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+ArrayLike = Any  # a tensor, an array, a data frame or nested lists
+Levels = float | Sequence[float] | Tensor
+
+# Devices that have no float64. Their data is solved on the CPU, and the results are sent back.
+NO_FLOAT64 = ("mps",)
+
+
+def as_tensor(value: ArrayLike, name: str) -> Tensor:
+    """A real tensor; anything that is not a tensor already lands on the CPU."""
+    if isinstance(value, Tensor):
+        if value.is_complex() or value.layout != torch.strided:
+            raise TypeError(
+                f"{name} must be a dense tensor of real numbers, got {value.dtype}, {value.layout}"
+            )
+        return value
+    if np.ma.is_masked(value):
+        value = np.ma.filled(value.astype(float), np.nan)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and hasattr(value, "isna"):
+            array = np.where(value.isna(), np.nan, array)  # pandas' own NA is not a float
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be a dense array of numbers, got {type(value).__name__}: {error}"
+        ) from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
+    dtype = (
+        np.float64
+        if array.itemsize > 8
+        else np.int64
+        if array.dtype.kind == "u"
+        else array.dtype.newbyteorder("=")
+    )
+    array = np.require(array, dtype, ["C", "W"])
+    return torch.from_numpy(array if min(array.strides, default=0) >= 0 else array.copy())
+
+
+def column_names(table: ArrayLike) -> tuple[str, ...] | None:
+    """A data frame's column names, if they are distinct strings."""
+    names = tuple(getattr(table, "columns", ()))
+    return (
+        names
+        if names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+        else None
+    )
+
+
+def floating_dtype(*tensors: Tensor) -> torch.dtype:
+    """The widest floating dtype among the tensors; float64 if all are integers."""
+    floating = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+    return reduce(torch.promote_types, floating) if floating else torch.float64
+
+
+def refuse_where(bad: Tensor, values: Tensor, name: str, wanted: str) -> None:
+    """Raise if any entry is bad, naming the first."""
+    if bad.any():
+        place = bad.nonzero()[0].tolist()
+        raise ValueError(f"{name} must be {wanted}, got {values[tuple(place)].item()} at {name}{place}")
+
+
+def check_finite(values: Tensor, name: str) -> None:
+    if values.is_floating_point() and not values.detach().sum().isfinite():  # one pass, and nothing allocated
+        refuse_where(~values.isfinite(), values, name, "finite")
+
+
+def is_integer(value: object) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    if not is_integer(value) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(value)
+
+
+def check_levels(tau: Levels) -> float | tuple[float, ...]:
+    wanted = "tau must be a number strictly between 0 and 1, or a non-empty sequence of them"
+    try:
+        levels = as_tensor(tau, "tau")
+    except TypeError:
+        raise TypeError(f"{wanted}, got {tau!r}") from None
+    values = levels.flatten().tolist()
+    if levels.ndim > 1 or not values or not all(0 < level < 1 for level in values):
+        hint = (
+            f" (for {values[0]:g}%, write {values[0] / 100:g})"
+            if len(values) == 1 and 1 < values[0] < 100
+            else ""
+        )
+        raise ValueError(f"{wanted}, got {tau!r}{hint}")
+    return tuple(values) if levels.ndim else values[0]
+
+
+def check_power(p: int) -> int:
+    if isinstance(p, bool) or not isinstance(p, numbers.Real) or p not in (1, 2):
+        raise ValueError(f"p must be 1 (quantile) or 2 (expectile), got {p!r}")
+    return int(p)
+
+
+def check_smoothing(smoothing: float | str) -> float | str:
+    if isinstance(smoothing, Tensor | np.ndarray) and smoothing.ndim == 0:
+        smoothing = smoothing.item()
+    if isinstance(smoothing, str) and smoothing == "auto":
+        return smoothing
+    if (
+        isinstance(smoothing, numbers.Real)
+        and not isinstance(smoothing, bool)
+        and 0 <= float(smoothing) < math.inf
+    ):
+        return float(smoothing)
+    raise ValueError(f'smoothing must be "auto" or a finite bandwidth of at least 0, got {smoothing!r}')
+
+
+def check_choice(value: Any, name: str, choices: tuple[Any, ...]) -> Any:
+    if not (value is None or isinstance(value, str | bool | np.bool_)) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def broadcast_batches(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The common batch shape of the named arguments."""
+    try:
+        batch = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the batch axes must broadcast, got {listed}") from None
+    if 0 in batch:
+        raise ValueError(f"the batch must not be empty, got batch axes {batch}")
+    return batch
+
+
+def check_per_row(values: Tensor, name: str, matrix: Tensor, matrix_name: str) -> Tensor:
+    """One value for each row of the matrix; a single column counts as that."""
+    n = matrix.shape[-2]
+    if values.shape[-2:] == (n, 1) and (n > 1 or values.ndim == matrix.ndim):
+        values = values.squeeze(-1)
+    if values.shape[-1:] != (n,):
+        raise ValueError(
+            f"{name} must have shape (..., {n}) to match {matrix_name} of shape {tuple(matrix.shape)}, "
+            f"got {tuple(values.shape)}"
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked rows on the device that solves them, and what the results must be turned back into."""
+
+    X: Tensor  # (..., n, K)
+    y: Tensor  # (..., n)
+    weight: Tensor  # (..., n), float64
+    weighted: bool
+    engine: str
+    device: torch.device
+    dtype: torch.dtype
+    names: tuple[str, ...] | None
+
+    def result(self, tensor: Tensor) -> Tensor:
+        return (tensor.to(self.dtype) if tensor.is_floating_point() else tensor).to(self.device)
+
+    @property
+    def observations(self) -> Tensor:
+        """Row weights count repeats of rows; shares, whose mean is below 1, are scaled up to that mean."""
+        if not self.weighted:
+            return self.weight
+        total, rows = self.weight.sum(-1, keepdim=True), (self.weight > 0).sum(-1, keepdim=True)
+        return self.weight * (torch.maximum(total, rows.to(total)) / total)
+
+    def on_rows(self, counts: Tensor) -> "Data":
+        """The data for a fit that uses each row `counts` `(..., n)` times, as a fold does.
+
+        The other rows stay in place, without response or weight, so that ties break as in a fold.
+        """
+        y = torch.where(counts > 0, self.y, 0)
+        return replace(self, y=y, weight=self.observations * counts, weighted=False)
+
+
+def check_data(
+    X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, engine: str, name: str = "X"
+) -> Data:
+    given = {name: X, "y": y} | ({} if sample_weight is None else {"sample_weight": sample_weight})
+    devices = {key: value.device for key, value in given.items() if isinstance(value, Tensor)}
+    if len(set(devices.values())) > 1:
+        raise ValueError(
+            f"tensors must share a device, got {', '.join(f'{k} on {d}' for k, d in devices.items())}"
+        )
+    device = next(iter(devices.values()), torch.device("cpu"))
+    on_host = engine in ("compiled", "diffcp") or device.type in NO_FLOAT64
+    solver_device = torch.device("cpu") if on_host else device
+    if engine == "auto":
+        engine = "compiled" if solver_device.type == "cpu" else "tensor"
+
+    tensors = {key: as_tensor(value, key).to(solver_device) for key, value in given.items()}
+    if any(tensor.requires_grad for tensor in tensors.values()):  # autograd cannot see an array being changed
+        tensors = {key: tensor if key in devices else tensor.clone() for key, tensor in tensors.items()}
+    matrix = tensors[name]
+    if matrix.ndim < 2 or matrix.shape[-2] == 0:
+        hint = f"; for a single column use {name}[:, None]" if matrix.ndim == 1 else ""
+        raise ValueError(
+            f"{name} must have shape (..., rows, columns) and some rows, got {tuple(matrix.shape)}{hint}"
+        )
+    for key in given:
+        if key != name:
+            tensors[key] = check_per_row(tensors[key], key, matrix, name)
+        check_finite(tensors[key], key)
+
+    if sample_weight is None:
+        weight = torch.ones(matrix.shape[-2], dtype=torch.float64, device=solver_device)
+    else:
+        weight = tensors["sample_weight"].double()
+        refuse_where(weight < 0, weight, "sample_weight", "non-negative")
+        if (empty := ~(weight > 0).any(-1)).any():
+            place = f" in item {empty.nonzero()[0].tolist()}" if empty.ndim else ""
+            raise ValueError(f"sample_weight must have a positive entry, got all weights zero{place}")
+    dtype = floating_dtype(matrix, tensors["y"])
+    if dtype == torch.float64 and device.type in NO_FLOAT64:
+        dtype = torch.float32
+    return Data(
+        matrix, tensors["y"], weight, sample_weight is not None, engine, device, dtype, column_names(X)
+    )

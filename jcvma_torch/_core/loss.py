@@ -1,0 +1,56 @@
+"""The flexible loss (the paper's equation 1), and its weighted mean, the criterion."""
+
+import torch
+from torch import Tensor
+
+from .inputs import ArrayLike, Levels, as_tensor, check_levels, check_power, floating_dtype
+
+
+def flexible_loss(residual: ArrayLike, tau: Levels = 0.5, p: int = 1) -> Tensor:
+    """`|tau - 1{residual <= 0}| * |residual| ** p` for each entry, where `residual = y - prediction`.
+
+    A sequence of `T` levels runs along the axis before the last, as in predictions of shape `(..., T, n)`.
+    A tensor of levels with two or more axes broadcasts in the usual way.
+    """
+    p = check_power(p)
+    residual = as_tensor(residual, "residual")
+    if isinstance(tau, float) and 0 < tau < 1:
+        return elementwise_loss(residual, tau, p)
+    if isinstance(tau, Tensor) and tau.ndim > 1:
+        check_levels(tau.flatten())
+        return elementwise_loss(residual, tau, p)
+    return elementwise_loss(residual, check_levels(tau), p)
+
+
+def elementwise_loss(residual: Tensor, tau: float | tuple[float, ...] | Tensor, p: int) -> Tensor:
+    """`flexible_loss` without the checks on `tau` and `p`."""
+    residual = residual.to(floating_dtype(residual))
+    if isinstance(tau, tuple):
+        if residual.shape[-2:-1] not in ((), (1,), (len(tau),)):
+            raise ValueError(
+                f"{len(tau)} levels need residuals of shape (..., {len(tau)}, n), got {tuple(residual.shape)}"
+            )
+        tau = torch.tensor(tau, dtype=torch.float64, device="cpu")[:, None]
+    # Each cost is rounded by itself: in half precision 0.999 is 1, and its complement would be 0.
+    under, over = (cost.to(residual) if isinstance(cost, Tensor) else cost for cost in (tau, 1 - tau))
+    size = residual.abs() if p == 1 else residual.square()
+    return torch.where(residual > 0, under * size, over * size)
+
+
+def row_mean(values: Tensor, weight: Tensor | None) -> Tensor:
+    """The weighted mean `(..., M)` of values `(..., n, M)`."""
+    if weight is None:
+        return values.mean(-2)
+    weight = weight.to(values.dtype)
+    with torch.autocast(values.device.type, enabled=False):
+        return ((weight / weight.sum(-1, keepdim=True))[..., None, :] @ values)[..., 0, :]
+
+
+def mean_loss(predictions: Tensor, y: Tensor, weight: Tensor | None, tau: Levels, p: int) -> Tensor:
+    """The weighted mean loss `(..., M)` of predictions `(..., n, M)`; `tau` broadcasts to `(...)`."""
+    residual = y[..., None] - predictions
+    residual = residual.to(torch.promote_types(residual.dtype, torch.float32))
+    under, over = residual.relu(), residual.clamp(max=0)
+    under, over = (under, over) if p == 1 else (under.square(), over.square())
+    level = torch.as_tensor(tau, dtype=residual.dtype, device=residual.device)[..., None]
+    return level * row_mean(under, weight) + (1 - level) * row_mean(over, weight).abs()

@@ -1,0 +1,47 @@
+"""The options that the functions and the modules share, each declared once with its default and its check."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+from .candidates import ORDERS, Candidates
+from .folds import FoldSpec
+from .inputs import check_choice, check_levels, check_power, check_smoothing
+
+ENGINES = ("auto", "compiled", "tensor")
+
+
+def _option(default: Any, check: Callable[[Any], Any] = lambda value: value) -> Any:
+    """`check` refuses what can be refused without data, and returns the value to keep."""
+    return field(default=default, metadata={"check": check})
+
+
+def _reusable(option: Any) -> Any:
+    return list(option) if isinstance(option, Iterator) else option
+
+
+@dataclass(frozen=True)
+class Options:
+    tau: float | tuple[float, ...] = _option(0.5, check_levels)
+    p: int = _option(1, check_power)
+    candidates: Candidates = _option("nested", _reusable)
+    order: str | None = _option(None, lambda value: check_choice(value, "order", ORDERS))
+    folds: FoldSpec = _option(5, _reusable)
+    smoothing: float | str = _option("auto", check_smoothing)
+    intercept: bool = _option(True, lambda value: bool(check_choice(value, "intercept", (True, False))))
+    seed: int | None = _option(0)
+    engine: str = _option("auto", lambda value: check_choice(value, "engine", ENGINES))
+
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> Self:
+        """The options among a call's arguments, usually its `locals()`, checked; defaults for the rest."""
+        given = (each for each in fields(cls) if each.name in values)
+        return cls(**{each.name: each.metadata["check"](values[each.name]) for each in given})
+
+
+@dataclass(frozen=True)
+class WeightsOptions(Options):
+    engine: str = _option("auto", lambda value: check_choice(value, "engine", (*ENGINES, "diffcp")))
+
+
+NAMES = tuple(each.name for each in fields(WeightsOptions))

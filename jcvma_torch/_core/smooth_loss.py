@@ -1,0 +1,49 @@
+"""The loss convolved with Epanechnikov's kernel, by its derivatives, each divided by `p`.
+
+`reach` is the kernel's half-width. For `p = 2` it may be None, which gives the loss itself.
+"""
+
+import torch
+from torch import Tensor
+
+# The median absolute residual times this estimates a normal standard deviation.
+NORMAL_SPREAD = 1.4826
+BANDWIDTH_POWER = 0.4
+
+
+def automatic_bandwidth(median_residual: Tensor, rank: Tensor, observations: Tensor) -> Tensor:
+    observations = observations.clamp(min=1)
+    return (
+        NORMAL_SPREAD
+        * median_residual.abs()
+        * ((rank + observations.log()) / observations) ** BANDWIDTH_POWER
+    )
+
+
+def _share_above(u: Tensor) -> Tensor:
+    return 0.5 + u * (0.75 - 0.25 * u.square())
+
+
+def score(residual: Tensor, tau: Tensor, p: int, reach: Tensor | None) -> Tensor:
+    """The first derivative in the residual."""
+    if reach is None:
+        return residual * curvature(residual, tau, p, None)
+    if p == 1:
+        return (tau - 1) + _share_above((residual / reach).clamp(-1, 1))
+    gap = (1 - residual.abs() / reach).clamp(min=0)
+    return score(residual, tau, p, None) + (2 * tau - 1) * reach / 16 * gap**3 * (4 - gap)
+
+
+def curvature(residual: Tensor, tau: Tensor, p: int, reach: Tensor | None) -> Tensor:
+    """The second derivative in the residual."""
+    if reach is None:
+        return torch.where(residual > 0, tau, 1 - tau)
+    u = (residual / reach).clamp(-1, 1)
+    return 0.75 / reach * (1 - u.square()) if p == 1 else (1 - tau) + (2 * tau - 1) * _share_above(u)
+
+
+def score_in_reach(residual: Tensor, tau: Tensor, p: int, reach: Tensor) -> Tensor:
+    """The score's derivative in the kernel's half-width."""
+    u = (residual / reach).clamp(-1, 1)
+    inside = 1 - u.square()
+    return -0.75 / reach * u * inside if p == 1 else (2 * tau - 1) * 3 / 16 * inside.square()

@@ -1,0 +1,72 @@
+"""Orthonormal columns for a batch of designs, with the rank settled for each."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# A column is dropped when the part of it that earlier columns do not explain is below this share of
+# its spread. NIST's Filip problem, which float64 can still solve, leaves 5e-8.
+RANK_TOLERANCE = 1e-9
+# It is also dropped when that part is within this many roundings of the columns that it is made from.
+RANK_ROUNDINGS = 2.0
+
+
+class Whitened(NamedTuple):
+    q: Tensor  # (B, k, n): the columns, as rows; weighted mean square 1, or zero if dropped
+    recipe: Tensor  # (B, k, k): q = recipe @ columns
+    kept: Tensor  # (B, k)
+
+
+def whiten(columns: Tensor, share: Tensor, intercept: bool, precision: float) -> Whitened:
+    """Gram-Schmidt on `columns` `(B, k, n)` under row weights `share` `(B, n)` that sum to 1.
+
+    With `intercept`, the first column is all ones. Rows of weight zero come out as zeros.
+    """
+    present = (share > 0)[:, None]
+    columns = columns * present
+    peak = columns.abs().amax(-1, keepdim=True).clamp(min=1e-300)
+    unit = peak.log2().floor().neg().exp2()  # a power of two, which causes no rounding
+    columns *= unit
+    start = torch.diag_embed(unit[..., 0])
+    centre = torch.zeros_like(unit)
+    if intercept:
+        centre[:, 1:] = columns[:, 1:] @ share[..., None]
+        columns.addcmul_(centre, present, value=-1)
+        start[:, :, :1] -= centre
+
+    # The triangle has the columns' lengths and angles, so the rest is independent of the number of rows.
+    triangle = torch.linalg.qr((columns * share.sqrt()[:, None]).mT, mode="r").R.mT
+    spread = torch.linalg.vector_norm(triangle, dim=-1)
+    rounding = RANK_ROUNDINGS * precision * torch.hypot(spread, centre[..., 0])
+    mixing, kept = _gram_schmidt(triangle, RANK_TOLERANCE * spread, rounding)
+    if intercept:
+        mixing[:, 0, 0] = 1  # as it is but for rounding
+    return Whitened(mixing @ columns, mixing @ start, kept)
+
+
+def _gram_schmidt(vectors: Tensor, floor: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
+    """The matrix that makes `vectors` `(B, k, r)` orthonormal in order.
+
+    A vector is dropped if its remainder is below its `floor`, or within the `rounding` of its terms.
+    """
+    items, k, r = vectors.shape
+    identity = torch.eye(k, dtype=vectors.dtype, device=vectors.device)
+    both = torch.cat([vectors, identity.expand(items, k, k)], -1)
+    kept = torch.zeros_like(floor, dtype=torch.bool)
+    for j in range(k):
+        done, vector = both[:, :j], both[:, j : j + 1]
+        for _ in range(2):  # twice is enough (Kahan and Parlett)
+            vector = vector - (vector[..., :r] @ done[..., :r].mT) @ done
+        remainder = torch.linalg.vector_norm(vector[:, 0, :r], dim=-1)
+        noise = torch.linalg.vector_norm(vector[:, 0, r:] * rounding, dim=-1)
+        kept[:, j] = remainder > torch.maximum(floor[:, j], noise)
+        both[:, j] = vector[:, 0] * torch.where(kept[:, j], 1 / remainder, 0)[:, None]
+    return both[..., r:], kept
+
+
+def rounding_of(dtype: torch.dtype) -> float:
+    """The relative rounding that rank decisions allow for. Half precision would hide real columns."""
+    return torch.finfo(
+        torch.float32 if dtype.is_floating_point and dtype != torch.float64 else torch.float64
+    ).eps

@@ -1,0 +1,118 @@
+"""A file's target and predictors, ready for a fit."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import notify
+from .._core.names import count, find, find_all, quote
+from .._io.reading import read_table
+from .._io.settings import ReadOptions
+from .._io.values import Kind, Table
+from .encoding import Encoding
+from .leaks import notify_leaks
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows that have a target, and the columns that the user chose."""
+
+    values: pd.DataFrame
+    target: pd.Series
+    kinds: dict[str, Kind | None]
+    weight: pd.Series | None
+    group: pd.Series | None
+
+
+@dataclass(frozen=True)
+class Design:
+    """A table as numbers, in the file's order of rows."""
+
+    X: np.ndarray  # (n, K), with gaps filled from all n rows
+    y: np.ndarray  # (n,)
+    target: str
+    encoding: Encoding
+    values: pd.DataFrame  # before filling and expanding; the index is the line in the file
+
+    @property
+    def names(self) -> list[str]:
+        return self.encoding.terms
+
+    @property
+    def groups(self) -> np.ndarray:
+        return self.encoding.groups
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """(n, K) bool: the entries of `X` that were filled."""
+        columns = self.encoding.columns
+        numeric = np.array([column.kind != "category" for column in columns], dtype=bool)
+        return (self.values[self.encoding.names].isna().to_numpy(dtype=bool) & numeric)[:, self.groups]
+
+
+def kinds_of(
+    names: Sequence[str], categorical: Sequence[str], trend: Sequence[str]
+) -> dict[str, Kind | None]:
+    """What the user declared each column to be; None leaves it to the cells."""
+    for name in set(categorical) & set(trend):
+        raise ValueError(f"the column {quote(name)} cannot be both categorical and a trend")
+    return {name: "category" if name in categorical else "date" if name in trend else None for name in names}
+
+
+def select(
+    table: Table,
+    target: str,
+    *,
+    columns: Sequence[str] = (),
+    drop: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    trend: Sequence[str] = (),
+    weight: str | None = None,
+    group: str | None = None,
+) -> Selection:
+    """Split a table into target, row weights and predictors. Rows without a target are left out."""
+    target = find(target, table.names)
+    weight = None if weight is None else find(weight, table.names)
+    group = None if group is None else find(group, table.names)
+    categorical, trend = find_all(categorical, table.names), find_all(trend, table.names)
+    excluded = {target, weight, group, *find_all(drop, table.names)}
+    chosen = find_all(columns, table.names) + categorical + trend if columns else table.names
+    names = [name for name in dict.fromkeys(chosen) if name not in excluded]
+
+    y = table.values({target: "number"})[target]
+    known = y.notna()
+    if not known.any():
+        raise ValueError(f"the target {quote(target)} has no values")
+    if not known.all():
+        notify(
+            f"left out {count(int((~known).sum()), 'row')} with no value of {quote(target)}, "
+            f"first {known.index.name} {known.idxmin()}"
+        )
+
+    def complete(name: str | None, kind: Kind, need: str) -> pd.Series | None:
+        if name is None:
+            return None
+        column = table.values({name: kind})[name][known]
+        if not (valid := column >= 0 if kind == "number" else column.notna()).all():
+            raise ValueError(f"column {quote(name)}, {valid.index.name} {valid.idxmin()}: expected {need}")
+        return column
+
+    kinds = kinds_of(names, categorical, trend)
+    weights = complete(weight, "number", "a row weight of 0 or more")
+    groups = complete(group, "category", "the name of a group")
+    return Selection(table.values(kinds)[known], y[known], kinds, weights, groups)
+
+
+def load_design(
+    path: str | os.PathLike[str], target: str, *, reading: ReadOptions | None = None, **choices: Any
+) -> Design:
+    """Read a file and encode it, learning from all of its rows. The `choices` are those of `select`."""
+    chosen = select(read_table(path, reading), target, **choices)
+    encoding = Encoding.learn(chosen.values, chosen.kinds)
+    X, y = encoding.matrix(chosen.values), chosen.target.to_numpy(copy=True)
+    notify_leaks(X, y, encoding)
+    return Design(X, y, chosen.target.name, encoding, chosen.values)

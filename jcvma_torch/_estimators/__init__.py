@@ -1,0 +1,1 @@
+"""The scikit-learn estimators, their fitted models and the model file."""

@@ -1,0 +1,87 @@
+"""A fitted model as a few readable tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._core.names import count
+from .model import Model, shorten
+
+_PRINTED_ROWS = 40
+_NAME_LENGTH = 56
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """Tables with one column for each level. Printing leaves out rows that are all zero."""
+
+    title: str
+    cv_loss: pd.DataFrame  # of the average, and of the best, largest and smallest candidates
+    weights: pd.DataFrame  # of each candidate
+    coefficients: pd.DataFrame  # of the averaged model, the intercept first
+    column_weights: pd.DataFrame  # the total weight of the candidates that hold each column
+
+    def __repr__(self) -> str:
+        sections = [
+            _section("CV loss", self.cv_loss, ".6g", keep_zeros=True),
+            _section("Weight of each candidate", self.weights, ".3f"),
+            _section("Total weight on each column", self.column_weights, ".3f"),
+            _section("Averaged coefficients", self.coefficients, ".6g"),
+        ]
+        return "\n\n".join([self.title, *filter(None, sections)])
+
+
+def summarise(model: Model) -> Summary:
+    def table(by_level: np.ndarray, names: list[str], index: str) -> pd.DataFrame:
+        return pd.DataFrame(by_level.T, pd.Index(names, name=index), pd.Index(model.levels, name="tau"))
+
+    losses, sizes = model.candidate_cv_loss, model.candidates.sum(axis=1)
+    compared = {
+        "average": model.cv_loss,
+        "best single candidate": losses.min(axis=1),
+        "largest candidate": losses[:, sizes.argmax()],
+    }
+    if sizes.min() == 0:
+        compared[model.candidate_labels[sizes.argmin()]] = losses[:, sizes.argmin()]
+    coefficients = np.column_stack([model.intercept, model.coef])
+    columns = table(model.column_weights, model.encoding.names, "column")
+    return Summary(
+        _title(model),
+        table(np.column_stack(list(compared.values())), list(compared), "model"),
+        table(model.weights, model.candidate_labels, "candidate"),
+        table(coefficients, ["(intercept)", *model.encoding.terms], "term"),
+        columns.iloc[
+            np.lexsort([-model.candidates.sum(axis=0), -model.column_weights.sum(axis=0).round(12)])
+        ],
+    )
+
+
+def loss_name(p: int) -> str:
+    return "quantile" if p == 1 else "expectile"
+
+
+def _title(model: Model) -> str:
+    levels = ", ".join(f"{level:g}" for level in model.levels)
+    return (
+        f"JCVMA for the {levels} {loss_name(model.settings['p'])}{'s' * (len(model.levels) > 1)}"
+        + (f" of {shorten(model.target, _NAME_LENGTH)}" if model.target else "")
+        + f": {count(model.rows, 'row')}, {count(len(model.encoding.columns), 'column')}, "
+        + count(len(model.candidates), "candidate")
+        + ("" if model.converged.all() else "\nA solver did not converge: the fit may not be optimal.")
+    )
+
+
+def _section(heading: str, table: pd.DataFrame, style: str, keep_zeros: bool = False) -> str:
+    used = table if keep_zeros else table[(table != 0).any(axis="columns")]
+    if used.empty:
+        return ""
+    rows = [[heading, *(f"tau={level:g}" for level in table.columns)]]
+    for name, values in used.head(_PRINTED_ROWS).iterrows():
+        rows.append(["  " + shorten(name, _NAME_LENGTH), *(format(value, style) for value in values)])
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
+    unprinted = {"not shown": max(len(used) - _PRINTED_ROWS, 0), "at 0": len(table) - len(used)}
+    if rest := ", ".join(f"{number:,} more {why}" for why, number in unprinted.items() if number):
+        lines.append(f"  ({rest})")
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Fits as people look at them: figures, the HTML page and TensorBoard."""

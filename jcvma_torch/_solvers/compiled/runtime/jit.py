@@ -1,0 +1,103 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import codegen, compiler, event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels allocate nothing, so they run without reference counts, which would cost as much as a pivot.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+_INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
+
+
+class _LinkOnlyLibrary(codegen.JITCodeLibrary):
+    """Code that is only ever linked into an entry, and optimised and assembled there."""
+
+    codegen = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _LinkOnlyCompiler(compiler.Compiler):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), "kernel")
+
+
+# Numba optimises and assembles each function with all its callees, at every level of the call tree,
+# which more than doubles the first compile. Avoiding that takes its internals, so only on known versions.
+if numba.version_info.short <= (0, 68):
+    _INTERNAL["pipeline_class"] = _LinkOnlyCompiler
+
+# Numba notices a change only in the file of a cached function, not in the files of its callees.
+_ENGINE = Path(__file__).parents[1]
+_CONSTANTS = ("../problem.py", "../../_core/smooth_loss.py", "../../_core/whitening.py")
+_SOURCES = [*sorted(_ENGINE.rglob("*.py")), *(_ENGINE / name for name in _CONSTANTS)]
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+
+
+def _compile_once(dispatcher: Any) -> Any:
+    """Stop Numba from compiling the function again for each literal argument that it is called with."""
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kwargs: template(
+        tuple(map(numba.types.unliteral, args)), kwargs
+    )
+    return dispatcher
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    return cast(Function, _compile_once(numba.njit(forceinline=False, **_INTERNAL)(function)))
+
+
+def inlined(function: Function) -> Function:
+    """Compile a kernel into each of its callers: for steps too short to pay for a call."""
+    return cast(Function, _compile_once(numba.njit(forceinline=True, **_INTERNAL)(function)))
+
+
+def entry(function: Function) -> Function:
+    """Compile a kernel that Python calls, and keep it on disk if any cache folder is writable."""
+    function.__qualname__ += f"_{_DIGEST}"
+    compiled = numba.njit(**_OPTIONS)(function)
+    try:
+        compiled.enable_caching()
+    except RuntimeError:
+        _Announcer.outlook = "no cache folder is writable, so set NUMBA_CACHE_DIR to keep the result"
+    return cast(Function, compiled)
+
+
+class _Announcer(event.Listener):
+    """Says, once, that the pause is the compiler. Numba sends this event only when its cache misses."""
+
+    outlook = "later runs load them from a cache"
+    announced = False
+
+    def on_start(self, compiling: Any) -> None:
+        if not self.announced and compiling.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
+            self.announced = True
+            logging.getLogger("jcvma_torch").warning(
+                "jcvma_torch: compiling the CPU solvers, which takes up to half a minute; %s.", self.outlook
+            )
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
