@@ -42,7 +42,7 @@ def cross_validate(
     """A `CandidatesResult`, or with the weights and the average a `JCVMAResult`."""
     data = check_data(X, y, sample_weight, options.engine)
     folds = make_folds(options.folds, options.seed, data)
-    mask = candidate_mask(options.candidates, options.order, options.intercept, data)
+    mask = candidate_mask(options.candidates, options.order, options.intercept, data, options.column_groups)
     fields = fit_candidates(data, options, mask, folds, averaged=kind is not CandidatesResult)
     return kind(**fields, tau=options.tau, p=options.p, _names=data.names)
 
@@ -60,6 +60,8 @@ def jcvma(
     sample_weight: ArrayLike | None = None,
     seed: int | None = 0,
     engine: str = "auto",
+    *,
+    order_on: str = "all",
 ) -> JCVMAResult:
     """Average candidate regressions with the simplex weights that minimise the cross-validation loss.
 
@@ -77,6 +79,8 @@ def jcvma(
         sample_weight: Non-negative `(..., n)`. A weight of 2 counts a row twice.
         seed: Fixes the random folds, which all batch items share. None draws them from torch's generator.
         engine: `"compiled"` (CPU), `"tensor"` (any device), or `"auto"` to choose by device.
+        order_on: The rows that set the `order`: `"all"` as in the paper, or `"train"` for each fold's own, so
+            that the criterion does not flatter columns that fit the held-out rows by chance.
     """
     return cross_validate(X, y, sample_weight, Options.among(locals()), JCVMAResult)
 

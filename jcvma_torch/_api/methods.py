@@ -42,6 +42,7 @@ def fit_methods(
     sample_weight: ArrayLike | None = None,
     seed: int | None = 0,
     engine: str = "auto",
+    order_on: str = "all",
 ) -> dict[str, MethodResult]:
     """Each method's model, by name, from one shared set of candidate fits. Other options as in `jcvma`.
 

@@ -116,6 +116,7 @@ class _WithCandidates(_WithOptions):
         intercept: bool = True,
         seed: int | None = 0,
         engine: str = "auto",
+        order_on: str = "all",
     ) -> None:
         super().__init__(locals())
         for name in self._STATE:

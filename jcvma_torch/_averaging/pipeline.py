@@ -12,15 +12,15 @@ from .._autograd.first_order import first_order_only
 from .._autograd.fits import differentiable_coef
 from .._autograd.predictions import out_of_fold, tested_rows
 from .._core.batching import Batch
-from .._core.candidates import average, entry_order
+from .._core.candidates import average, candidate_mask, entry_order
 from .._core.errors import ConvergenceWarning, RankWarning, warn
-from .._core.folds import Folds, by_row, check_weighted_folds
+from .._core.folds import Folds, by_row, check_weighted_folds, training_counts
 from .._core.inputs import Data, broadcast_batches
 from .._core.loss import mean_loss
 from .._core.names import listing
 from .._core.options import Options
 from .._core.whitening import rounding_of
-from .._solvers.problem import AUTO_BANDWIDTH, Engine, FitProblem
+from .._solvers.problem import AUTO_BANDWIDTH, Engine, FitProblem, FitSolution
 
 MAX_NAMED = 10
 
@@ -52,17 +52,40 @@ def _cross_validate(
     return fields
 
 
+def _design_columns(mask: Tensor, options: Options) -> Tensor:
+    return entry_order(mask[:1] if mask.stride(0) == 0 else mask, options.intercept).expand(len(mask), -1, -1)
+
+
+def _solve(problem: FitProblem) -> tuple[Tensor, FitSolution]:
+    """Every fit's coefficients with their gradients, and the solver's record."""
+    solution = _solvers.fit(problem)
+    return differentiable_coef(problem, solution), solution
+
+
+def _solve_in_own_orders(problem: FitProblem, data: Data, options: Options) -> tuple[Tensor, FitSolution]:
+    """As `_solve`, but the candidates of each fold add columns in the order that its training rows give."""
+    alone = problem._replace(label=torch.zeros_like(problem.label), train=None, folds=0)
+    item, parts = torch.arange(len(data.y), device=data.y.device), [_solve(alone)]
+    for fit in range(1, 1 + problem.folds):
+        counts = training_counts(problem.label, problem.train, item, torch.full_like(item, fit))
+        rows = replace(data, weighted=False).on_rows(counts)
+        mask = candidate_mask("nested", options.order, options.intercept, rows, options.column_groups)
+        columns = _design_columns(mask, options)
+        parts.append(_solve(alone._replace(y=rows.y.double(), weight=rows.weight, columns=columns)))
+    coefs, solutions = zip(*parts, strict=True)
+    return torch.cat(coefs, 1), FitSolution(*(torch.cat(each, 1) for each in zip(*solutions, strict=True)))
+
+
 def _fit_chunk(
     data: Data, options: Options, engine: Engine, folds: Folds, averaged: bool, chunk: tuple[Tensor, ...]
 ) -> Fields:
     X, y, weight, tau, mask, label = chunk
-    columns = entry_order(mask[:1] if mask.stride(0) == 0 else mask, options.intercept)
     problem = FitProblem(
         X=X.double(),
         y=y.double(),
         weight=weight,
         tau=tau,
-        columns=columns.expand(len(tau), -1, -1),
+        columns=_design_columns(mask, options),
         label=label if folds.train is None else label.new_zeros(y.shape[1]).expand_as(y),
         train=folds.train,
         folds=folds.count,
@@ -71,8 +94,10 @@ def _fit_chunk(
         engine=engine,
         precision=rounding_of(X.dtype),
     )
-    solution = _solvers.fit(problem)
-    coef = differentiable_coef(problem, solution)
+    if folds.count and options.order and options.order_on == "train":
+        coef, solution = _solve_in_own_orders(problem, replace(data, X=X, y=y, weight=weight), options)
+    else:
+        coef, solution = _solve(problem)
     fields = _cross_validate(problem, coef, label, folds.rows, averaged) if folds.count else {}
     fields |= {
         "converged": solution.converged.flatten(1).all(1) & fields.get("converged", True),

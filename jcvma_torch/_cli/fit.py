@@ -36,6 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="correlation",
         help="the order in which nested candidates add columns (default: correlation)",
     )
+    group.add_argument(
+        "--order-on",
+        choices=["auto", "train", "all"],
+        default="auto",
+        help="order the columns in each fold, or on all rows (default: in each fold below 20 rows a term)",
+    )
     group.add_argument("--always", **options.NAMES, help="columns that every candidate holds")
     group.add_argument("--no-intercept", action="store_true", help="fit without an intercept")
     group.add_argument("--no-sort", action="store_true", help="let the predictions of several levels cross")
@@ -66,9 +72,10 @@ def run(args: argparse.Namespace) -> None:
         if sys.stderr.isatty():
             print(f"Fitting {len(chosen.target):,} rows...", file=sys.stderr)
         regressor = _regressor(args, levels, chosen)
-        fit, given = regressor._fit(chosen.values, chosen.target, chosen.weight, chosen.group)
+        training = regressor._training(chosen.values, chosen.target, chosen.weight, chosen.group)
+        fit = regressor._fit(training)
 
-    y, written = chosen.target.to_numpy(copy=True), []
+    y, written = training.y, []
     if args.out:
         regressor.save(args.out)
         written.append(f"Model: {args.out}")
@@ -76,13 +83,15 @@ def run(args: argparse.Namespace) -> None:
         from .._report.page import write_report
 
         about = {"source": Path(args.file).name, "folds": _describe_folds(args)}
-        write_report(args.report, regressor, y, given["sample_weight"], notes=notes, **about)
+        write_report(args.report, regressor, y, training.weight, notes=notes, **about)
         written.append(f"Report: {args.report}")
     if args.logdir:
         from .._report.tensorboard import log_fit
 
         shown = {"target": chosen.target.name, "smoothing": args.smoothing}
-        log_fit(args.logdir, fit, y, columns=list(regressor.term_names_), hparams=shown, **given)
+        given: dict[str, Any] = {"tau": levels, "p": args.p, "folds": training.folds, "seed": args.seed}
+        given |= {"sample_weight": training.weight, "columns": list(regressor.term_names_)}
+        log_fit(args.logdir, fit, y, hparams=shown, **given)
         written.append(f"TensorBoard log: {args.logdir}")
     if args.json:
         print(json.dumps(_result(regressor, notes), indent=2))
@@ -116,6 +125,7 @@ def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection
         p=args.p,
         candidates=[find_all(each, names) for each in args.candidate] if args.candidate else args.candidates,
         order=None if args.order == "table" else args.order,
+        order_on=args.order_on,
         always=find_all(args.always, names),
         cv=TimeSeriesSplit(args.folds) if args.forward else args.folds,
         smoothing=args.smoothing,

@@ -129,7 +129,9 @@ def _holds_bools(value: Any) -> bool:
     return isinstance(value, bool) or str(getattr(value, "dtype", "")).endswith("bool")
 
 
-def candidate_mask(candidates: Candidates, order: str | None, intercept: bool, data: Data) -> Tensor:
+def candidate_mask(
+    candidates: Candidates, order: str | None, intercept: bool, data: Data, groups: Groups | None = None
+) -> Tensor:
     """The mask that the `candidates` and `order` options describe."""
     K, kind = data.X.shape[-1], isinstance(candidates, str) and check_choice(candidates, "candidates", KINDS)
     if order is not None:
@@ -139,7 +141,7 @@ def candidate_mask(candidates: Candidates, order: str | None, intercept: bool, d
                 f'order={order!r} needs candidates="nested"; other candidates have no order to set'
             )
         ranking = column_order(data.X, data.y, order, data.weight, intercept=intercept)
-        return Groups.of(range(K)).masks(kind, ranking)
+        return (groups or Groups.of(range(K))).column_masks(kind, ranking)
     mask = (nested if kind == "nested" else all_subsets)(K) if kind else _given_mask(candidates, K)
     if mask.ndim < 2 or mask.shape[-1] != K or mask.shape[-2] == 0:
         raise ValueError(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
-from .candidates import ORDERS, Candidates
+from .candidates import ORDERS, Candidates, Groups
 from .folds import FoldSpec
 from .inputs import check_choice, check_levels, check_power, check_smoothing
 
@@ -31,6 +31,10 @@ class Options:
     intercept: bool = _option(True, lambda value: bool(check_choice(value, "intercept", (True, False))))
     seed: int | None = _option(0)
     engine: str = _option("auto", lambda value: check_choice(value, "engine", ENGINES))
+    order_on: str = _option("all", lambda value: check_choice(value, "order_on", ("all", "train")))
+    column_groups: Groups | None = _option(
+        None
+    )  # the estimators' own: what enters nested candidates together
 
     @classmethod
     def among(cls, values: Mapping[str, Any]) -> Self:

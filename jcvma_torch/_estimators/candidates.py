@@ -54,8 +54,12 @@ def column_masks(
     ranking = None
     if kind == "nested" and settings["order"] is not None:
         ranking = column_order(X, y, settings["order"], weight, intercept=settings["fit_intercept"])
-    groups = Groups(encoding.groups.tolist(), len(always), np.flatnonzero(always).tolist())
-    return groups.masks(kind, ranking).numpy()
+    return column_groups(encoding, settings).masks(kind, ranking).numpy()
+
+
+def column_groups(encoding: Encoding, settings: dict[str, Any]) -> Groups:
+    always = np.flatnonzero(_mask(encoding, settings["always"])).tolist()
+    return Groups(encoding.groups.tolist(), len(encoding.columns), always)
 
 
 def _mask(encoding: Encoding, names: list[str]) -> np.ndarray:

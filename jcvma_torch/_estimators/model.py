@@ -1,7 +1,7 @@
 """A fitted model as plain numbers: all that predicting, explaining and saving need."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -13,19 +13,27 @@ _LABEL_LENGTH = 48
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """T levels, M candidates, C table columns, and K terms once categories are expanded."""
+class TableModel:
+    """What every kind of model holds: T levels, and the weights of M candidates."""
 
-    settings: dict[str, Any]  # the estimator's parameters, as JSON values
+    KIND: ClassVar[str]  # its name in a model file
+    ESTIMATOR: ClassVar[str]
+    SETTINGS: ClassVar[dict[str, Any]] = {
+        "tau": float | list,
+        "p": int,
+        "cv": int | None,
+        "categorical": list,
+        "missing": list,
+        "random_state": int,
+    }
+
+    settings: dict[str, Any]  # the estimator's parameters, as JSON values of the types in SETTINGS
     target: str | None
     inputs: tuple[str, ...]  # every column given to the fit, also those that were left out
     named: bool  # False if the inputs came without names, and are x0, x1, ...
     rows: int
     encoding: Encoding
-    candidates: np.ndarray  # (M, C) bool
     weights: np.ndarray  # (T, M)
-    coef: np.ndarray  # (T, K)
-    intercept: np.ndarray  # (T,)
     cv_loss: np.ndarray  # (T,)
     candidate_cv_loss: np.ndarray  # (T, M)
     converged: np.ndarray  # (T,) bool
@@ -38,16 +46,68 @@ class Model:
         """(T, ...) as users get it: without the first axis if `tau` was a single number."""
         return by_level if isinstance(self.settings["tau"], list) else by_level[0]
 
-    def predict(self, table: Table) -> np.ndarray:
-        """(T, n) predictions for a table whose columns are matched by name."""
-        X = self.encoding.matrix(self.encoding.select(table.with_gaps(self.settings["missing"])))
-        return self.uncross(self.coef @ X.T + self.intercept[:, None])
-
     def uncross(self, predictions: np.ndarray) -> np.ndarray:
         """(T, n) with each row's predictions rising with the level, unless that was turned off."""
-        if not self.settings["sort_levels"]:
+        if not self.settings.get("sort_levels", True):
             return predictions
         return np.sort(predictions, axis=0)[np.argsort(np.argsort(self.levels))]
+
+    def predict(self, table: Table) -> np.ndarray:
+        """(T, n) predictions for a table whose columns are matched by name."""
+        raise NotImplementedError
+
+    def entries(self) -> dict[str, Any]:
+        """A subclass's own fields, as JSON values."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_entries(cls, document: dict[str, Any], shared: dict[str, Any]) -> Self:
+        """The model with the `shared` fields, and its own checked and taken from `document`."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Model(TableModel):
+    """The linear average, over C table columns that are K terms once categories are expanded."""
+
+    KIND, ESTIMATOR = "linear", "JCVMARegressor"
+    SETTINGS = TableModel.SETTINGS | {
+        "candidates": str | list,
+        "order": str | None,
+        "order_on": str,
+        "always": list,
+        "smoothing": str | float | int,
+        "fit_intercept": bool,
+        "trend": list,
+        "sort_levels": bool,
+    }
+
+    candidates: np.ndarray  # (M, C) bool
+    coef: np.ndarray  # (T, K)
+    intercept: np.ndarray  # (T,)
+
+    def entries(self) -> dict[str, Any]:
+        return {
+            "terms": self.encoding.terms,
+            "candidates": [np.flatnonzero(mask).tolist() for mask in self.candidates],
+            "intercept": self.intercept.tolist(),
+            "coef": self.coef.tolist(),
+        }
+
+    @classmethod
+    def from_entries(cls, document: dict[str, Any], shared: dict[str, Any]) -> Self:
+        (T, M), encoding = shared["weights"].shape, shared["encoding"]
+        require(encoding.terms == document["terms"], "terms")
+        require(len(document["candidates"]) == M, "weights")
+        candidates = np.zeros((M, len(encoding.columns)), dtype=bool)
+        for mask, columns in zip(candidates, document["candidates"], strict=True):
+            mask[columns] = True
+        coef, intercept = numbers(document, "coef", T, len(encoding.terms)), numbers(document, "intercept", T)
+        return cls(**shared, candidates=candidates, coef=coef, intercept=intercept)
+
+    def predict(self, table: Table) -> np.ndarray:
+        X = self.encoding.matrix(self.encoding.select(table.with_gaps(self.settings["missing"])))
+        return self.uncross(self.coef @ X.T + self.intercept[:, None])
 
     @property
     def column_weights(self) -> np.ndarray:
@@ -66,6 +126,19 @@ class Model:
         """A short description of each candidate."""
         empty = "intercept only" if self.settings["fit_intercept"] else "always 0"
         return [_label(columns) or empty for columns in self.candidate_columns]
+
+
+def require(condition: object, entry: str) -> None:
+    if not condition:
+        raise ValueError(f"its entry {entry!r} is not valid")
+
+
+def numbers(document: dict[str, Any], entry: str, *shape: int | None) -> np.ndarray:
+    """A document's entry as finite floats of this shape, in which None is any length."""
+    array = np.array(document[entry], dtype=float)
+    require(array.ndim == len(shape) and np.isfinite(array).all(), entry)
+    require(all(wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True)), entry)
+    return array
 
 
 def shorten(name: str, length: int) -> str:

@@ -11,45 +11,35 @@ from .._core.files import atomic_path
 from .._encoding.encoding import Column, Encoding
 from .._io.settings import MAX_BYTES
 from .._io.values import Kind
-from .model import Model
+from .model import Model, TableModel, numbers, require
 
-FORMAT, VERSION = "jcvma-model", 1
-_BY_LEVEL = ("intercept", "coef", "weights", "cv_loss", "candidate_cv_loss")
-_SETTINGS: dict[str, Any] = {
-    "tau": float | list,
-    "p": int,
-    "candidates": str | list,
-    "order": str | None,
-    "always": list,
-    "cv": int | None,
-    "smoothing": str | float | int,
-    "fit_intercept": bool,
-    "categorical": list,
-    "trend": list,
-    "missing": list,
-    "sort_levels": bool,
-    "random_state": int,
-}
+FORMAT, VERSION = "jcvma-model", 2
+KINDS: dict[str, type[TableModel]] = {kind.KIND: kind for kind in (Model,)}
+# What a version 1 model, in a file or in a pickle, did without recording it.
+_SETTINGS_OF_VERSION_1 = {"order_on": "all"}
 
 
-def to_document(model: Model) -> dict[str, Any]:
+def to_document(model: TableModel) -> dict[str, Any]:
     document = {
         "format": FORMAT,
         "version": VERSION,
+        "kind": model.KIND,
         "target": model.target,
         "rows": model.rows,
         "settings": model.settings,
         "inputs": model.inputs,
         "named": model.named,
         "columns": [_column_entry(column) for column in model.encoding.columns],
-        "terms": model.encoding.terms,
-        "candidates": [np.flatnonzero(mask).tolist() for mask in model.candidates],
-        **{name: getattr(model, name).tolist() for name in (*_BY_LEVEL, "converged")},
+        **model.entries(),
+        **{
+            name: getattr(model, name).tolist()
+            for name in ("weights", "cv_loss", "candidate_cv_loss", "converged")
+        },
     }
     return document | {"sha256": _checksum(document)}
 
 
-def save_model(model: Model, path: str | os.PathLike[str]) -> None:
+def save_model(model: TableModel, path: str | os.PathLike[str]) -> None:
     document = to_document(model)
     lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
@@ -57,7 +47,7 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
         scratch.write_bytes(text.encode("ascii"))
 
 
-def load_model(path: str | os.PathLike[str]) -> Model:
+def load_model(path: str | os.PathLike[str]) -> TableModel:
     with open(path, "rb") as file:
         if os.fstat(file.fileno()).st_size > MAX_BYTES:
             raise ValueError(f"{path} is not a model file: it is larger than {MAX_BYTES // 10**6} MB")
@@ -69,7 +59,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     return from_document(document, path)
 
 
-def from_document(document: Any, path: object) -> Model:
+def from_document(document: Any, path: object) -> TableModel:
     """The model that a document of any released version holds. `path` names its source in errors."""
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is not a model file: `jcvma fit --out` and `JCVMARegressor.save` write one")
@@ -80,7 +70,7 @@ def from_document(document: Any, path: object) -> Model:
             "upgrade jcvma-torch"
         )
     try:
-        _require(version == VERSION, "version")
+        require(version in range(1, VERSION + 1), "version")
         model = _model(document)
         if document["sha256"] != _checksum({key: document[key] for key in document if key != "sha256"}):
             raise ValueError("its contents do not match its checksum")
@@ -102,42 +92,36 @@ def _column_entry(column: Column) -> dict[str, Any]:
     return {"name": column.name, "kind": column.kind, **learned}
 
 
-def _require(condition: object, entry: str) -> None:
-    if not condition:
-        raise ValueError(f"its entry {entry!r} is not valid")
-
-
 def _column(entry: dict[str, Any]) -> Column:
-    _require(isinstance(entry["name"], str) and entry["kind"] in get_args(Kind), "columns")
+    require(isinstance(entry["name"], str) and entry["kind"] in get_args(Kind), "columns")
     if entry["kind"] != "category":
-        _require(np.isfinite(entry["fill"]), "fill")
+        require(np.isfinite(entry["fill"]), "fill")
         return Column(entry["name"], entry["kind"], float(entry["fill"]))
-    _require(all(isinstance(each, str | None) for each in entry["categories"]), "categories")
+    require(all(isinstance(each, str | None) for each in entry["categories"]), "categories")
     return Column(entry["name"], "category", categories=tuple(entry["categories"]))
 
 
-def _model(document: dict[str, Any]) -> Model:
-    settings = {name: document["settings"][name] for name in _SETTINGS}
-    for name, kind in _SETTINGS.items():
-        _require(isinstance(settings[name], kind), name)
+def _model(document: dict[str, Any]) -> TableModel:
+    if document["version"] == 1:
+        document = document | {"kind": Model.KIND}
+    require(document["kind"] in KINDS, "kind")
+    kind = KINDS[document["kind"]]
+    given = (_SETTINGS_OF_VERSION_1 if kind is Model else {}) | document["settings"]
+    for name, types in kind.SETTINGS.items():
+        require(isinstance(given[name], types), name)
     encoding = Encoding(tuple(map(_column, document["columns"])))
-    _require(set(encoding.names) <= set(document["inputs"]), "inputs")
-    _require(encoding.terms == document["terms"], "terms")
-    T, M, K = np.size(settings["tau"]), len(document["candidates"]), len(encoding.terms)
-    arrays = {name: np.array(document[name], dtype=float) for name in _BY_LEVEL}
-    for (name, array), shape in zip(arrays.items(), [(T,), (T, K), (T, M), (T,), (T, M)], strict=True):
-        _require(array.shape == shape and np.isfinite(array).all(), name)
-    candidates = np.zeros((M, len(encoding.columns)), dtype=bool)
-    for mask, columns in zip(candidates, document["candidates"], strict=True):
-        mask[columns] = True
-    return Model(
-        settings=settings,
-        target=document["target"],
-        inputs=tuple(document["inputs"]),
-        named=bool(document["named"]),
-        rows=int(document["rows"]),
-        encoding=encoding,
-        candidates=candidates,
-        converged=np.array(document["converged"], dtype=bool).reshape(T),
-        **arrays,
-    )
+    require(set(encoding.names) <= set(document["inputs"]), "inputs")
+    weights = numbers(document, "weights", np.size(given["tau"]), None)
+    shared = {
+        "settings": {name: given[name] for name in kind.SETTINGS},
+        "target": document["target"],
+        "inputs": tuple(document["inputs"]),
+        "named": bool(document["named"]),
+        "rows": int(document["rows"]),
+        "encoding": encoding,
+        "weights": weights,
+        "cv_loss": numbers(document, "cv_loss", len(weights)),
+        "candidate_cv_loss": numbers(document, "candidate_cv_loss", *weights.shape),
+        "converged": np.array(document["converged"], dtype=bool).reshape(len(weights)),
+    }
+    return kind.from_entries(document, shared)

@@ -50,7 +50,7 @@ def test_reformatting_is_not_damage(tmp_path):
         (lambda text: text[:200], "damaged, or not a model file"),
         (lambda text: "[" * 100_000, "damaged, or not a model file"),
         (lambda text: "{}", "not a model file"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2 model file.*upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "version 99 model file.*upgrade"),
         (lambda text: text.replace('"coef"', '"other"'), "damaged: it has no entry 'coef'"),
         (lambda text: text.replace('"intercept": [', '"intercept": [1, '), "'intercept' is not valid"),
         (lambda text: text.replace('"rows": ', '"rows": 1'), "checksum"),

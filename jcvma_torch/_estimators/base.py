@@ -1,0 +1,224 @@
+"""What the scikit-learn estimators share: taking a table in, predicting, scoring and saving."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.model_selection import GroupKFold, check_cv
+from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state, column_or_1d
+from sklearn.utils.validation import check_is_fitted
+
+from .._api.functions import regress
+from .._core.inputs import check_levels, check_power
+from .._core.loss import mean_loss
+from .._core.names import listing
+from .._encoding.design import kinds_of
+from .._encoding.encoding import Encoding
+from .._io.values import Kind, Table
+from .candidates import resolve
+from .model import TableModel
+from .model_file import from_document, load_model, save_model, to_document
+
+DEFAULT_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Training:
+    """The checked arguments of `fit`."""
+
+    values: pd.DataFrame  # numbers, dates and texts, with their gaps
+    kinds: dict[str, Kind | None]
+    named: bool
+    y: np.ndarray
+    target: str | None
+    weight: np.ndarray | None
+    folds: Any  # as `jcvma` takes them
+    settings: dict[str, Any]
+
+    @property
+    def counted(self) -> pd.DataFrame:
+        """The rows that have weight, from which alone anything is learned."""
+        return self.values if self.weight is None else self.values[self.weight > 0]
+
+    def description(self, encoding: Encoding) -> dict[str, Any]:
+        """The fields of a `TableModel` that say what it was fitted to."""
+        about = {"settings": self.settings, "target": self.target, "named": self.named, "rows": len(self.y)}
+        return about | {"inputs": tuple(self.values.columns), "encoding": encoding}
+
+
+class TableEstimator(RegressorMixin, BaseEstimator):
+    """A subclass declares its parameters, and turns a `Training` into a model in `_fit`."""
+
+    # With metadata routing on, `groups` reaches the splitter without a call to `set_fit_request`.
+    __metadata_request__fit: ClassVar = {"groups": True}
+    _MODEL: ClassVar[type[TableModel]]
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit an array, or a pandas or polars frame. `groups` goes to the splitter."""
+        self._fit(self._training(X, y, sample_weight, groups))
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """(n,) predictions, or (n, T) for a sequence of levels. A frame's columns are matched by name."""
+        return self._fitted_model.shaped(self._model.predict(self._matched(X))).T
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the best constant's loss that the model removes, averaged over the levels."""
+        predictions = np.atleast_2d(self.predict(X).T)
+        y, weight = _vector(y, "y"), _weights(sample_weight)
+        check_consistent_length(predictions.T, y, weight)
+        tau, p = self._model.levels, self._model.settings["p"]
+        constant = regress(np.empty((len(y), 0)), y, tau, p, smoothing=0, sample_weight=weight).intercept
+        both = torch.stack(torch.broadcast_tensors(torch.tensor(predictions), constant[:, None]), -1)
+        losses = mean_loss(both, torch.tensor(y), None if weight is None else torch.tensor(weight), tau, p)
+        return float(np.mean([1 - ours / base if base else ours == 0 for ours, base in losses.tolist()]))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model file that `jcvma fit --out` writes and `jcvma predict` reads."""
+        save_model(self._fitted_model, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """A fitted estimator from a model file. Reading one runs no code from it."""
+        model = load_model(path)
+        if not isinstance(model, cls._MODEL):
+            raise ValueError(
+                f"{path} holds a model of kind {model.KIND!r}: load it with {model.ESTIMATOR}.load"
+            )
+        estimator = cls(**model.settings)
+        estimator._adopt(model)
+        return estimator
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        return state | ({"_model": to_document(state["_model"])} if "_model" in state else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Parameters that are newer than the pickle take their defaults."""
+        super().__setstate__(type(self)().get_params() | state)
+        if isinstance(state.get("_model"), dict):
+            self._model = from_document(state["_model"], "the pickled estimator")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    @property
+    def _fitted_model(self) -> Any:
+        check_is_fitted(self)
+        return self._model
+
+    def _fit(self, training: Training) -> Any:
+        """Adopt a fitted model, and return the candidates' held-out predictions and weights, for the logs."""
+        raise NotImplementedError
+
+    def _training(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Training:
+        cells, named = _cells(X)
+        name = getattr(y, "name", None)
+        y, weight = _vector(y, "y"), _weights(sample_weight)
+        check_consistent_length(cells, y, weight, groups)
+        settings = self._settings(list(cells.columns))
+        folds = self._folds(X, y, groups, settings["random_state"])
+        kinds = kinds_of(list(cells.columns), settings["categorical"], settings.get("trend", ()))
+        values = Table(cells).with_gaps(settings["missing"]).values(kinds)
+        target = name if isinstance(name, str) and name else None
+        return Training(values, kinds, named, y, target, weight, folds, settings)
+
+    def _settings(self, names: list[str]) -> dict[str, Any]:
+        """The parameters as JSON values, with columns by name."""
+        if np.ndim(self.tau) > 1 or np.asarray(self.tau).dtype.kind not in "fiu":
+            raise ValueError(f"tau must be a level between 0 and 1, or a list of them; got {self.tau!r}")
+        check_levels(self.tau)
+        seed = self.random_state
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(np.iinfo(np.int32).max)
+        missing = [self.missing] if isinstance(self.missing, str | Real) else self.missing
+        return {
+            "tau": np.asarray(self.tau, dtype=float).tolist(),
+            "p": check_power(self.p),
+            "cv": int(self.cv) if isinstance(self.cv, Integral) else None,
+            "categorical": resolve(self.categorical, names, "categorical"),
+            "missing": [] if missing is None else list(map(str, missing)),
+            "random_state": int(seed),
+        }
+
+    def _folds(self, X: Any, y: np.ndarray, groups: Any, seed: int) -> Any:
+        cv = DEFAULT_FOLDS if self.cv is None else self.cv
+        if isinstance(cv, Integral):
+            if not 2 <= int(cv) <= len(y):
+                raise ValueError(f"the number of folds must be from 2 to n_samples={len(y)}; got {cv}")
+            if groups is None:
+                return int(cv)
+            cv = GroupKFold(cv, shuffle=True, random_state=seed)
+        return list(check_cv(cv).split(X, y, groups))
+
+    def _adopt(self, model: Any) -> None:
+        self._model = model
+        self.n_features_in_ = len(model.inputs)
+        if model.named:
+            self.feature_names_in_ = np.array(model.inputs, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        self.weights_, self.converged_ = model.shaped(model.weights), model.shaped(model.converged)
+        self.cv_loss_ = model.shaped(model.cv_loss)
+        self.candidate_cv_loss_ = model.shaped(model.candidate_cv_loss)
+
+    def _matched(self, X: Any) -> Table:
+        """New rows under the training names: their own if both have names, else by position."""
+        model, me = self._model, type(self).__name__
+        has_text = any(column.kind != "number" for column in model.encoding.columns)
+        cells, named = _cells(X, dtype=None if has_text and model.named else float)
+        if named and model.named:
+            return Table(cells)
+        if cells.shape[1] != len(model.inputs):
+            raise ValueError(
+                f"X has {cells.shape[1]} features, but {me} is expecting "
+                f"{len(model.inputs)} features as input"
+            )
+        if named:
+            warnings.warn(f"X has feature names, but {me} was fitted without feature names", stacklevel=3)
+        elif model.named:
+            message = f"X does not have valid feature names, but {me} was fitted with feature names"
+            warnings.warn(message, stacklevel=3)
+        return Table(cells.set_axis(model.inputs, axis="columns"))
+
+
+def _cells(X: Any, dtype: type | None = float) -> tuple[pd.DataFrame, bool]:
+    """`X` as a pandas frame with text names, and whether those names are its own."""
+    if hasattr(X, "to_pandas") and hasattr(X, "columns"):
+        X = X.to_pandas()
+    if not isinstance(X, pd.DataFrame):
+        X = pd.DataFrame(check_array(X, dtype=dtype, ensure_all_finite="allow-nan", input_name="X"))
+    if not len(X):
+        raise ValueError("X has no rows")
+    if not any(isinstance(name, str) for name in X.columns):
+        return X.set_axis([f"x{place}" for place in range(X.shape[1])], axis="columns"), not X.shape[1]
+    X = X.set_axis(list(map(str, X.columns)), axis="columns")
+    if X.columns.has_duplicates:
+        raise ValueError(f"X has several columns named {listing(X.columns[X.columns.duplicated()].unique())}")
+    return X, True
+
+
+def _vector(values: Any, name: str) -> np.ndarray:
+    if values is None:
+        raise ValueError("this estimator requires y to be passed, but the target y is None")
+    values = check_array(values, dtype=float, ensure_2d=False, input_name=name, copy=True)
+    return column_or_1d(values, warn=True)
+
+
+def _weights(sample_weight: Any) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    weight = _vector(sample_weight, "sample_weight")
+    if (weight < 0).any():
+        raise ValueError(f"sample_weight must be 0 or more; got {weight.min():g} in row {weight.argmin()}")
+    if not weight.any():
+        raise ValueError("sample_weight is zero in every row")
+    return weight
