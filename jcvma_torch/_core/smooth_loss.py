@@ -9,6 +9,12 @@ from torch import Tensor
 # The median absolute residual times this estimates a normal standard deviation.
 NORMAL_SPREAD = 1.4826
 BANDWIDTH_POWER = 0.4
+# A kernel wider than some rows' own noise pushes their fit outside their data, so in two cases the exact fit
+# stands. Each threshold is just off a round number, where rounding would decide for data in whole numbers.
+# The fit is on a mass point if it interpolates more than this many rows for each coefficient, and one more.
+TIED_ROWS = 2 + 1e-9
+# Rows are quiet if the columns predict the size of their residuals to be below this share of the mean size.
+QUIET_SHARE = 0.5 - 1e-9
 
 
 def automatic_bandwidth(median_residual: Tensor, rank: Tensor, observations: Tensor) -> Tensor:

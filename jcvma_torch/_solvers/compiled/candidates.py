@@ -9,19 +9,28 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..problem import AUTO_BANDWIDTH
-from .design import FOLD_SHARE, Design, append_column, fold_keeps_column, standardise_rows, update_leverage
+from ..problem import AUTO_BANDWIDTH, KERNEL_REACH
+from .bandwidth import automatic_bandwidth
+from .design import (
+    ALL_ROWS,
+    FOLD_SHARE,
+    Design,
+    append_column,
+    factor_index,
+    fold_keeps_column,
+    standardise_rows,
+    update_leverage,
+)
 from .expectile import Expectile, refit_expectile, solve_expectile
-from .lbfgs import Lbfgs, smooth
+from .lbfgs import Lbfgs, load_residuals, minimise
 from .least_squares import extend_least_squares, refit_least_squares
-from .linalg import Floats, Ints, add_up, combine, copy
+from .linalg import Floats, Ints, combine, copy
 from .pivoting import FREE
 from .quantile import Simplex, break_ties, solve_quantile
 from .quantile_folds import SharedStart, refit_in_band, share_start
 from .runtime.jit import entry, inlined, kernel
 from .scratch import Sample, Scratch
-
-ALL_ROWS = -1
+from .smooth_loss import Loss
 
 
 class Inputs(NamedTuple):
@@ -151,7 +160,7 @@ def _move_to(inputs: Inputs, run: Run, previous: int, m: int, work: Workspace) -
         low, high = design.fold_start[fold], design.fold_start[fold + 1]
         if len(design.fold_factors):
             for j in range(shared, k):
-                factor = design.fold_factors[fold - run.first]
+                factor = design.fold_factors[factor_index(design, fold)]
                 if not tree.alone[fold]:
                     tree.alone[fold] = not fold_keeps_column(
                         sample, run.n, low, high, j, factor, work.scratch
@@ -195,12 +204,19 @@ def _record(
 def _smooth_and_record(
     inputs: Inputs, run: Run, fit: int, m: int, k: int, work: Workspace, out: Outputs
 ) -> None:
-    bandwidth = AUTO_BANDWIDTH if inputs.bandwidth == AUTO_BANDWIDTH else inputs.bandwidth / run.scale
-    observations = max(add_up(work.sample.weight, run.n) * run.mean_weight, 1.0)
-    converged, bandwidth, row = smooth(
-        work.sample, run.n, work.coef, k, run.tau, inputs.p, bandwidth, observations, inputs.limit,
-        work.lbfgs, work.scratch,
-    )  # fmt: skip
+    sample, n, state, scratch = work.sample, run.n, work.lbfgs, work.scratch
+    zero = load_residuals(sample, n, work.coef, k, state, scratch)
+    bandwidth, row, converged = inputs.bandwidth / run.scale, -1, True
+    if inputs.bandwidth == AUTO_BANDWIDTH:
+        fold = ALL_ROWS if fit == run.fit else fit - 1
+        bandwidth, row = automatic_bandwidth(
+            sample, n, work.design, fold, k, run.mean_weight, state.residual, scratch
+        )
+    if bandwidth > 1e-3 * zero:
+        loss = Loss(run.tau, inputs.p, KERNEL_REACH * bandwidth)
+        converged = minimise(loss, sample.q, sample.weight, n, work.coef, k, inputs.limit, state, scratch)
+    else:  # it would move the fit by less than the fit's rounding
+        bandwidth, row = 0.0, -1
     _write_coef(run, k, work.design, work.coef, work.raw, out.coef[run.item, fit, m])
     out.bandwidth[run.item, fit, m] = bandwidth * run.scale
     out.median_row[run.item, fit, m] = work.design.source[row] if row >= 0 else -1
@@ -277,9 +293,7 @@ def _fit_folds(inputs: Inputs, run: Run, m: int, k: int, work: Workspace, out: O
                 )
         elif run.tau == 0.5:
             copy(expectile.full.coef, k, coef)
-            refit_least_squares(
-                sample, n, k, low, high, design, fold - run.first, expectile.scores, coef, scratch
-            )
+            refit_least_squares(sample, n, k, design, fold, expectile.scores, coef, scratch)
         else:
             converged = refit_expectile(sample, n, k, low, high, run.tau, limit, expectile, scratch)
             copy(expectile.fold.coef, k, coef)

@@ -23,6 +23,7 @@ from .linalg import (
     multiply,
     padded_zeros,
     project,
+    solve_factored,
 )
 from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
@@ -31,6 +32,8 @@ from .selection import median, power_of_two, typical_size
 # A fold shares the design of all rows only while its own rows hold this share of each new column.
 # Below it the fold may have lost rank or precision, and is fitted again in a design of its own.
 FOLD_SHARE = 1e-3
+# In place of a fold: the fit is on every row of the design.
+ALL_ROWS = -1
 
 
 class Design(NamedTuple):
@@ -152,3 +155,27 @@ def fold_keeps_column(
     for j in range(k + 1):
         gram_row[j] = n * (j == k) - gram_row[j]
     return extend_factor(factor, k, gram_row, scratch.short) > FOLD_SHARE * n
+
+
+@inlined
+def factor_index(design: Design, fold: int) -> int:
+    """A task's folds are consecutive and no more than its factors, so each has one to itself."""
+    return fold % len(design.fold_factors)
+
+
+@kernel
+def solve_training_gram(sample: Sample, n: int, design: Design, fold: int, k: int, scratch: Scratch) -> None:
+    """Put in `scratch.direction` the inverse of a training fold's Gram matrix times `scratch.other`."""
+    vector, out = scratch.other, scratch.direction
+    if fold != ALL_ROWS and len(design.fold_factors):
+        solve_factored(design.fold_factors[factor_index(design, fold)], k, vector, scratch.short, out)
+        return
+    for j in range(k):
+        out[j] = vector[j] / n
+    if fold != ALL_ROWS and design.fold_start[fold + 1] > design.fold_start[fold]:
+        i, along = design.fold_start[fold], 0.0  # the fold is this one row: Sherman and Morrison's formula
+        for j in range(k):
+            along += sample.q[j, i] * out[j]
+        along *= design.weight[i] / (n - design.weight[i] * sample.leverage[i])
+        for j in range(k):
+            out[j] += along * sample.q[j, i]

@@ -3,16 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..._core.smooth_loss import BANDWIDTH_POWER, NORMAL_SPREAD
-from ..problem import (
-    AUTO_BANDWIDTH,
-    GRADIENT_TOLERANCE,
-    HISTORY,
-    INTERPOLATED,
-    KERNEL_REACH,
-    RIDGE,
-    SCORE_ROUNDING,
-)
+from ..problem import GRADIENT_TOLERANCE, HISTORY, INTERPOLATED, RIDGE, SCORE_ROUNDING
 from .linalg import (
     Floats,
     add_gram,
@@ -28,7 +19,6 @@ from .linalg import (
 )
 from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
-from .selection import median
 from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth_line
 
 # For this many iterations a step may pass the line's minimum by a little, which saves a trial.
@@ -55,20 +45,14 @@ def new_lbfgs(n: int, k: int) -> Lbfgs:
 
 
 @inlined
-def _automatic_bandwidth(
-    residual: Floats, weight: Floats, n: int, k: int, observations: float, scratch: Scratch
-) -> tuple[float, int]:
-    """The bandwidth from the nearer of the two sides' median residuals, and that residual's row."""
-    above = median(residual, 1.0, 0.0, weight, n, scratch)
-    below = median(residual, -1.0, 0.0, weight, n, scratch)
-    nearer = above if above <= below else -below
-    if nearer == 0.0:
-        return 0.0, -1
-    row = 0
-    while row < n - 1 and (residual[row] != nearer or weight[row] == 0.0):
-        row += 1
-    rate = ((k + math.log(observations)) / observations) ** BANDWIDTH_POWER
-    return NORMAL_SPREAD * abs(nearer) * rate, row
+def load_residuals(sample: Sample, n: int, coef: Floats, k: int, state: Lbfgs, scratch: Scratch) -> float:
+    """Start from the exact fit `coef`. Returns the size below which a residual has been taken as 0."""
+    combine(sample.q, k, coef, n, scratch.change)
+    zero = INTERPOLATED + 1e-14 * math.sqrt(dot(coef, coef, k))
+    for i in range(n):
+        residual = sample.y[i] - scratch.change[i]
+        state.residual[i] = residual if abs(residual) > zero else 0.0
+    return zero
 
 
 @inlined
@@ -85,7 +69,7 @@ def _two_loop_direction(state: Lbfgs, k: int, stored: int, scratch: Scratch) -> 
 
 
 @kernel
-def _minimise(
+def minimise(
     loss: Loss,
     q: Floats,
     weight: Floats,
@@ -96,6 +80,7 @@ def _minimise(
     state: Lbfgs,
     scratch: Scratch,
 ) -> bool:
+    """Move `coef` from the fit whose residuals are loaded to the smoothed one, and say if it converged."""
     residual, gradient, direction = state.residual, state.gradient, scratch.direction
     compute_scores(loss, residual, 0.0, scratch.change, weight, n, scratch.scores)
     project(q, k, scratch.scores, 0, n, gradient)
@@ -131,32 +116,3 @@ def _minimise(
         state.inverse_curvatures[stored] = 1.0 / curvature
         stored = stored + 1 if curvature > 0.0 else HISTORY
     return False
-
-
-@kernel
-def smooth(
-    sample: Sample,
-    n: int,
-    coef: Floats,
-    k: int,
-    tau: float,
-    p: int,
-    bandwidth: float,
-    observations: float,
-    limit: int,
-    state: Lbfgs,
-    scratch: Scratch,
-) -> tuple[bool, float, int]:
-    """Move `coef` from the exact fit to the smoothed one. Returns convergence, bandwidth and median row."""
-    combine(sample.q, k, coef, n, scratch.change)
-    zero = INTERPOLATED + 1e-14 * math.sqrt(dot(coef, coef, k))
-    for i in range(n):
-        residual = sample.y[i] - scratch.change[i]
-        state.residual[i] = residual if abs(residual) > zero else 0.0
-    row = -1
-    if bandwidth == AUTO_BANDWIDTH:
-        bandwidth, row = _automatic_bandwidth(state.residual, sample.weight, n, k, observations, scratch)
-    if bandwidth <= 1e-3 * zero:  # it would move the fit by less than the fit's rounding
-        return True, 0.0, -1
-    loss = Loss(tau, p, KERNEL_REACH * bandwidth)
-    return _minimise(loss, sample.q, sample.weight, n, coef, k, limit, state, scratch), bandwidth, row

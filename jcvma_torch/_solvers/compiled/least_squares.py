@@ -1,7 +1,7 @@
 """Expectile regression at `tau = 0.5`, which in an orthonormal design takes no iteration."""
 
-from .design import Design
-from .linalg import Floats, add_scaled, copy, dot, multiply, project, solve_factored
+from .design import Design, solve_training_gram
+from .linalg import Floats, add_scaled, copy, dot, multiply, project
 from .runtime.jit import kernel
 from .scratch import Sample, Scratch
 
@@ -22,21 +22,9 @@ def extend_least_squares(
 
 @kernel
 def refit_least_squares(
-    sample: Sample,
-    n: int,
-    k: int,
-    low: int,
-    high: int,
-    design: Design,
-    fold: int,
-    scores: Floats,
-    coef: Floats,
-    scratch: Scratch,
+    sample: Sample, n: int, k: int, design: Design, fold: int, scores: Floats, coef: Floats, scratch: Scratch
 ) -> None:
-    """Take the rows from `low` to `high` out of the fit `coef`, by the fold's factor or a row's leverage."""
-    project(sample.q, k, scores, low, high, scratch.other)
-    if len(design.fold_factors):
-        solve_factored(design.fold_factors[fold], k, scratch.other, scratch.short, scratch.direction)
-        add_scaled(coef, -1.0, scratch.direction, k, coef)
-    elif high > low:
-        add_scaled(coef, -1.0 / (n - design.weight[low] * sample.leverage[low]), scratch.other, k, coef)
+    """Take a fold's rows out of the fit `coef`."""
+    project(sample.q, k, scores, design.fold_start[fold], design.fold_start[fold + 1], scratch.other)
+    solve_training_gram(sample, n, design, fold, k, scratch)
+    add_scaled(coef, -1.0, scratch.direction, k, coef)

@@ -48,7 +48,7 @@ def _fit_chunk(problem: FitProblem, design: Tensor, flat: Tensor, k: int, interc
         zero = INTERPOLATED + 1e-14 * torch.linalg.vector_norm(exact, dim=1, keepdim=True)
         residual = torch.where(residual.abs() > zero, residual, 0)
         if problem.bandwidth == AUTO_BANDWIDTH:
-            bandwidth, median_row = automatic_bandwidth(residual, observed, used.sum(1, keepdim=True))
+            bandwidth, median_row = automatic_bandwidth(q, residual, observed, used.sum(1, keepdim=True))
         bandwidth = torch.where(bandwidth > 1e-3 * zero, bandwidth, 0)
         coef, settled = smooth(q, residual, weight, tau, problem.p, KERNEL_REACH * bandwidth, exact, limit)
         converged = converged & settled

@@ -50,15 +50,30 @@ def solve_expectile(q: Tensor, y: Tensor, weight: Tensor, tau: Tensor, limit: in
     return coef, done[:, 0]
 
 
-def automatic_bandwidth(residual: Tensor, weight: Tensor, rank: Tensor) -> tuple[Tensor, Tensor]:
-    """The bandwidth `(P, 1)` from the nearer of the two sides' weighted median residuals, and that row."""
+def _has_quiet_rows(q: Tensor, sizes: Tensor, share: Tensor) -> Tensor:
+    """Whether a least-squares fit of the residuals' sizes is far below their mean at some row."""
+    mean = dot(share, sizes)
+    fitted = combine(q, project(q, share * (sizes - mean)))
+    return fitted.amin(1, keepdim=True) < (smooth_loss.QUIET_SHARE - 1) * mean
+
+
+def automatic_bandwidth(q: Tensor, residual: Tensor, weight: Tensor, rank: Tensor) -> tuple[Tensor, Tensor]:
+    """The bandwidth `(P, 1)` from the nearer of the two sides' weighted median residuals, and that row.
+
+    It is 0 where smoothing would do harm. `weight` is in units of one observation.
+    """
     sizes, order = residual.abs().sort(dim=1, stable=True)
-    signs = residual.gather(1, order)
+    signs, observations = residual.gather(1, order), weight.sum(1, keepdim=True)
     masses = (torch.stack([signs > 0, signs < 0]) * weight.gather(1, order)).cumsum(-1)
-    position = (masses < (0.5 - 1e-11) * masses[..., -1:]).sum(-1, keepdim=True).amin(0)
-    two_sided = (masses[..., -1:] > 0).all(0)
-    bandwidth = smooth_loss.automatic_bandwidth(sizes.gather(1, position), rank, weight.sum(1, keepdim=True))
-    return torch.where(two_sided, bandwidth, 0), torch.where(two_sided, order.gather(1, position), -1)
+    above, below = (masses < (0.5 - 1e-11) * masses[..., -1:]).sum(-1, keepdim=True)
+    nearer, cap = above.minimum(below), sizes.gather(1, above.maximum(below))
+    stands = (
+        (masses[..., -1:] == 0).any(0)
+        | (dot(weight, residual == 0) > smooth_loss.TIED_ROWS * rank.to(weight.dtype) + 1)
+        | _has_quiet_rows(q, residual.abs().minimum(cap), weight / observations)
+    )
+    bandwidth = smooth_loss.automatic_bandwidth(sizes.gather(1, nearer), rank, observations)
+    return torch.where(stands, 0, bandwidth), torch.where(stands, -1, order.gather(1, nearer))
 
 
 class _Search(NamedTuple):
