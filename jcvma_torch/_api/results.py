@@ -54,7 +54,8 @@ class RegressionResult(_Result):
         has_levels = isinstance(self.tau, tuple)
         broadcast_batches(X_new=X.shape[:-2], fit=self.coef.shape[: -1 - has_levels])
         if not isinstance(X_new, Tensor):
-            X = X.to(self.coef.device, self.coef.dtype)
+            # Autograd cannot see an array being changed before the backward pass, so it gets a copy.
+            X = X.to(self.coef.device, self.coef.dtype, copy=self.coef.requires_grad)
         return linear_map(X, self.coef, self.intercept, has_levels)
 
     def __repr__(self) -> str:

@@ -14,6 +14,7 @@ from .._core.batching import chunk_size
 from .._core.folds import training_counts
 from .._solvers.problem import AUTO_BANDWIDTH, KERNEL_REACH, FitGradients, FitProblem, FitSolution
 from .linear import solve_hessian, solve_square
+from .saving import save_records, saved_records
 
 
 class _Fits(NamedTuple):
@@ -98,20 +99,20 @@ class _Implicit(torch.autograd.Function):
         problem: FitProblem,
         solution: FitSolution,
     ) -> Tensor:
-        ctx.save_for_backward(X, y, weight)
-        ctx.problem, ctx.solution, ctx.smoothed = problem, solution, bandwidth is not None
+        save_records(ctx, problem, solution)  # the problem holds the first three arguments
+        ctx.smoothed = bandwidth is not None
         return solution.coef.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        out = FitGradients(
-            *(gradient.new_zeros(like.shape) for like in (*ctx.saved_tensors, ctx.solution.bandwidth))
-        )
-        if ctx.problem.p == 1 and not ctx.smoothed:
-            _vertex_adjoint(ctx.problem, ctx.solution, gradient, out)
+        problem, solution = saved_records(ctx)
+        inputs = problem.X, problem.y, problem.weight, solution.bandwidth
+        out = FitGradients(*(gradient.new_zeros(like.shape) for like in inputs))
+        if problem.p == 1 and not ctx.smoothed:
+            _vertex_adjoint(problem, solution, gradient, out)
         else:
-            _stationary_adjoint(ctx.problem, ctx.solution, gradient, ctx.smoothed, out)
+            _stationary_adjoint(problem, solution, gradient, ctx.smoothed, out)
         return (
             *(part if wanted else None for part, wanted in zip(out, ctx.needs_input_grad, strict=False)),
             None,

@@ -17,8 +17,8 @@ class _Shortcut(torch.autograd.Function):
     def forward(
         ctx: Any, X: Tensor, coef: Tensor, shortcuts: Shortcuts, problem: FitProblem, tests: Any
     ) -> Any:
-        ctx.save_for_backward(X, coef)
-        ctx.tests, ctx.adjoint = tests, shortcuts.tests_adjoint
+        ctx.save_for_backward(X, coef, *tests)
+        ctx.adjoint = shortcuts.tests_adjoint
         predictions, losses = shortcuts.predict_tests(problem, coef, *tests)
         ctx.mark_non_differentiable(losses)
         return predictions, losses
@@ -26,7 +26,7 @@ class _Shortcut(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor, _: Tensor) -> Any:
-        return *ctx.adjoint(*ctx.saved_tensors, *ctx.tests, gradient), None, None, None
+        return *ctx.adjoint(*ctx.saved_tensors, gradient), None, None, None
 
 
 class _KnownLosses(torch.autograd.Function):
@@ -36,16 +36,17 @@ class _KnownLosses(torch.autograd.Function):
     def forward(
         ctx: Any, predictions: Tensor, y: Tensor, weight: Tensor, tau: Tensor, p: int, losses: Tensor
     ) -> Tensor:
-        ctx.save_for_backward(predictions, y, weight)
-        ctx.loss = tau, p
+        ctx.save_for_backward(predictions, y, weight, tau)
+        ctx.p = p
         return losses.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        predictions, y, weight = (tensor.detach().requires_grad_() for tensor in ctx.saved_tensors)
+        *inputs, tau = ctx.saved_tensors
+        predictions, y, weight = (tensor.detach().requires_grad_() for tensor in inputs)
         with torch.enable_grad():
-            losses = mean_loss(predictions, y, weight, *ctx.loss)
+            losses = mean_loss(predictions, y, weight, tau, ctx.p)
         return *torch.autograd.grad(losses, (predictions, y, weight), gradient), None, None, None
 
 
