@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .._core.whitening import qr_triangle
+
 # A column whose remainder is below this share of its length has no curvature of its own.
 FLAT = 1e-12
 
@@ -22,7 +24,7 @@ def solve_hessian(design: Tensor, curvature: Tensor, vector: Tensor, used: Tenso
     """
     root = design * curvature.sqrt()[..., None] * used[:, None]
     root = torch.cat([root, torch.diag_embed((~used).to(root.dtype))], 1)
-    triangle, vector = torch.linalg.qr(root, mode="r").R, (vector * used)[..., None]
+    triangle, vector = qr_triangle(root), (vector * used)[..., None]
     half = torch.linalg.solve_triangular(triangle.mT, vector, upper=False)
     solution = torch.linalg.solve_triangular(triangle, half, upper=True)
     length = torch.linalg.vector_norm(triangle, dim=1)

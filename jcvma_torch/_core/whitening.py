@@ -10,12 +10,25 @@ from torch import Tensor
 RANK_TOLERANCE = 1e-9
 # It is also dropped when that part is within this many roundings of the columns that it is made from.
 RANK_ROUNDINGS = 2.0
+# On CUDA, torch factors a batch of matrices in one call only up to this many rows, and else one by one.
+BATCHED_QR_ROWS = 256
 
 
 class Whitened(NamedTuple):
     q: Tensor  # (B, k, n): the columns, as rows; weighted mean square 1, or zero if dropped
     recipe: Tensor  # (B, k, k): q = recipe @ columns
     kept: Tensor  # (B, k)
+
+
+def qr_triangle(matrices: Tensor) -> Tensor:
+    """R of the QR factors of `(B, n, k)`, up to the signs of its rows, from those of short blocks of rows."""
+    n, k = matrices.shape[1:]
+    if n <= BATCHED_QR_ROWS or 2 * k > BATCHED_QR_ROWS:  # blocks this wide would hardly shrink
+        return torch.linalg.qr(matrices, mode="r").R
+    blocks = -(-n // BATCHED_QR_ROWS)
+    padded = torch.nn.functional.pad(matrices, (0, 0, 0, -n % blocks))
+    triangles = torch.linalg.qr(padded.unflatten(1, (blocks, -1)), mode="r").R
+    return qr_triangle(triangles.flatten(1, 2))
 
 
 def whiten(columns: Tensor, share: Tensor, intercept: bool, precision: float) -> Whitened:
@@ -36,7 +49,7 @@ def whiten(columns: Tensor, share: Tensor, intercept: bool, precision: float) ->
         start[:, :, :1] -= centre
 
     # The triangle has the columns' lengths and angles, so the rest is independent of the number of rows.
-    triangle = torch.linalg.qr((columns * share.sqrt()[:, None]).mT, mode="r").R.mT
+    triangle = qr_triangle((columns * share.sqrt()[:, None]).mT).mT
     spread = torch.linalg.vector_norm(triangle, dim=-1)
     rounding = RANK_ROUNDINGS * precision * torch.hypot(spread, centre[..., 0])
     mixing, kept = _gram_schmidt(triangle, RANK_TOLERANCE * spread, rounding)

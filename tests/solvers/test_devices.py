@@ -87,6 +87,47 @@ def test_about_one_synchronisation_for_each_iteration(monkeypatch, p, smoothing)
     assert totals[1] < 3 * totals[0]  # twelve times the problems is not twelve times the operations
 
 
+class UnfitForCuda(TorchDispatchMode):
+    """Notes what CUDA refuses under `use_deterministic_algorithms`, or runs one matrix at a time."""
+
+    def __init__(self):
+        super().__init__()
+        self.found = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.overloadpacket.__name__.rstrip("_")
+        if (
+            name in ("median", "nanmedian", "kthvalue", "put", "histc")
+            or (name == "cumsum" and args[0].is_floating_point())
+            or (name == "scatter_reduce" and args[4] == "prod")
+            or (name in ("linalg_qr", "geqrf") and args[0].shape[-2] > 256)
+        ):
+            self.found.add(name)
+        return function(*args, **(kwargs or {}))
+
+
+@both_losses
+def test_every_operation_is_deterministic_and_batched_on_cuda(p):
+    X, y = map(torch.tensor, simulated(600, 3))
+    with UnfitForCuda() as operations:
+        found = fit_and_gradient(X, y, p=p, order="pvalue", engine="tensor")
+    assert not operations.found
+    assert_close(found, fit_and_gradient(X, y, p=p, order="pvalue"), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [1, 32, 33, 257, 1025, 9000])
+def test_the_stand_ins_equal_torchs_own_operations(n):
+    from jcvma_torch._core.whitening import qr_triangle
+    from jcvma_torch._solvers.tensor.batched import median_where, running_sum
+
+    matrices = torch.randn(2, n, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(n))
+    values = matrices.mT
+    assert_close(qr_triangle(matrices).abs(), torch.linalg.qr(matrices).R.abs())
+    assert_close(running_sum(values), values.cumsum(-1))
+    expected = torch.where(values > 0, values, torch.nan).nanmedian(-1, keepdim=True).values
+    assert_close(median_where(values, values > 0), expected, equal_nan=True, rtol=0, atol=0)
+
+
 def test_the_tensor_solvers_never_leave_torch(monkeypatch):
     X, y = map(torch.tensor, simulated(40, 3))
     expected = jt.jcvma(X, y).weights

@@ -9,6 +9,8 @@ Fields = TypeVar("Fields", bound=tuple[Any, ...])
 
 # This share of its diagonal keeps a Gram matrix positive definite through rounding.
 DIAGONAL_LIFT = 1e-13
+# Running sums take this many entries at a time: more would cost arithmetic, and fewer would cost calls.
+SUM_BLOCK = 32
 
 
 def subset(fields: Fields, index: Tensor) -> Fields:
@@ -47,7 +49,19 @@ def solve_factored(factor: Tensor, vector: Tensor) -> Tensor:
 
 def median_where(values: Tensor, wanted: Tensor) -> Tensor:
     """`(P, 1)`: the lower median of the wanted entries, or NaN if there is none."""
-    return torch.where(wanted, values, torch.nan).nanmedian(-1, keepdim=True).values
+    # `torch.median` along an axis is refused on CUDA under `use_deterministic_algorithms`.
+    middle = (wanted.sum(-1, keepdim=True) - 1).clamp(min=0) // 2
+    return torch.where(wanted, values, torch.nan).sort(-1).values.gather(-1, middle)
+
+
+def running_sum(values: Tensor) -> Tensor:
+    """`cumsum(-1)` of finite floats by matrix products, since CUDA's own is not deterministic."""
+    n = values.shape[-1]
+    blocks = torch.nn.functional.pad(values, (0, -n % SUM_BLOCK)).unflatten(-1, (-1, SUM_BLOCK))
+    sums = blocks @ values.new_ones(SUM_BLOCK, SUM_BLOCK).triu()
+    if n > SUM_BLOCK:
+        sums[..., 1:, :] += running_sum(sums[..., :-1, -1])[..., None]
+    return sums.flatten(-2)[..., :n]
 
 
 def typical_size(values: Tensor, floor: Tensor | float, present: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..problem import FRESH_PIVOTS, NUDGE, PIVOT_TOLERANCE, SLOPE_TOLERANCE, TILT, tie_breakers
-from .batched import combine, project, subset
+from .batched import combine, project, running_sum, subset
 
 FREE = -1
 # A guessed basis whose inverse has a larger entry than this is dropped for free slots.
@@ -90,7 +90,7 @@ def _restore(program: Program, coef: Tensor, row: Tensor, pull: Tensor, round_: 
     noise = 2 * NUDGE + 4e-15 * k**0.5 * torch.linalg.vector_norm(coef, dim=1, keepdim=True)
     noise *= 2.0 ** min(max(round_ - STRICT_ROUNDS, 0), 10)
     pull = program.weight.copysign(residual + noise * pull.sign())  # a row within the noise keeps its side
-    pull = pull.scatter_reduce(1, row.clamp(min=0), (row == FREE).to(pull.dtype), "prod")
+    pull = pull.scatter_add(1, row.clamp(min=0), -_at_slots(pull, row))
     return Vertex(coef, row, pull, residual, inverse), _interpolate(basis, inverse, program.y, row, coef)
 
 
@@ -124,7 +124,7 @@ def _pivot(program: Program, vertex: Vertex, duals: Tensor, slot: Tensor, moving
     steps, order = torch.where(approaching, (residual / change).clamp(min=0), torch.inf).sort(
         dim=1, stable=True
     )
-    passed = (gain * approaching).gather(1, order).cumsum(1) < descent
+    passed = running_sum((gain * approaching).gather(1, order)) < descent
     position = passed.sum(1, keepdim=True).clamp(max=n - 1)
     step, entering = steps.gather(1, position), order.gather(1, position)
     moving = moving & step.isfinite()

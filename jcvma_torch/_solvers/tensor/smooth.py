@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._core import smooth_loss
 from ..problem import BOLD_NEWTON_STEPS, GRADIENT_TOLERANCE, HISTORY, RIDGE, SCORE_ROUNDING, STEP_TOLERANCE
-from .batched import combine, dot, factor_gram, judge_step, project, solve_factored, subset
+from .batched import combine, dot, factor_gram, judge_step, project, running_sum, solve_factored, subset
 
 # For this many rounds of L-BFGS a step may pass the line's minimum by a little.
 BOLD_ROUNDS = 4
@@ -64,7 +64,7 @@ def automatic_bandwidth(q: Tensor, residual: Tensor, weight: Tensor, rank: Tenso
     """
     sizes, order = residual.abs().sort(dim=1, stable=True)
     signs, observations = residual.gather(1, order), weight.sum(1, keepdim=True)
-    masses = (torch.stack([signs > 0, signs < 0]) * weight.gather(1, order)).cumsum(-1)
+    masses = running_sum(torch.stack([signs > 0, signs < 0]) * weight.gather(1, order))
     above, below = (masses < (0.5 - 1e-11) * masses[..., -1:]).sum(-1, keepdim=True)
     nearer, cap = above.minimum(below), sizes.gather(1, above.maximum(below))
     stands = (
