@@ -42,7 +42,7 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
     dtype = (
         np.float64
-        if array.itemsize > 8
+        if array.itemsize > 8 or (array.dtype.kind == "u" and int(array.max(initial=0)) >= 2**63)
         else np.int64
         if array.dtype.kind == "u"
         else array.dtype.newbyteorder("=")
@@ -202,8 +202,8 @@ def check_data(
     device = next(iter(devices.values()), torch.device("cpu"))
     on_host = engine in ("compiled", "diffcp") or device.type in NO_FLOAT64
     solver_device = torch.device("cpu") if on_host else device
-    if engine == "auto":
-        engine = "compiled" if solver_device.type == "cpu" else "tensor"
+    if engine == "auto" and solver_device.type != "cpu":
+        engine = "tensor"
 
     tensors = {key: as_tensor(value, key).to(solver_device) for key, value in given.items()}
     if any(tensor.requires_grad for tensor in tensors.values()):  # autograd cannot see an array being changed
@@ -227,7 +227,9 @@ def check_data(
         if (empty := ~(weight > 0).any(-1)).any():
             place = f" in item {empty.nonzero()[0].tolist()}" if empty.ndim else ""
             raise ValueError(f"sample_weight must have a positive entry, got all weights zero{place}")
-    dtype = floating_dtype(matrix, tensors["y"])
+    # Whole numbers such as dates are large and exact, and their terms cancel against the intercept.
+    wide_integers = not matrix.is_floating_point() and matrix.itemsize > 1
+    dtype = torch.float64 if wide_integers else floating_dtype(matrix, tensors["y"])
     if dtype == torch.float64 and device.type in NO_FLOAT64:
         dtype = torch.float32
     return Data(

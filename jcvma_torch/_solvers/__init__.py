@@ -1,10 +1,12 @@
 """Tensors in, optimum and status out: no autograd and no names. Each engine is imported on first use."""
 
+from functools import cache
 from importlib import import_module
 
 import torch
 
 from .._core.loss import mean_loss
+from .auto import Automatic
 from .problem import GRADIENT_TOLERANCE, Engine, FitProblem, FitSolution, WeightsProblem, WeightsSolution
 
 # The weights' LP costs the square of its number of candidates at each pivot, so past the first number
@@ -13,8 +15,9 @@ WHOLE_LP_CANDIDATES = 144
 ADDED_CANDIDATES = 48
 
 
+@cache
 def engine_named(name: str) -> Engine:
-    return import_module(f".{name}", __name__)
+    return Automatic() if name == "auto" else import_module(f".{name}", __name__)
 
 
 @torch.no_grad()

@@ -50,6 +50,13 @@ HISTORY = 8
 RIDGE = 1e-6
 
 
+class CompileError(RuntimeError):
+    """The compiled engine cannot run here. The argument is the reason."""
+
+    def __str__(self) -> str:
+        return f'the CPU solvers cannot be compiled ({self.args[0]}); engine="tensor" needs no compiler'
+
+
 class FitProblem(NamedTuple):
     """Candidate regressions, on all rows and on each training fold."""
 

@@ -3,14 +3,21 @@
 import hashlib
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import codegen, compiler, event
+from numba.core import caching, codegen, compiler, event
+from numba.core.registry import cpu_target
+
+from ...problem import CompileError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    raise CompileError("NUMBA_DISABLE_JIT is set")
 
 # Kernels allocate nothing, so they run without reference counts, which would cost as much as a pivot.
 _OPTIONS: dict[str, Any] = {
@@ -50,7 +57,33 @@ if numba.version_info.short <= (0, 68):
 _ENGINE = Path(__file__).parents[1]
 _CONSTANTS = ("../problem.py", "../../_core/smooth_loss.py", "../../_core/whitening.py")
 _SOURCES = [*sorted(_ENGINE.rglob("*.py")), *(_ENGINE / name for name in _CONSTANTS)]
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+# Its index tells CPUs apart, but two that write at once can choose one file, so each gets its own name.
+_TARGET = repr((numba.__version__, cpu_target.target_context.codegen().magic_tuple())).encode()
+_DIGEST = hashlib.sha256(b"".join([_TARGET, *(path.read_bytes() for path in _SOURCES)])).hexdigest()[:12]
+_LOG = logging.getLogger("jcvma_torch")
+
+
+class _ForgivingCache(caching.FunctionCache):
+    """A file that cannot be read is a miss, and one that cannot be written costs only a later compile."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged pickle can raise anything
+            with suppress(OSError):
+                self.flush()  # saving reads the index too
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception as error:
+            _LOG.warning(
+                "jcvma_torch: could not keep a compiled solver in %s (%s), so the next run compiles again; "
+                "NUMBA_CACHE_DIR chooses another folder.",
+                self.cache_path,
+                error,
+            )
 
 
 def _compile_once(dispatcher: Any) -> Any:
@@ -77,7 +110,7 @@ def entry(function: Function) -> Function:
     function.__qualname__ += f"_{_DIGEST}"
     compiled = numba.njit(**_OPTIONS)(function)
     try:
-        compiled.enable_caching()
+        compiled._cache = _ForgivingCache(function)
     except RuntimeError:
         _Announcer.outlook = "no cache folder is writable, so set NUMBA_CACHE_DIR to keep the result"
     return cast(Function, compiled)
@@ -92,7 +125,7 @@ class _Announcer(event.Listener):
     def on_start(self, compiling: Any) -> None:
         if not self.announced and compiling.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
             self.announced = True
-            logging.getLogger("jcvma_torch").warning(
+            _LOG.warning(
                 "jcvma_torch: compiling the CPU solvers, which takes up to half a minute; %s.", self.outlook
             )
 

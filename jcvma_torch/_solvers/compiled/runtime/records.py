@@ -4,6 +4,7 @@ Numba passes a tuple field by field and an array as seven or more words, so a wo
 hundreds of arguments to every call: slow to run, and minutes to compile.
 """
 
+import hashlib
 import struct
 from functools import cache
 from typing import Annotated, Any, TypeVar, cast
@@ -26,7 +27,9 @@ _WORD = ir.IntType(64)
 class _RecordType(types.Type):
     def __init__(self, name: str, fields: tuple[tuple[str, Any, int], ...]) -> None:
         self.fields = {field: (kind, offset) for field, kind, offset in fields}
-        super().__init__(name=f"jcvma_torch.{name}")
+        # Numba tells types apart by their names, in memory and in its cache, so the name spells the layout.
+        layout = hashlib.sha256(repr(fields).encode()).hexdigest()[:12]
+        super().__init__(name=f"jcvma_torch.{name}.{layout}")
 
 
 class _Record:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
+from ...problem import CompileError
 from .records import by_reference
 
 Job = TypeVar("Job")
@@ -97,7 +98,10 @@ def run_tasks(
         thread, stop = threading.get_ident(), np.zeros(1, np.int64) if _worker.stop is None else _worker.stop
         if thread not in records:
             records[thread] = [by_reference(fields) for fields in arguments(stop)]
-        entry(*records[thread], *task)
+        try:
+            entry(*records[thread], *task)
+        except Exception as error:  # a running kernel raises nothing, so this is from the compiler
+            raise CompileError(f"Numba raised {type(error).__name__}") from error
         if stop[0]:
             raise InterruptedError  # the outputs are half written
 

@@ -1,0 +1,103 @@
+"""The compile cache and the compiler may fail; a fit may not."""
+
+import errno
+import os
+import subprocess
+import sys
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import pytest
+from numba.core import caching
+from torch.testing import assert_close
+
+import jcvma_torch as jt
+from jcvma_torch import _solvers
+from jcvma_torch._solvers.compiled import engine
+from jcvma_torch._solvers.compiled.runtime import jit, records
+
+from ..helpers import simulated
+
+
+class Box(NamedTuple):
+    value: float
+    out: np.ndarray
+
+
+def unpack(box):
+    box.out[0] = box.value
+
+
+@pytest.fixture
+def new_entry(tmp_path, monkeypatch):
+    """Makes the small kernel again, as a new process would, with its cache in an empty folder."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    return lambda: jit.entry(type(unpack)(unpack.__code__, globals()))
+
+
+def run(kernel, value):
+    out = np.zeros(1)
+    kernel(records.by_reference(Box(value, out)))
+    return out[0]
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 0.5])
+def test_a_damaged_cache_file_is_a_miss_and_is_replaced(new_entry, tmp_path, suffix, kept):
+    run(new_entry(), 0.5)
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(file.read_bytes()[: int(kept * file.stat().st_size)])
+    assert run(new_entry(), 0.5) == 0.5
+    assert run(later := new_entry(), 0.5) == 0.5 and later.stats.cache_hits
+
+
+def test_a_full_disk_costs_only_the_cache(new_entry, monkeypatch, caplog):
+    def full(*args):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(caching.IndexDataCacheFile, "_open_for_write", full)
+    assert run(new_entry(), 0.5) == 0.5
+    assert "No space left" in caplog.text and "NUMBA_CACHE_DIR" in caplog.text
+
+
+def test_a_field_may_change_its_type(new_entry):
+    for kernel in (new_entry(), new_entry()):
+        assert [run(kernel, value) for value in (0.5, 2)] == [0.5, 2]
+
+
+def test_the_cache_is_named_for_the_cpu():
+    program = "from jcvma_torch._solvers.compiled.runtime import jit; print(jit._DIGEST)"
+    generic = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    other = subprocess.run([sys.executable, "-c", program], env=generic, capture_output=True, check=True)
+    assert len(other.stdout.strip()) == len(jit._DIGEST) and other.stdout.strip().decode() != jit._DIGEST
+
+
+@pytest.fixture(params=["switched off", "missing", "failing"])
+def no_compiler(request, monkeypatch):
+    def fail(*args):
+        raise numba.TypingError("this version of Numba differs")
+
+    if request.param == "failing":
+        for name in ("fit_items", "quantile_weights"):
+            monkeypatch.setattr(engine, name, fail)
+    else:
+        for name in [name for name in sys.modules if name.startswith("jcvma_torch._solvers.compiled")]:
+            monkeypatch.delitem(sys.modules, name)
+        monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
+        if request.param == "missing":
+            monkeypatch.setitem(sys.modules, "numba", None)
+    _solvers.engine_named.cache_clear()
+    yield request.param
+    _solvers.engine_named.cache_clear()
+
+
+@pytest.mark.parametrize("solve", [lambda *a, **k: jt.jcvma(*a, **k).weights, jt.simplex_weights])
+def test_without_a_compiler_auto_says_so_once_and_uses_the_tensor_engine(no_compiler, caplog, solve):
+    X, y = simulated(30, 2)
+    for _ in range(2):
+        assert_close(solve(X, y), solve(X, y, engine="tensor"), rtol=0, atol=0)
+    assert caplog.text.count("tensor engine is used") == 1
+    if no_compiler != "missing":
+        with pytest.raises(RuntimeError, match=r'cannot be compiled.*engine="tensor"'):
+            solve(X, y, engine="compiled")
