@@ -18,11 +18,22 @@ from .._core.folds import Folds, by_row, check_weighted_folds, training_counts
 from .._core.inputs import Data, broadcast_batches
 from .._core.loss import mean_loss
 from .._core.names import listing
+from .._core.noise import without_noise
 from .._core.options import Options
 from .._core.whitening import rounding_of
 from .._solvers.problem import AUTO_BANDWIDTH, Engine, FitProblem, FitSolution
+from .._solvers.resolution import unresolved
 
 MAX_NAMED = 10
+# Why a result may not be optimal, and what to do about it.
+ITERATION_LIMIT = (
+    "a solver reached its iteration limit",
+    "look for extreme values in the data, or try the other engine",
+)
+BEYOND_FLOAT64 = (
+    "the residuals are too small beside the fitted terms for float64 to resolve",
+    "take large offsets off X and y, or take logarithms of columns that span many powers of ten",
+)
 
 Fields = dict[str, Tensor]
 
@@ -81,7 +92,7 @@ def _fit_chunk(
 ) -> Fields:
     X, y, weight, tau, mask, label = chunk
     problem = FitProblem(
-        X=X.double(),
+        X=without_noise(X, weight, options.intercept),
         y=y.double(),
         weight=weight,
         tau=tau,
@@ -101,6 +112,7 @@ def _fit_chunk(
     fields = _cross_validate(problem, coef, label, folds.rows, averaged) if folds.count else {}
     fields |= {
         "converged": solution.converged.flatten(1).all(1) & fields.get("converged", True),
+        "unresolved": unresolved(problem, solution.exact[:, 0]),
         "dropped": (mask & (solution.basis[:, 0, :, 1:] < 0)).any(1),
         "candidates": mask,
         "candidate_coef": coef[:, 0, :, 1:],
@@ -143,7 +155,9 @@ def fit_candidates(
 
     fields = {name: batch.join([part.pop(name) for part in parts]) for name in list(parts[0])}
     _warn_of_dropped(fields.pop("dropped").reshape(batch.count, K).any(0), data.names)
-    _warn_of_unconverged(fields["converged"])
+    _warn_of_unconverged(fields["converged"], ITERATION_LIMIT)
+    _warn_of_unconverged(resolved := ~fields.pop("unresolved"), BEYOND_FLOAT64)
+    fields["converged"] &= resolved
     return fields
 
 
@@ -162,7 +176,7 @@ def fit_weights(data: Data, options: Options, per_level: bool = False) -> Fields
         for columns, response, mass, levels in zip(*inputs, strict=True)
     ]
     weights, converged = (batch.join(parts) for parts in zip(*chunks, strict=True))
-    _warn_of_unconverged(converged)
+    _warn_of_unconverged(converged, ITERATION_LIMIT)
     return {"weights": data.result(weights), "converged": data.result(converged)}
 
 
@@ -171,17 +185,19 @@ def _warn_of_dropped(dropped: Tensor, names: tuple[str, ...] | None) -> None:
         listed = listing([names[column] if names else column for column in columns], MAX_NAMED, repr)
         warn(
             f"column{'s' * (len(columns) > 1)} {listed} of X got coefficient 0 wherever the intercept and "
-            "earlier columns already span it: the column is constant or collinear, or there are too few rows",
+            "earlier columns already span it: the column is constant or collinear, it is 0 but for rounding, "
+            "or there are too few rows",
             RankWarning,
         )
 
 
-def _warn_of_unconverged(converged: Tensor) -> None:
+def _warn_of_unconverged(converged: Tensor, trouble: tuple[str, str]) -> None:
     if not converged.all():
         failed = (~converged).nonzero().tolist()
         where = f" for {len(failed)} of {converged.numel()} items, at {listing(failed, MAX_NAMED, str)}"
+        cause, remedy = trouble
         warn(
-            f"a solver reached its iteration limit{where * bool(converged.ndim)}, so the result may not be "
-            "optimal (see `converged`); look for extreme values in the data, or try the other engine",
+            f"{cause}{where * bool(converged.ndim)}, so the result may not be optimal "
+            f"(see `converged`); {remedy}",
             ConvergenceWarning,
         )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .batching import chunk_size
 from .inputs import ArrayLike, Data, as_tensor, broadcast_batches, check_choice, is_integer
+from .noise import without_noise
 from .whitening import rounding_of, whiten
 
 Candidates = str | Sequence[Sequence[int]] | Tensor
@@ -168,7 +169,8 @@ def column_order(
     )
     scores = []
     for rows, response, mass in zip(*parts, strict=True):
-        columns, response, share = rows.double().mT, response.double(), mass / mass.double().sum(-1, True)
+        columns = without_noise(rows, mass, intercept).mT
+        response, share = response.double(), mass / mass.double().sum(-1, True)
         if order == "correlation":
             scores.append(_correlations(columns, response, share, precision))
         else:

@@ -1,0 +1,60 @@
+"""Columns that are 0 but for rounding, such as the sine of the hour at midnight and noon.
+
+A fit would scale such a column up and give it an enormous coefficient. Its size alone cannot tell it from a
+column in tiny units, so it must also show one of three marks of rounding.
+"""
+
+import torch
+from torch import Tensor
+
+from .whitening import rounding_of, whiten
+
+# Only entries up to this size are suspected, for data in float64 and for narrower data. The first is the
+# rounding of numbers up to a million; the second, of numbers up to ten.
+LARGEST_NOISE = 1e-10
+LARGEST_NARROW_NOISE = 1e-6
+# The rounding of numbers near 1 is no smaller than this.
+SMALLEST_NOISE = 2.0**-56
+
+
+def _is_coarse(tiny: Tensor, precision: float) -> Tensor:
+    """What a subtraction leaves of equal numbers has few binary digits: here, at most a third of them all."""
+    peak = tiny.abs().amax(1, keepdim=True).clamp(min=SMALLEST_NOISE)
+    return (tiny % (peak * precision ** (1 / 3)).log2().floor().exp2() == 0).all(1)
+
+
+def _is_vanished_sine(tiny: Tensor, small: Tensor, X: Tensor) -> Tensor:
+    """Where a sine or cosine vanishes, its partner in the next or the previous column is 1 or -1."""
+    at_peak = torch.nn.functional.pad(X.abs() == 1, (1, 1))
+    partnered = (at_peak[..., :-2] | ~small).all(1) | (at_peak[..., 2:] | ~small).all(1)
+    return partnered & (torch.where(small, tiny, 1).amin(1) <= 0)  # most real measurements are positive
+
+
+def _is_spanned(X: Tensor, suspect: Tensor, present: Tensor, intercept: bool, precision: float) -> Tensor:
+    """Whether the columns of ordinary size explain a suspect one, though they cannot explain everything."""
+    others = torch.nn.functional.pad(X * ~suspect[:, None], (1, 0), value=float(intercept)).mT
+    rows = present.sum(1, keepdim=True)
+    q, _, kept = whiten(others, present.double() / rows, intercept, precision)
+    unit = X / X.abs().amax(1, keepdim=True).clamp(min=1e-300)
+    remainder = unit - q.mT @ (q @ unit) / rows[..., None]
+    return (remainder.abs().amax(1) < precision**0.5) & (kept.sum(1, keepdim=True) < rows)
+
+
+def without_noise(X: Tensor, weight: Tensor, intercept: bool) -> Tensor:
+    """`X` `(B, n, K)` in float64, with zeros for the noise. Rows of weight 0 are no evidence."""
+    precision, X = rounding_of(X.dtype), X.double()
+    largest = LARGEST_NOISE if precision < LARGEST_NOISE else LARGEST_NARROW_NOISE
+    values = X.detach()
+    if torch.equal(torch.nn.functional.hardshrink(values, largest), values):
+        return X
+    present = weight > 0
+    values = values * present[..., None]
+    small = (values.abs() <= largest) & present[..., None]
+    tiny, count, rows = values * small, small.sum(1), present.sum(1, keepdim=True)
+    # A column with a few real entries is still nothing but noise to a fold that lacks them.
+    suspect = (2 * count > rows) & (tiny.abs().amax(1) >= SMALLEST_NOISE)
+    noise = suspect & (_is_coarse(tiny, precision) | _is_vanished_sine(tiny, small, values))
+    wholly = (count == rows) & tiny.any(1)
+    if (wholly & ~noise).any():
+        noise |= wholly & _is_spanned(values, wholly, present, intercept, precision)
+    return torch.where(noise[:, None] & small & (X != 0), 0, X)
