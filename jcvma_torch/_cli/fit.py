@@ -72,7 +72,9 @@ def run(args: argparse.Namespace) -> None:
         if sys.stderr.isatty():
             print(f"Fitting {len(chosen.target):,} rows...", file=sys.stderr)
         regressor = _regressor(args, levels, chosen)
-        training = regressor._training(chosen.values, chosen.target, chosen.weight, chosen.group)
+        training = regressor._training(
+            chosen.values, chosen.target, chosen.weight, chosen.group, written=chosen.written
+        )
         fit = regressor._fit(training)
 
     y, written = training.y, []

@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from .._core import __version__
+from .._core.names import IN_COMMAND, harmless
 
 # Each module has `add_arguments(parser)` and `run(args)`, and imports heavy libraries inside `run`.
 COMMANDS = {
@@ -35,6 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parse(list(sys.argv[1:] if argv is None else argv))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column name must not crash a narrow terminal
+    speaking = IN_COMMAND.set(True)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -51,6 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         _say("error", _describe(error))
         return 1
+    finally:
+        IN_COMMAND.reset(speaking)
     return 0
 
 
@@ -88,4 +92,4 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
 
 
 def _say(kind: str, message: str) -> None:
-    print(f"jcvma: {kind}: {' '.join(message.splitlines())}", file=sys.stderr)
+    print(f"jcvma: {kind}: {harmless(' '.join(message.splitlines()))}", file=sys.stderr)

@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> None:
 
     model = load_model(args.model)
     table = read_table(args.file, options.read_options(args))
-    predictions = model.predict(table)
+    predictions = model.predict(table.remembering(model.written))
     names = distinct(
         [f"prediction_{level}" for level in model.levels] if model.levels[1:] else ["prediction"]
     )

@@ -32,10 +32,10 @@ def run(args: argparse.Namespace) -> None:
     config = load_config(args.config, TrainConfig)
     options.check_outputs([args.out], filter(None, [args.config, args.predict, config.data.file]))
     logdir = args.logdir or config.logdir
-    X, encoding, y = config.data.load(config.seed)
-    new_rows = (
-        None if args.predict is None else encoding.matrix(encoding.select(config.data.read(args.predict)))
-    )
+    X, encoding, y, written = config.data.load(config.seed)
+    new_rows = None
+    if args.predict is not None:
+        new_rows = encoding.matrix(encoding.select(config.data.read(args.predict).remembering(written)))
 
     from ..lightning._cross_fit import is_first_rank
 

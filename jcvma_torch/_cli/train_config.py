@@ -17,6 +17,7 @@ from .._encoding.design import load_design
 from .._encoding.encoding import Encoding
 from .._io import ReadOptions, read_table
 from .._io.values import Table
+from .._io.written import Writing
 
 if TYPE_CHECKING:
     from ..lightning import CrossFit
@@ -43,11 +44,11 @@ class DataConfig:
         if self.example is not None and any((self.file, self.target, *self._choices().values())):
             raise ValueError("an example takes no file, target or choice of columns")
 
-    def load(self, seed: int) -> tuple[pd.DataFrame, Encoding, np.ndarray]:
-        """The predictors as named numbers, the route from a table to them, and the target."""
+    def load(self, seed: int) -> tuple[pd.DataFrame, Encoding, np.ndarray, dict[str, Writing]]:
+        """The predictors as named numbers, their encoding, the target, and how the file wrote them."""
         if self.file is not None and self.target is not None:
             design = load_design(self.file, self.target, reading=self.reading, **self._choices())
-            return pd.DataFrame(design.X, columns=design.names), design.encoding, design.y
+            return pd.DataFrame(design.X, columns=design.names), design.encoding, design.y, design.written
         from sklearn.datasets import load_diabetes, make_friedman1
 
         if self.example == "diabetes":
@@ -55,7 +56,7 @@ class DataConfig:
         else:
             X, y = make_friedman1(FRIEDMAN_ROWS, noise=1.0, random_state=seed)
             table = pd.DataFrame(X, columns=[f"x{k + 1}" for k in range(X.shape[1])])
-        return table, Encoding.learn(table, dict.fromkeys(table.columns)), np.asarray(y)
+        return table, Encoding.learn(table, dict.fromkeys(table.columns)), np.asarray(y), {}
 
     def read(self, path: str) -> Table:
         """A table of new rows, written like the training file. Lines to skip belong to that file alone."""

@@ -2,7 +2,15 @@
 
 import sys
 import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+from typing import Any
+
+Sentence = Callable[[Counter[Any]], str]
+_TALLIES: ContextVar[dict[Sentence, Counter[Any]] | None] = ContextVar("tallies", default=None)
 
 
 class ConvergenceWarning(UserWarning):
@@ -15,6 +23,10 @@ class RankWarning(UserWarning):
 
 class TableWarning(UserWarning):
     """A stated rule was applied to a table: a gap was filled, or a row or a column was left out."""
+
+
+class NoPredictorWarning(TableWarning):
+    """Every column of a table was left out, so the model is a constant."""
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -32,3 +44,25 @@ def warn(message: str, category: type[Warning]) -> None:
 def notify(message: str) -> None:
     """Tell the user what was done to their table."""
     warn(message, TableWarning)
+
+
+def tally(sentence: Sentence, counts: Counter[Any]) -> None:
+    """Notify of these counts, if there are any. Within `summed_tallies` they wait for the end."""
+    if counts := +counts:
+        if (tallies := _TALLIES.get()) is None:
+            notify(sentence(counts))
+        else:
+            tallies.setdefault(sentence, Counter()).update(counts)
+
+
+@contextmanager
+def summed_tallies() -> Iterator[None]:
+    """Give one notice of each kind for a table that is worked through in pieces."""
+    tallies: dict[Sentence, Counter[Any]] = {}
+    token = _TALLIES.set(tallies)
+    try:
+        yield
+    finally:
+        _TALLIES.reset(token)
+    for sentence, counts in tallies.items():
+        tally(sentence, counts)

@@ -3,9 +3,15 @@
 import difflib
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
+
+IN_COMMAND = ContextVar("in_command", default=False)  # whether messages go to the user of a command
 
 _CONTROLS = [code for code in (*range(0x20), *range(0x7F, 0xA0)) if not chr(code).isspace()]
 _INVISIBLE = dict.fromkeys([*_CONTROLS, *map(ord, "\u200b\u200e\u200f\u2060\ufeff")])
+_SPELT_OUT = {
+    code: f"\\x{code:02x}" for code in (*range(0x20), *range(0x7F, 0xA0)) if chr(code) not in "\t\n"
+}
 
 
 def tidy(text: str) -> str:
@@ -32,6 +38,21 @@ def listing(names: Iterable[object], most: int = 8, spell: Callable[[object], st
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def advice(in_command: str, in_python: str) -> str:
+    """The words that suit the reader of a message."""
+    return in_command if IN_COMMAND.get() else in_python
+
+
+def option(name: str) -> str:
+    """A command's flag, or in Python the parameter."""
+    return advice("--" + name.replace("_", "-"), f"{name}=")
+
+
+def harmless(text: str) -> str:
+    """The text with the control characters that a terminal would obey spelt out, as in `\\x1b`."""
+    return text.translate(_SPELT_OUT)
 
 
 def find(name: str, names: Sequence[str], what: str = "column") -> str:

@@ -11,10 +11,11 @@ import pandas as pd
 from .._core.errors import notify
 from .._core.names import count, find, find_all, quote
 from .._io.reading import read_table
-from .._io.settings import ReadOptions
+from .._io.settings import MAX_COLUMNS, ReadOptions
 from .._io.values import Kind, Table
+from .._io.written import Writing
 from .encoding import Encoding
-from .leaks import notify_leaks
+from .leaks import notify_leaks, notify_of_codes
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Selection:
     kinds: dict[str, Kind | None]
     weight: pd.Series | None
     group: pd.Series | None
+    written: dict[str, Writing]
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Design:
     target: str
     encoding: Encoding
     values: pd.DataFrame  # before filling and expanding; the index is the line in the file
+    written: dict[str, Writing]
 
     @property
     def names(self) -> list[str]:
@@ -49,18 +52,19 @@ class Design:
     @property
     def gaps(self) -> np.ndarray:
         """(n, K) bool: the entries of `X` that were filled."""
-        columns = self.encoding.columns
-        numeric = np.array([column.kind != "category" for column in columns], dtype=bool)
-        return (self.values[self.encoding.names].isna().to_numpy(dtype=bool) & numeric)[:, self.groups]
+        return (
+            self.values[self.encoding.names].isna().to_numpy(dtype=bool)[:, self.groups]
+            & self.encoding.numeric
+        )
 
 
-def kinds_of(
-    names: Sequence[str], categorical: Sequence[str], trend: Sequence[str]
-) -> dict[str, Kind | None]:
-    """What the user declared each column to be; None leaves it to the cells."""
+def kinds_of(cells: pd.DataFrame, categorical: Sequence[str], trend: Sequence[str]) -> dict[str, Kind | None]:
+    """What the user, or a category dtype, declared each column to be; None leaves it to the cells."""
     for name in set(categorical) & set(trend):
         raise ValueError(f"the column {quote(name)} cannot be both categorical and a trend")
-    return {name: "category" if name in categorical else "date" if name in trend else None for name in names}
+    typed = [name for name, dtype in cells.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
+    declared = {*categorical, *(name for name in typed if cells[name].nunique() <= MAX_COLUMNS)}
+    return {name: "date" if name in trend else "category" if name in declared else None for name in cells}
 
 
 def select(
@@ -101,10 +105,13 @@ def select(
             raise ValueError(f"column {quote(name)}, {valid.index.name} {valid.idxmin()}: expected {need}")
         return column
 
-    kinds = kinds_of(names, categorical, trend)
+    kinds = kinds_of(table.cells[names], categorical, trend)
     weights = complete(weight, "number", "a row weight of 0 or more")
     groups = complete(group, "category", "the name of a group")
-    return Selection(table.values(kinds)[known], y[known], kinds, weights, groups)
+    values = table.values(kinds)
+    return Selection(
+        values if known.all() else values[known], y[known], kinds, weights, groups, table.written(names)
+    )
 
 
 def load_design(
@@ -115,4 +122,5 @@ def load_design(
     encoding = Encoding.learn(chosen.values, chosen.kinds)
     X, y = encoding.matrix(chosen.values), chosen.target.to_numpy(copy=True)
     notify_leaks(X, y, encoding)
-    return Design(X, y, chosen.target.name, encoding, chosen.values)
+    notify_of_codes(chosen.values, y, chosen.target.name)
+    return Design(X, y, chosen.target.name, encoding, chosen.values, chosen.written)

@@ -1,24 +1,29 @@
 """From columns of numbers and text to a matrix, by rules learned from the training rows."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from .._core.errors import notify
-from .._core.names import count, distinct, find, listing, quote
+from .._core.errors import NoPredictorWarning, notify, tally, warn
+from .._core.names import distinct, find, listing, option, quote
 from .._io.dates import as_numbers, holds_dates
 from .._io.settings import MAX_CELLS, MAX_COLUMNS
 from .._io.values import Kind, Table
+from . import notices
+from .relations import Relations
 
 MAX_CATEGORIES = 100  # in a column that was not declared categorical
 MAX_ENTRIES = 4 * MAX_CELLS  # of the matrix: 800 MB
 _CODE = re.compile(r"-?[0-9]{1,25}(\.[0-9]{1,25})?")
+_TRUTH = {"false": Decimal(0), "true": Decimal(1)}
+_FAR = 2  # a new value is far outside if it lies this many times the training range beyond that range
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,7 @@ class Column:
     kind: Kind
     fill: float = 0.0  # for a gap among numbers or dates: the training median
     categories: tuple[str | None, ...] = ()  # the commonest first, as the baseline; None is a gap
+    span: tuple[float, float] = (-math.inf, math.inf)  # of the training numbers
 
     @property
     def terms(self) -> list[str]:
@@ -50,6 +56,7 @@ class Encoding:
     """The columns that a model uses, and how each becomes numbers."""
 
     columns: tuple[Column, ...]
+    relations: Relations | None = None
 
     @classmethod
     def learn(cls, values: pd.DataFrame, kinds: Mapping[str, Kind | None]) -> Self:
@@ -58,12 +65,24 @@ class Encoding:
         for name, column in values.items():
             if reason := _reason_to_leave_out(column, bool(kinds[name])):
                 left_out.setdefault(reason, []).append(name)
-            elif column.dtype.kind in "fM":
-                columns.append(Column(name, kinds[name] or "number", float(as_numbers(column).median())))
+            elif column.dtype.kind == "M":
+                columns.append(Column(name, "date", float(as_numbers(column).median())))
+            elif column.dtype.kind == "f":
+                known = column.dropna().to_numpy() if column.hasnans else column.to_numpy()
+                span = float(known.min()), float(known.max())
+                columns.append(Column(name, "number", float(np.median(known)), span=span))
             else:
                 columns.append(Column(name, "category", categories=_categories(column, bool(kinds[name]))))
         for reason, names in left_out.items():
             notify(f"left out {listing(names)}: {reason}")
+        if left_out and not columns:
+            warn(
+                "no predictor is left, so every prediction will be the same number: name dates as a trend "
+                f"({option('trend')}) or texts as categorical ({option('categorical')}), or add columns",
+                NoPredictorWarning,
+            )
+        gapped = (column.name for column in columns if None in column.categories)
+        tally(notices.own_category, Counter({name: int(values[name].isna().sum()) for name in gapped}))
         encoding = cls(tuple(columns))
         if len(encoding.terms) > MAX_COLUMNS:
             widest = max(columns, key=lambda column: len(column.terms))
@@ -71,7 +90,8 @@ class Encoding:
                 f"the model would have {len(encoding.terms):,} coefficients, and the limit is "
                 f"{MAX_COLUMNS:,}; the column {quote(widest.name)} alone has {len(widest.terms):,}"
             )
-        return encoding
+        sample = encoding._unfilled(values.iloc[Relations.sample(len(values))])
+        return replace(encoding, relations=Relations.learn(sample, encoding.numeric))
 
     @property
     def names(self) -> list[str]:
@@ -87,16 +107,37 @@ class Encoding:
         """(K,) for each column of the matrix, the number of the table column that it comes from."""
         return np.repeat(np.arange(len(self.columns)), [len(column.terms) for column in self.columns])
 
+    @property
+    def numeric(self) -> np.ndarray:
+        """(K,) bool: the columns of the matrix that are numbers or dates, and so can have a gap."""
+        return np.array([column.kind != "category" for column in self.columns], dtype=bool)[self.groups]
+
     def select(self, table: Table) -> pd.DataFrame:
         """The values of these columns in a new table, matched by name and read as they were learned."""
         found = {find(column.name, table.names): column.kind for column in self.columns}
         if len(found) < len(self.columns):
             exact = set(table.names)
             raise ValueError(f"there is no column {listing(n for n in self.names if n not in exact)}")
-        return table.values(found).set_axis(self.names, axis="columns")
+        values = table.values(found).set_axis(self.names, axis="columns")
+        self._notify_of_far_rows(values)
+        return values
 
     def matrix(self, values: pd.DataFrame) -> np.ndarray:
         """(n, K) finite floats. Filled gaps and new categories are counted in a notice."""
+        X = self._unfilled(values)
+        gaps = Counter(dict(zip(self.terms, self._fill(X).tolist(), strict=True)))
+        linked = set(np.array(self.terms)[self.relations.linked]) if self.relations else set()
+        tally(notices.filled_by_median, Counter({name: gaps[name] for name in gaps if name not in linked}))
+        tally(notices.filled_from_row, Counter({name: gaps[name] for name in gaps if name in linked}))
+        unseen: Counter[tuple[str, str]] = Counter()
+        for column in (column for column in self.columns if column.kind == "category"):
+            cells = values[column.name]
+            unseen.update((column.name, each or "") for each in cells[column.codes(cells) < 0].fillna(""))
+        tally(notices.took_commonest, unseen)
+        return X
+
+    def _unfilled(self, values: pd.DataFrame) -> np.ndarray:
+        """(n, K) with NaN for a gap among numbers."""
         groups = self.groups
         if len(values) * len(groups) > MAX_ENTRIES:
             raise ValueError(
@@ -104,40 +145,48 @@ class Encoding:
                 f"{MAX_ENTRIES:,} numbers: use fewer rows or categories at a time"
             )
         X = np.empty((len(values), len(groups)))
-        filled, unseen = {}, {}
         for place, column in enumerate(self.columns):
-            cells = values[column.name]
+            cells, start = values[column.name], groups.searchsorted(place)
             if column.kind == "category":
-                codes = column.codes(cells)
-                X[:, groups == place] = codes[:, None] == np.arange(1, len(column.categories))
-                if (new := cells[codes < 0]).size:
-                    unseen[f"{quote(column.name)} ({listing(new.fillna('').unique(), 3)})"] = new.size
+                terms = np.arange(1, len(column.categories))
+                X[:, start : start + len(terms)] = column.codes(cells)[:, None] == terms
             else:
-                X[:, groups.searchsorted(place)] = as_numbers(cells).fillna(column.fill)
-                if gaps := int(cells.isna().sum()):
-                    filled[quote(column.name)] = gaps
-        if filled:
-            notify(f"filled {count(sum(filled.values()), 'gap')} with the training median: {_tally(filled)}")
-        if unseen:
-            notify(
-                f"took the commonest training category for {count(sum(unseen.values()), 'cell')} "
-                f"with a category not seen in training: {_tally(unseen)}"
-            )
+                X[:, start] = as_numbers(cells)
         return X
 
+    def _fill(self, X: np.ndarray) -> np.ndarray:
+        """Fill the gaps of `X` in place, and count them for each term."""
+        if not (gaps := np.isnan(X)).any():
+            return np.zeros(X.shape[1], dtype=int)
+        np.copyto(X, np.array([column.fill for column in self.columns])[self.groups], where=gaps)
+        if self.relations:
+            self.relations.fill(X, gaps)
+        return gaps.sum(axis=0)
 
-def _tally(counts: dict[str, int], most: int = 6) -> str:
-    parts = [f"{number:,} in {where}" for where, number in Counter(counts).most_common(most)]
-    return ", ".join(parts) + (
-        f" and {count(len(counts) - most, 'more column')}" if len(counts) > most else ""
-    )
+    def _notify_of_far_rows(self, values: pd.DataFrame) -> None:
+        far: Counter[str] = Counter()
+        for column in (column for column in self.columns if column.kind == "number"):
+            (low, high), cells = column.span, values[column.name].to_numpy()
+            margin = _FAR * (high - low)
+            where = f"{quote(column.name)} (trained on {low:g} to {high:g})"
+            far[where] = int(((cells < low - margin) | (cells > high + margin)).sum())
+        tally(notices.far_outside, far)
+        if self.relations:
+            self._fill(X := self._unfilled(values))
+            rows, terms = self.relations.broken(X)
+            names = dict.fromkeys(self.names[place] for place in self.groups[terms])
+            tally(notices.unrelated, Counter({tuple(names): int(rows.sum())}))
 
 
 def _key(category: str | None) -> str | Decimal | None:
-    """What "North" and "north", or "020" and "20", have in common."""
+    """What "North" and "north", "020" and "20", or "True" and "1" have in common."""
     if category is None:
         return None
-    return Decimal(category) if _CODE.fullmatch(category) else category.casefold()
+    return (
+        Decimal(category)
+        if _CODE.fullmatch(category)
+        else _TRUTH.get(category.casefold(), category.casefold())
+    )
 
 
 def _categories(labels: pd.Series, declared: bool) -> tuple[str | None, ...]:
@@ -150,7 +199,7 @@ def _categories(labels: pd.Series, declared: bool) -> tuple[str | None, ...]:
         if merged := sorted(set(labels.dropna()) - set(counts)):
             notify(
                 f"in {quote(labels.name)}, merged {listing(merged, 3)} with the same words in another letter "
-                "case; naming the column as categorical (--categorical) keeps them apart"
+                f"case; naming the column as categorical ({option('categorical')}) keeps them apart"
             )
     if gaps := int(labels.isna().sum()):
         counts[None] = gaps
@@ -161,16 +210,15 @@ def _reason_to_leave_out(column: pd.Series, declared: bool) -> str | None:
     known = int(column.count())
     if not known:
         return "no values"
-    if column.dtype == float or (declared and column.dtype.kind == "M"):
+    if column.dtype.kind == "f" or (declared and column.dtype.kind == "M"):
         return None
     if not declared and holds_dates(column):
-        return "dates are used only when named as a trend (--trend)"
+        return f"dates are used only when named as a trend ({option('trend')})"
     if column.nunique(dropna=False) == 1:
         return "the same text in every row"
-    different = column.nunique()
-    if not declared and (different > MAX_CATEGORIES or (different > 2 and 2 * different > len(column))):
-        return (
-            "too many different texts, as in an identifier; "
-            "naming a column as categorical (--categorical) keeps it"
-        )
+    different, remedy = column.nunique(), f"naming a column as categorical ({option('categorical')}) keeps it"
+    if not declared and different > 2 and 2 * different > len(column):
+        return f"too many different texts, as in an identifier; {remedy}"
+    if not declared and different > MAX_CATEGORIES:
+        return f"more than {MAX_CATEGORIES} categories, which make a slow fit; {remedy}"
     return None

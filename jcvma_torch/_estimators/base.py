@@ -8,6 +8,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import scipy.sparse
 import torch
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.model_selection import GroupKFold, check_cv
@@ -15,12 +17,17 @@ from sklearn.utils import Tags, check_array, check_consistent_length, check_rand
 from sklearn.utils.validation import check_is_fitted
 
 from .._api.functions import regress
+from .._core.errors import notify
 from .._core.inputs import check_levels, check_power
+from .._core.labels import column_labels, in_fitted_order, warn_of_shuffled_rows
 from .._core.loss import mean_loss
 from .._core.names import listing
 from .._encoding.design import kinds_of
-from .._encoding.encoding import Encoding
+from .._encoding.encoding import MAX_ENTRIES, Encoding
+from .._encoding.leaks import notify_of_codes
+from .._io.frames import from_arrow, with_categories
 from .._io.values import Kind, Table
+from .._io.written import Writing
 from .candidates import resolve
 from .model import TableModel
 from .model_file import from_document, load_model, save_model, to_document
@@ -40,6 +47,8 @@ class Training:
     weight: np.ndarray | None
     folds: Any  # as `jcvma` takes them
     settings: dict[str, Any]
+    written: dict[str, Writing]
+    labels: tuple[str, ...] | None
 
     @property
     def counted(self) -> pd.DataFrame:
@@ -48,8 +57,21 @@ class Training:
 
     def description(self, encoding: Encoding) -> dict[str, Any]:
         """The fields of a `TableModel` that say what it was fitted to."""
-        about = {"settings": self.settings, "target": self.target, "named": self.named, "rows": len(self.y)}
+        about: dict[str, Any] = {
+            "settings": self.settings,
+            "target": self.target,
+            "named": self.named,
+            "rows": len(self.y),
+        }
+        about |= {"written": self.written, "labels": self.labels}
         return about | {"inputs": tuple(self.values.columns), "encoding": encoding}
+
+    def terms(self, encoding: Encoding, matrix: np.ndarray) -> pd.DataFrame:
+        """The encoding's matrix as a frame, in which each column has the precision that it came in."""
+        single = [name for name in encoding.names if self.written.get(name, Writing()).single]
+        frame = pd.DataFrame(matrix, columns=encoding.terms, copy=False)
+        terms = frame.columns[np.isin(encoding.names, single)[encoding.groups]]
+        return frame.astype(dict.fromkeys(terms, np.float32)) if len(terms) else frame
 
 
 class TableEstimator(RegressorMixin, BaseEstimator):
@@ -66,10 +88,13 @@ class TableEstimator(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """(n,) predictions, or (n, T) for a sequence of levels. A frame's columns are matched by name."""
-        return self._fitted_model.shaped(self._model.predict(self._matched(X))).T
+        return self._fitted_model.shaped(
+            self._model.predict(self._matched(X).remembering(self._model.written))
+        ).T
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the best constant's loss that the model removes, averaged over the levels."""
+        warn_of_shuffled_rows(X=X, y=y, sample_weight=sample_weight)
         predictions = np.atleast_2d(self.predict(X).T)
         y, weight = _vector(y, "y"), _weights(sample_weight)
         check_consistent_length(predictions.T, y, weight)
@@ -107,7 +132,7 @@ class TableEstimator(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
     @property
@@ -119,17 +144,25 @@ class TableEstimator(RegressorMixin, BaseEstimator):
         """Adopt a fitted model, and return the candidates' held-out predictions and weights, for the logs."""
         raise NotImplementedError
 
-    def _training(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Training:
+    def _training(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, written: dict[str, Writing] | None = None
+    ) -> Training:
+        """`written` tells how the columns stood in the file that `X` was read from."""
+        warn_of_shuffled_rows(X=X, y=y, sample_weight=sample_weight, groups=groups)
         cells, named = _cells(X)
         name = getattr(y, "name", None)
         y, weight = _vector(y, "y"), _weights(sample_weight)
         check_consistent_length(cells, y, weight, groups)
         settings = self._settings(list(cells.columns))
         folds = self._folds(X, y, groups, settings["random_state"])
-        kinds = kinds_of(list(cells.columns), settings["categorical"], settings.get("trend", ()))
-        values = Table(cells).with_gaps(settings["missing"]).values(kinds)
+        kinds = kinds_of(cells, settings["categorical"], settings.get("trend", ()))
+        table = Table(cells).with_gaps(settings["missing"])
+        values = table.values(kinds)
         target = name if isinstance(name, str) and name else None
-        return Training(values, kinds, named, y, target, weight, folds, settings)
+        if named:
+            notify_of_codes(values, y, target)
+        written, labels = written or table.written(table.names), None if named else column_labels(X)
+        return Training(values, kinds, named, y, target, weight, folds, settings, written, labels)
 
     def _settings(self, names: list[str]) -> dict[str, Any]:
         """The parameters as JSON values, with columns by name."""
@@ -174,7 +207,9 @@ class TableEstimator(RegressorMixin, BaseEstimator):
         """New rows under the training names: their own if both have names, else by position."""
         model, me = self._model, type(self).__name__
         has_text = any(column.kind != "number" for column in model.encoding.columns)
-        cells, named = _cells(X, dtype=None if has_text and model.named else float)
+        cells, named = _cells(
+            in_fitted_order(X, model.labels), dtype=None if has_text and model.named else float
+        )
         if named and model.named:
             return Table(cells)
         if cells.shape[1] != len(model.inputs):
@@ -192,10 +227,22 @@ class TableEstimator(RegressorMixin, BaseEstimator):
 
 def _cells(X: Any, dtype: type | None = float) -> tuple[pd.DataFrame, bool]:
     """`X` as a pandas frame with text names, and whether those names are its own."""
-    if hasattr(X, "to_pandas") and hasattr(X, "columns"):
+    if scipy.sparse.issparse(X):
+        if np.prod(X.shape, dtype=float) > MAX_ENTRIES:
+            raise ValueError(
+                f"sparse X is made dense, and {X.shape} is past the limit of {MAX_ENTRIES:,} numbers"
+            )
+        X = X.toarray()
+    if hasattr(type(X), "to_arrow") and hasattr(X, "columns"):
+        X = X.to_arrow()
+    if isinstance(X, pa.Table | pa.RecordBatch):
+        X = from_arrow(pa.table(X))
+    elif hasattr(type(X), "to_pandas") and hasattr(X, "columns"):
         X = X.to_pandas()
     if not isinstance(X, pd.DataFrame):
-        X = pd.DataFrame(check_array(X, dtype=dtype, ensure_all_finite="allow-nan", input_name="X"))
+        dtypes = [np.float64, np.float32] if dtype else None
+        X = pd.DataFrame(check_array(X, dtype=dtypes, ensure_all_finite="allow-nan", input_name="X"))
+    X = with_categories(X)
     if not len(X):
         raise ValueError("X has no rows")
     if not any(isinstance(name, str) for name in X.columns):
@@ -209,6 +256,9 @@ def _cells(X: Any, dtype: type | None = float) -> tuple[pd.DataFrame, bool]:
 def _vector(values: Any, name: str) -> np.ndarray:
     if values is None:
         raise ValueError("this estimator requires y to be passed, but the target y is None")
+    if hasattr(values, "__array__") and (times := np.asarray(values)).dtype.kind in "mM":
+        notify(f"took {name} as a count of the units of its dtype, {times.dtype}")
+        values = np.where(np.isnat(times), np.nan, times.astype(float))
     values = check_array(values, dtype=float, ensure_2d=False, input_name=name, copy=True)
     return column_or_1d(values, warn=True)
 

@@ -1,6 +1,6 @@
 """A fitted model as plain numbers: all that predicting, explaining and saving need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from .._core.names import tidy
 from .._encoding.encoding import Encoding
 from .._io.values import Table
+from .._io.written import Writing
 
 _LABEL_LENGTH = 48
 
@@ -37,6 +38,8 @@ class TableModel:
     cv_loss: np.ndarray  # (T,)
     candidate_cv_loss: np.ndarray  # (T, M)
     converged: np.ndarray  # (T,) bool
+    written: dict[str, Writing] = field(default_factory=dict, kw_only=True)  # how the inputs were written
+    labels: tuple[str, ...] | None = field(default=None, kw_only=True)  # of a frame's columns, if not names
 
     @property
     def levels(self) -> list[float]:
@@ -85,6 +88,11 @@ class Model(TableModel):
     candidates: np.ndarray  # (M, C) bool
     coef: np.ndarray  # (T, K)
     intercept: np.ndarray  # (T,)
+    importances: np.ndarray | None  # one for each of the inputs; a version 1 model has none
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A version 1 pickle holds this object, with fewer fields, in place of its document."""
+        vars(self).update({"written": written_in_version_1(state["encoding"]), "importances": None} | state)
 
     def entries(self) -> dict[str, Any]:
         return {
@@ -92,6 +100,7 @@ class Model(TableModel):
             "candidates": [np.flatnonzero(mask).tolist() for mask in self.candidates],
             "intercept": self.intercept.tolist(),
             "coef": self.coef.tolist(),
+            "importances": None if self.importances is None else self.importances.tolist(),
         }
 
     @classmethod
@@ -103,7 +112,9 @@ class Model(TableModel):
         for mask, columns in zip(candidates, document["candidates"], strict=True):
             mask[columns] = True
         coef, intercept = numbers(document, "coef", T, len(encoding.terms)), numbers(document, "intercept", T)
-        return cls(**shared, candidates=candidates, coef=coef, intercept=intercept)
+        has_importances = document.get("importances") is not None
+        importances = numbers(document, "importances", len(shared["inputs"])) if has_importances else None
+        return cls(**shared, candidates=candidates, coef=coef, intercept=intercept, importances=importances)
 
     def predict(self, table: Table) -> np.ndarray:
         X = self.encoding.matrix(self.encoding.select(table.with_gaps(self.settings["missing"])))
@@ -126,6 +137,11 @@ class Model(TableModel):
         """A short description of each candidate."""
         empty = "intercept only" if self.settings["fit_intercept"] else "always 0"
         return [_label(columns) or empty for columns in self.candidate_columns]
+
+
+def written_in_version_1(encoding: Encoding) -> dict[str, Writing]:
+    """Such a model remembers nothing, but it read two-digit years as 1969 to 2068."""
+    return {column.name: Writing(year=2018) for column in encoding.columns if column.kind == "date"}
 
 
 def require(condition: object, entry: str) -> None:

@@ -9,9 +9,11 @@ import numpy as np
 
 from .._core.files import atomic_path
 from .._encoding.encoding import Column, Encoding
+from .._encoding.relations import Relations
 from .._io.settings import MAX_BYTES
 from .._io.values import Kind
-from .model import Model, TableModel, numbers, require
+from .._io.written import Writing
+from .model import Model, TableModel, numbers, require, written_in_version_1
 
 FORMAT, VERSION = "jcvma-model", 2
 KINDS: dict[str, type[TableModel]] = {kind.KIND: kind for kind in (Model,)}
@@ -30,6 +32,9 @@ def to_document(model: TableModel) -> dict[str, Any]:
         "inputs": model.inputs,
         "named": model.named,
         "columns": [_column_entry(column) for column in model.encoding.columns],
+        "labels": model.labels,
+        "written": {name: _writing_entry(each) for name, each in model.written.items()},
+        "relations": _relations_entry(model.encoding.relations),
         **model.entries(),
         **{
             name: getattr(model, name).tolist()
@@ -89,14 +94,49 @@ def _checksum(document: dict[str, Any]) -> str:
 
 def _column_entry(column: Column) -> dict[str, Any]:
     learned = {"categories": column.categories} if column.kind == "category" else {"fill": column.fill}
-    return {"name": column.name, "kind": column.kind, **learned}
+    span = {"span": column.span} if np.isfinite(column.span).all() else {}
+    return {"name": column.name, "kind": column.kind, **learned, **span}
+
+
+def _writing_entry(writing: Writing) -> dict[str, Any]:
+    return {name: value for name, value in vars(writing).items() if value}
+
+
+def _relations_entry(relations: Relations | None) -> dict[str, Any] | None:
+    return None if relations is None else {name: array.tolist() for name, array in vars(relations).items()}
+
+
+def _writing(entry: dict[str, Any]) -> Writing:
+    blank = vars(Writing())
+    writing = Writing(**{name: type(blank[name])(value) for name, value in dict(entry).items()})
+    is_known = writing.mark in ("", ".", ",") and writing.order in ("", "dmy", "mdy")
+    require(is_known and 0 <= writing.size < np.inf and 0 <= writing.year <= 9999, "written")
+    return writing
+
+
+def _encoding(document: dict[str, Any]) -> Encoding:
+    encoding = Encoding(tuple(map(_column, document["columns"])))
+    if (entry := document.get("relations")) is None:
+        return encoding
+    K, R = len(encoding.terms), len(entry["slack"])
+    shapes = {"centre": (K,), "spread": (K,), "loadings": (R, K), "slack": (R,)}
+    relations = Relations(**{name: numbers(entry, name, *shape) for name, shape in shapes.items()})
+    require((relations.spread > 0).all(), "spread")
+    return Encoding(encoding.columns, relations)
+
+
+def _written(document: dict[str, Any], encoding: Encoding) -> dict[str, Writing]:
+    if document["version"] == 1:
+        return written_in_version_1(encoding)
+    return {name: _writing(entry) for name, entry in dict(document["written"]).items()}
 
 
 def _column(entry: dict[str, Any]) -> Column:
     require(isinstance(entry["name"], str) and entry["kind"] in get_args(Kind), "columns")
     if entry["kind"] != "category":
         require(np.isfinite(entry["fill"]), "fill")
-        return Column(entry["name"], entry["kind"], float(entry["fill"]))
+        low, high = numbers(entry, "span", 2).tolist() if "span" in entry else Column.span
+        return Column(entry["name"], entry["kind"], float(entry["fill"]), span=(low, high))
     require(all(isinstance(each, str | None) for each in entry["categories"]), "categories")
     return Column(entry["name"], "category", categories=tuple(entry["categories"]))
 
@@ -109,7 +149,7 @@ def _model(document: dict[str, Any]) -> TableModel:
     given = (_SETTINGS_OF_VERSION_1 if kind is Model else {}) | document["settings"]
     for name, types in kind.SETTINGS.items():
         require(isinstance(given[name], types), name)
-    encoding = Encoding(tuple(map(_column, document["columns"])))
+    encoding = _encoding(document)
     require(set(encoding.names) <= set(document["inputs"]), "inputs")
     weights = numbers(document, "weights", np.size(given["tau"]), None)
     shared = {
@@ -119,6 +159,8 @@ def _model(document: dict[str, Any]) -> TableModel:
         "named": bool(document["named"]),
         "rows": int(document["rows"]),
         "encoding": encoding,
+        "written": _written(document, encoding),
+        "labels": tuple(map(str, document.get("labels") or ())) or None,
         "weights": weights,
         "cv_loss": numbers(document, "cv_loss", len(weights)),
         "candidate_cv_loss": numbers(document, "candidate_cv_loss", *weights.shape),

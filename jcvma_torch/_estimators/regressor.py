@@ -4,7 +4,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 
 from .._api.functions import cross_validate
@@ -64,6 +63,8 @@ class JCVMARegressor(TableEstimator):
     weights_, candidate_cv_loss_ : ([T,] M)
         For each candidate; `candidates_` lists its columns.
     cv_loss_, converged_ : ([T])
+    feature_importances_ : (n_features_in_,)
+        How far each column of `X` moves the training predictions, on average. It is 0 for one left out.
     oof_prediction_ : (n[, T])
         Each training row predicted by the fits that did not see it. It is not saved.
     """
@@ -129,11 +130,11 @@ class JCVMARegressor(TableEstimator):
         if on_train and self.order and settings["candidates"] == "nested":
             given |= {"candidates": "nested", "order": self.order, "order_on": "train"}
             given |= {"column_groups": column_groups(encoding, settings)}
-        terms = pd.DataFrame(matrix, columns=encoding.terms, copy=False)
-        fit = cross_validate(terms, y, weight, Options.among(given), JCVMAResult)
+        fit = cross_validate(training.terms(encoding, matrix), y, weight, Options.among(given), JCVMAResult)
         results = ("weights", "coef", "intercept", "cv_loss", "candidate_cv_loss", "converged")
         arrays = {name: getattr(fit, name).contiguous().numpy() for name in results}
-        model = Model(**training.description(encoding), candidates=masks, **arrays)
+        importances = _importances(training, encoding, matrix, arrays["coef"])
+        model = Model(**training.description(encoding), candidates=masks, importances=importances, **arrays)
         self._adopt(model)
         oof = (fit.oof @ fit.weights[..., None])[..., 0].numpy()
         self.oof_prediction_ = model.shaped(model.uncross(oof)).T
@@ -158,6 +159,19 @@ class JCVMARegressor(TableEstimator):
         self.term_names_ = np.array(model.encoding.terms, dtype=object)
         self.candidates_ = model.candidate_columns
         self.coef_, self.intercept_ = model.shaped(model.coef), model.shaped(model.intercept)
+        if model.importances is not None:
+            self.feature_importances_ = model.importances
 
 
 JCVMARegressor.__module__ = "jcvma_torch"  # the path by which pickles name it
+
+
+def _importances(training: Training, encoding: Encoding, matrix: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    """For each input column, the mean distance of its part of the predictions from that part's mean."""
+    importances = dict.fromkeys(training.values.columns, 0.0)
+    edges = encoding.groups.searchsorted(np.arange(len(encoding.columns) + 1))
+    for name, start, end in zip(encoding.names, edges, edges[1:], strict=False):
+        part = np.dot(matrix[:, start:end], coef[:, start:end].T)
+        part -= np.average(part, axis=0, weights=training.weight)
+        importances[name] = np.average(np.abs(part), axis=0, weights=training.weight).mean()
+    return np.array(list(importances.values()))

@@ -1,5 +1,6 @@
 """What one cell says: nothing, a number, or a word."""
 
+import datetime
 import math
 import numbers
 import re
@@ -50,6 +51,8 @@ class Number(NamedTuple):
 
 def read_number(cell: object) -> Number:
     """Read digits with any thousands marks, percent or currency sign, and accountant's minus."""
+    if isinstance(cell, datetime.timedelta):
+        cell = cell / datetime.timedelta(days=1)
     if isinstance(cell, numbers.Real | Decimal):
         return Number(float(cell), float(cell))
     if not isinstance(cell, str):

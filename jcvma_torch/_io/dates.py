@@ -1,50 +1,182 @@
-"""Recognising a column of dates, and reading it."""
+"""Recognising a column of dates, and reading it. A week, a month, a quarter or a range is its start."""
 
+import datetime
 import re
+from functools import cache
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from .cells import label
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?P<day>\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2}|(?:18|19|20)\d\d[-/][01]\d"
-    rf"|\d\d?\.?[- ]{_MONTH},?[- ](?:\d\d){{1,2}}|{_MONTH}[- ](?:\d\d?,? )?\d{{4}})"
-    r"(?:(?:T|,? )(?P<time>\d\d?:\d\d.*))?",
+DAY_ZERO = "1899-12-30"  # from which a spreadsheet counts its days, unless it counts from 1904
+
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_PARTS = {
+    "Y": r"(?P<year>[12]\d{3})",  # where few other digits show that this is a date
+    "YYYY": r"(?P<year>\d{4})",
+    "YY": r"(?P<year>\d\d|\d{4})",
+    "M": r"(?P<month>\d\d?)",
+    "MM": r"(?P<month>0\d|1[0-2])",
+    "D": r"(?P<day>\d\d?)(?:st|nd|rd|th)?",
+    "Mon": rf"(?P<name>{'|'.join(_MONTHS)})(?:t|uary|ruary|ch|il|e|y|ust|tember|ober|ember)?\.?",
+    "Month": rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?",  # which takes in "Januar" and "Juni"
+    "_": r"[-/.:_' ]{0,2}",
+}
+_DAYS = [
+    r"{YYYY}[-/.年년] ?{M}[-/.月월] ?{D}[.日일]?",
+    r"(?P<first>\d\d?)(?:[-/.]|\. )(?P<second>\d\d?)(?:[-/.]|\. ){YY}",
+    r"{D}\.?[-/ ]{Month},?[-/ ]{YY}",
+    r"{D}{Mon}{YY}",
+    r"{Month}[- ](?:{D},?[- ])?{YYYY}",
+    r"{Mon} {D}, {YY}",
+    r"{Mon}{_}{YY}",
+    r"{Y}{_}{Mon}(?:[-/ ]{D})?",
+    r"{Y}[-/]{MM}",
+    r"{Y}{_}[M年]{M}月?",
+    r"{M}[-/](?P<year>(?:18|19|20)\d\d)",
+    r"{YY}{_}Q(?P<quarter>[1-4])",
+    r"Q(?P<quarter>[1-4]){_}{YY}",
+    r"(?P<quarter>[1-4])Q{_}{YY}",
+    r"{Y}{_}[HS](?P<half>[12])",
+    r"{Y}{_}W(?P<week>\d\d?)(?:-(?P<weekday>[1-7]))?",
+    r"W(?P<week>\d\d?)[-/ ]{Y}",
+]
+# Bare digits are dates only in a column that is said to hold dates.
+_DIGITS = [r"{YYYY}(?P<month>\d\d)(?P<day>\d\d)", r"{Y}{MM}", r"{Y}", r"{MM}\.{Y}"]
+_DAY_FORMS, _DIGIT_FORMS = (
+    [re.compile(form.format(**_PARTS), re.IGNORECASE) for form in forms] for forms in (_DAYS, _DIGITS)
+)
+_MOMENT = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<day>.+?)(?:(?:T|:|,? )(?P<time>\d\d?:\d\d.*))?",
     re.IGNORECASE,
 )
-_UNAMBIGUOUS = ["%Y-%m-%d", "%Y-%m", "%d-%b-%Y", "%d-%b-%y", "%b-%d-%Y", "%b-%Y"]
-_FORMATS = {"dmy": ["%d-%m-%Y", "%d-%m-%y"], "mdy": ["%m-%d-%Y", "%m-%d-%y"]}
-_SERIAL = r"[1-7]\d{4}(?:\.\d+)?"  # a spreadsheet's own count of days, for 1927 to 2119
-_SERIAL_ZERO = pd.Timestamp("1899-12-30", tz="UTC")
+_RANGE_END = re.compile(r"(?: [-\u2013] | to |/(?=\d{4}-\d\d-\d\d))(?=.*\d).*")
+_COMPACT_TIME = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T ]?([0-2]\d)([0-5]\d)([0-5]\d)?(Z?)")
+_SERIAL = re.compile(r"[1-7]\d{4}(?:\.\d+)?")  # a spreadsheet's own count of days, for 1927 to 2119
+_UNIX = re.compile(r"([1-3]?\d{9})((?:\d{3}){0,3})(\.\d+)?")  # seconds, and thousandths of them, to 2096
+_YEARS_AHEAD = 10  # two-digit years are not taken to start later than this after today
 _SAMPLE = 200
-_EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
+_NO_DAY, _NO_TIME = np.datetime64("NaT", "us"), np.timedelta64("NaT", "us")
+
+
+class _Split(NamedTuple):
+    day: str
+    time: str
 
 
 def holds_dates(column: pd.Series) -> bool:
     """Whether most of a column that is not numbers looks like dates."""
-    sample = column.dropna().iloc[:_SAMPLE]
-    return 2 * sum(bool(_DATE.fullmatch(label(cell))) for cell in sample) > len(sample)
+    sample = [text for text in map(label, column.dropna().iloc[:_SAMPLE]) if text]
+    return 2 * sum(map(is_date, sample)) > len(sample)
 
 
-def read_dates(labels: pd.Series, order: str) -> pd.Series:
-    """Moments in UTC, with day and month in this order; NaT where that gives no date."""
-    text = labels.fillna("").astype(object).str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
-    parts = text.str.extract(f"^{_DATE.pattern}$", re.IGNORECASE).fillna("").astype(object)
-    day = parts["day"].str.replace(r"[-/., ]+", "-", regex=True)
-    day = day.str.replace(r"([A-Za-z]{3})[A-Za-z]*", r"\1", regex=True)
-    iso = pd.Series(None, index=labels.index, dtype=object)
-    for form in _FORMATS[order] + _UNAMBIGUOUS:
-        iso = iso.where(
-            iso.notna(), pd.to_datetime(day, format=form, errors="coerce").dt.strftime("%Y-%m-%d")
-        )
-    text = (iso.fillna("no date").astype(object) + " " + parts["time"]).str.strip()
-    moments = pd.to_datetime(text, format="mixed", errors="coerce", utc=True).dt.as_unit("us")
-    serials = labels.where(labels.fillna("").astype(object).str.fullmatch(_SERIAL)).astype(float)
-    return moments.fillna(_SERIAL_ZERO + pd.to_timedelta(serials, unit="D").dt.round("s").dt.as_unit("us"))
+def is_date(cell: object) -> bool:
+    return _fields(_split(label(cell)).day, _DAY_FORMS) is not None
+
+
+def read_dates(
+    labels: pd.Series, order: str, *, near: int | None = None, day_zero: str = DAY_ZERO, local: bool = False
+) -> pd.Series:
+    """Moments in UTC, or if `local` by their own clocks; NaT for a label that is no date.
+
+    `order` is "dmy" or "mdy". A year of two digits is the one nearest to the year `near`.
+    """
+    codes, texts = pd.factorize(labels)
+    parts = [_split(text) for text in texts]
+    fields = {day: _fields(day, _DAY_FORMS + _DIGIT_FORMS) for day in {part.day for part in parts}}
+    near = near or _middle_year({int(each["year"]) for each in fields.values() if each and _is_short(each)})
+    days = {day: _day(each, order, near) if each else _count(day, day_zero) for day, each in fields.items()}
+    if _lacks_years([fields[part.day] for part in parts]):
+        days = dict.fromkeys(days, _NO_DAY)
+    time = cache(lambda text: _time(text, local))
+    moments = np.array([*(days[part.day] + time(part.time) for part in parts), _NO_DAY], "datetime64[us]")
+    return pd.Series(moments[codes], labels.index).dt.tz_localize("UTC")
+
+
+def has_short_year(cell: object) -> bool:
+    return _is_short(_fields(_split(label(cell)).day, _DAY_FORMS))
 
 
 def as_numbers(column: pd.Series) -> pd.Series:
     """Dates as days since 1970-01-01; numbers as they are."""
-    return (column - _EPOCH) / pd.Timedelta(days=1) if column.dtype.kind == "M" else column
+    if column.dtype.kind != "M":
+        return column
+    since = column.dt.tz_convert(None).to_numpy() - np.datetime64(0, "s")  # in the column's own resolution
+    return pd.Series(since / np.timedelta64(1, "D"), column.index, name=column.name)
+
+
+def _split(text: str) -> _Split:
+    if compact := _COMPACT_TIME.fullmatch(text):
+        day, hour, minute, second, _ = compact.groups("00")
+        return _Split(day, f"{hour}:{minute}:{second}")
+    match = _MOMENT.fullmatch(_RANGE_END.sub("", text))
+    return _Split(match["day"], match["time"] or "") if match else _Split("", "")
+
+
+def _fields(day: str, forms: list[re.Pattern[str]]) -> dict[str, str] | None:
+    match = next(filter(None, (form.fullmatch(day) for form in forms)), None)
+    return {name: value for name, value in match.groupdict().items() if value} if match else None
+
+
+def _is_short(fields: dict[str, str] | None) -> bool:
+    return fields is not None and len(fields["year"]) == 2
+
+
+def _lacks_years(days: list[dict[str, str] | None]) -> bool:
+    """Whether "Jan-21, Jan-22, Jan-23" may as well be days: the number moves more often than the month."""
+    if not days or not all(
+        each and each.keys() == {"name", "year"} and int(each["year"]) <= 31 for each in days
+    ):
+        return False
+    months, numbers = ({each[key].lower() for each in days if each} for key in ("name", "year"))
+    return len(numbers) > len(months) and len(months) < len(_MONTHS)
+
+
+def _middle_year(short: set[int]) -> int:
+    """The middle of the shortest run of years that end in these digits, in the latest likely century."""
+    years = np.array(sorted(short) or [0])
+    gaps = np.diff(years, prepend=years[-1] - 100)
+    length, latest = 100 - int(gaps.max()), datetime.date.today().year + _YEARS_AHEAD
+    latest = min(latest, latest + 2 * _YEARS_AHEAD - length)
+    return latest - (latest - int(years[gaps.argmax()])) % 100 + length // 2
+
+
+def _day(fields: dict[str, str], order: str, near: int) -> np.datetime64:
+    given = {name: int(value) for name, value in fields.items() if name != "name"}
+    year = near + 50 - (near + 50 - given["year"]) % 100 if _is_short(fields) else given["year"]
+    month, day = given.get("month", 1), given.get("day", 1)
+    if "first" in given:
+        day, month = (given["first"], given["second"])[:: 1 if order == "dmy" else -1]
+    elif "name" in fields:
+        month = _MONTHS.index(fields["name"].lower()) + 1
+    month += 3 * (given.get("quarter", 1) - 1) + 6 * (given.get("half", 1) - 1)
+    try:
+        if "week" in given:
+            return np.datetime64(datetime.date.fromisocalendar(year, given["week"], given.get("weekday", 1)))
+        return np.datetime64(datetime.date(year, month, day))
+    except ValueError:
+        return _NO_DAY
+
+
+def _count(text: str, day_zero: str) -> np.datetime64:
+    """A spreadsheet's count of days, or a Unix time."""
+    if _SERIAL.fullmatch(text):
+        return np.datetime64(day_zero) + np.timedelta64(round(float(text) * 86_400), "s")
+    if unix := _UNIX.fullmatch(text):
+        fraction = (unix[2] + (unix[3] or ".")[1:]).ljust(6, "0")[:6]
+        return np.datetime64(int(unix[1] + fraction), "us")
+    return _NO_DAY
+
+
+def _time(text: str, local: bool) -> np.timedelta64:
+    """The time since midnight, in which 24:00 is the end of the day."""
+    day = "2000-01-02 00" if text.startswith("24:") else "2000-01-01 "
+    try:
+        moment = pd.Timestamp(day + text.removeprefix("24"))
+    except ValueError:
+        return _NO_TIME
+    if moment.tzinfo:
+        moment = moment.tz_localize(None) if local else moment.tz_convert(None)
+    return moment.as_unit("us").to_datetime64() - np.datetime64("2000-01-01")

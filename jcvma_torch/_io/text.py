@@ -137,4 +137,6 @@ def _fitness(rows: list[Row], delimiter: str) -> tuple[bool, bool, float]:
         return lone, lone, 1.0
     usual = [row.cells for row in rows if len(row.cells) == width][-20:]
     has_numbers = any(is_number(cell) for cells in usual for cell in cells)
+    if delimiter != " " and agreeing == len(rows) and not re.search(r"\d", rows[0].text()):
+        has_numbers = True  # it splits names and rows alike, so "12 kg" or "3 Jan" is one cell
     return has_numbers or delimiter != " ", has_numbers, agreeing / len(rows)

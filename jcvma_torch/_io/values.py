@@ -1,60 +1,29 @@
-"""From columns of cells to columns of numbers or of text, without guessing in silence."""
+"""From columns of cells to columns of numbers, dates or text, without guessing in silence."""
 
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from operator import itemgetter
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._core.errors import notify
-from .._core.names import fold, quote
-from .cells import GAPS, is_word, label, read_number
-from .dates import read_dates
+from .._core.names import advice, fold, option, quote
+from .cells import GAPS, label
+from .dates import DAY_ZERO, has_short_year, read_dates
+from .frames import as_text, plain
+from .numbers import SAMPLE, Readings, clean_numbers, holds_labels, read_numbers, unit_of
 from .settings import ReadOptions
+from .written import Writing
 
 Kind = Literal["number", "date", "category"]
 
-_PLAIN = r"^-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?$"
-_ONE_GROUP = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"  # 1.234: the only plain form that has two readings
-# A unit stands after a space, or is a common one: "1Fam" and "2Story" are categories.
-_WITH_UNIT = re.compile(
-    r"\s*[-+]?[0-9][0-9.,]*(?:\s+|(?=(?:[km]?g|[kcm]m|ml|lbs?|kWh|°[CF]?)\s*$))((?:[^\W\d]|°)[^\s0-9]*)\s*"
-)
 _ZERO_PADDED = re.compile(r"0[0-9]{2,}")
-_SAMPLE = 200
-
-
-class _Readings(NamedTuple):
-    """For each cell: its value under either decimal mark, its unit, and whether it is a gap."""
-
-    point: np.ndarray
-    comma: np.ndarray
-    unit: np.ndarray
-    gap: np.ndarray
-
-    @property
-    def numeric(self) -> np.ndarray:
-        return ~(np.isnan(self.point) & np.isnan(self.comma))
-
-    @property
-    def words(self) -> np.ndarray:
-        return ~self.numeric & ~self.gap
-
-    @property
-    def doubtful(self) -> np.ndarray:
-        return self.numeric & (self.point != self.comma)
-
-    def marks(self) -> set[str]:
-        """The decimal marks that some cell needs."""
-        pairs = {".": self.comma, ",": self.point}
-        return {mark for mark, other in pairs.items() if (self.numeric & np.isnan(other)).any()}
+_POINT_BY_DEFAULT = (None, ",", " ")  # the delimiters that go with a decimal point
 
 
 @dataclass(frozen=True)
@@ -64,6 +33,11 @@ class Table:
     cells: pd.DataFrame
     options: ReadOptions = field(default_factory=ReadOptions)
     delimiter: str | None = None
+    day_zero: str = DAY_ZERO
+    # How the training table wrote each column, which settles what these cells leave open.
+    remembered: Mapping[str, Writing] = field(default_factory=dict)
+    # What `values` has found so far. The pieces of a file share it, so that all are read alike.
+    found: dict[str, Writing] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -72,48 +46,65 @@ class Table:
     def values(self, kinds: Mapping[str, Kind | None]) -> pd.DataFrame:
         """The named columns: floats, dates in UTC, or text. None infers the kind from the cells."""
         columns = {name: self._column(name, kind) for name, kind in kinds.items()}
-        return pd.DataFrame(columns, index=self.cells.index, columns=pd.Index(list(columns), dtype=object))
+        names = pd.Index(list(columns), dtype=object)
+        return pd.DataFrame(columns, index=self.cells.index, copy=False).set_axis(names, axis="columns")
+
+    def written(self, names: Sequence[str]) -> dict[str, Writing]:
+        """What a model should remember of these columns, once their values have been read."""
+        # Whole numbers show no decimal mark, so they take the one that the rest of the table has.
+        usual = self.options.decimal or min({each.mark for each in self.found.values()} - {""}, default=".")
+        found = {name: self.found[name] for name in names if name in self.found}
+        return {
+            name: each if each.year or each.mark else replace(each, mark=usual)
+            for name, each in found.items()
+        }
 
     def with_gaps(self, missing: Sequence[str]) -> "Table":
         """The same table, with further spellings of a gap."""
         return replace(self, options=replace(self.options, missing=(*self.options.missing, *missing)))
 
+    def remembering(self, written: Mapping[str, Writing]) -> "Table":
+        """The same table, to be read like the one whose columns were `written` so."""
+        return replace(self, remembered={fold(name): each for name, each in written.items()} | dict(written))
+
     def _column(self, name: str, kind: Kind | None) -> np.ndarray | pd.Series:
-        column = self.cells[name]
-        if kind in ("date", None) and column.dtype.kind == "M":
-            return pd.to_datetime(column, utc=True)
-        if kind == "date":
-            return self._dates(name)
-        if kind == "category" or (kind is None and isinstance(column.dtype, pd.CategoricalDtype)):
+        column = plain(self.cells[name])
+        if kind == "date" or (kind is None and column.dtype.kind == "M"):
+            return self._dates(name, column)
+        if kind == "category" or (kind is None and isinstance(self.cells[name].dtype, pd.CategoricalDtype)):
             return self._labels(column)
-        readings = self._readings(_without_unit(column))
-        words = readings.words
-        if words.any():
-            if kind is None and not _mostly_numbers(column, readings.numeric, words):
+        numbers = clean_numbers(column, self._declared_gaps)
+        if numbers is not None and self._has_decimal_point(name, column):
+            is_whole = not (numbers[:SAMPLE] % 1 > 0).any() and not (numbers % 1 > 0).any()
+            mark, unit = "" if is_whole else ".", ""
+        else:
+            readings = read_numbers(column, self._declared_gaps)
+            if kind is None and holds_labels(column, readings):
                 return self._labels(column)
-            remedy = "correct it, declare it a gap (--missing), or leave the row out (--skip-rows)"
-            if kind is None:
-                remedy += "; if the column holds codes, name it as categorical (--categorical)"
-            raise ValueError(f"{self._place(name, words)} is not a number: {remedy}")
-        self._check_units(name, readings)
-        numbers = readings.comma if self._decimal_mark(readings) == "," else readings.point
-        if (unread := np.isnan(numbers) & ~readings.gap).any():
-            raise ValueError(
-                f"{self._place(name, unread)} has another decimal mark than its column or --decimal"
+            self._check_words(name, readings, kind)
+            unit, mark = self._unit(name, column, readings), self._decimal_mark(name, readings)
+            numbers = readings.under(mark)
+            self._refuse(name, np.isnan(numbers) & ~readings.gap, "has another decimal mark than its column")
+            self._refuse(name, np.isinf(numbers), f"is infinite: correct it, or use {option('missing')}")
+        self._record(name, column, numbers, mark, unit)
+        if kind is None and any(_ZERO_PADDED.fullmatch(str(cell)) for cell in column.iloc[:SAMPLE]):
+            notify(
+                f"read {quote(name)} as numbers, though leading zeros suggest codes ({option('categorical')})"
             )
-        if (infinite := np.isinf(numbers)).any():
-            raise ValueError(f"{self._place(name, infinite)} is infinite: correct it, or use --missing")
-        if unit := _unit(column):
-            notify(f"read {quote(name)} as numbers of {quote(unit)}")
-        if kind is None and any(_ZERO_PADDED.fullmatch(str(cell)) for cell in column.iloc[:_SAMPLE]):
-            notify(f"read {quote(name)} as numbers, though leading zeros suggest codes (--categorical)")
         return numbers
 
-    def _place(self, name: str, marked: np.ndarray) -> str:
+    def _place(self, name: str, marked: np.ndarray | pd.Series) -> str:
         """The first marked cell, for a message."""
         first, index = int(marked.argmax()), self.cells.index
         where = f"{index.name or 'row'} {index[first]}"
         return f"column {quote(name)}, {where}: {quote(self.cells[name].iloc[first])}"
+
+    def _refuse(self, name: str, marked: np.ndarray | pd.Series, fault: str) -> None:
+        if marked.any():
+            raise ValueError(f"{self._place(name, marked)} {fault}")
+
+    def _remembered(self, name: str) -> Writing:
+        return self.remembered.get(name) or self.remembered.get(fold(name), Writing())
 
     @cached_property
     def _declared_gaps(self) -> frozenset[str]:
@@ -122,136 +113,163 @@ class Table:
     def _labels(self, column: pd.Series) -> pd.Series:
         gaps = (GAPS - {"none"}) | self._declared_gaps  # among categories, "None" is usually one of them
         codes, cells = pd.factorize(column)
-        labels = [None if text.casefold() in gaps else text for text in map(label, cells)]
+        labels = [None if text.casefold() in gaps else text for text in map(label, cells.tolist())]
         return pd.Series(np.array([*labels, None], dtype=object)[codes], column.index, dtype=object)
 
-    def _readings(self, column: pd.Series) -> _Readings:
-        unit = np.full(len(column), "", dtype=object)
-        gap = column.isna().to_numpy(copy=True)
-        if column.dtype.kind in "biuf":
-            point = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-            comma = point.copy()
-        else:
-            point, comma = _plain_numbers(column)
-            rest = np.isnan(point) & ~gap
-            codes, cells = pd.factorize(column[rest])
-            if len(cells):
-                read = zip(*map(read_number, cells), strict=True)
-                point[rest], comma[rest], unit[rest] = (np.array(part)[codes] for part in read)
-                gaps = GAPS | self._declared_gaps
-                gap[rest] = np.array([label(cell).casefold() in gaps for cell in cells])[codes]
-        for code in map(read_number, self._declared_gaps):  # such as -999
-            gap |= (point == code.point) | (np.isnan(point) & (comma == code.comma))
-        point[gap] = comma[gap] = np.nan
-        return _Readings(point, comma, unit, gap)
+    def _check_words(self, name: str, readings: Readings, kind: Kind | None) -> None:
+        skip = advice(f"leave the row out ({option('skip_rows')})", "leave the row out")
+        remedy = f"correct it, declare it a gap ({option('missing')}), or {skip}"
+        if kind is None:
+            remedy += f"; if the column holds codes, name it as categorical ({option('categorical')})"
+        self._refuse(name, readings.words, f"is not a number: {remedy}")
 
-    def _check_units(self, name: str, readings: _Readings) -> None:
-        """Refuse 5% beside 5, and $5 beside €5."""
+    def _unit(self, name: str, column: pd.Series, readings: Readings) -> str:
+        """The column's one unit: 5% beside 5, and $5 beside €5, are refused."""
+        if word := unit_of(column):
+            notify(f"read {quote(name)} as numbers of {quote(word)}")
         sized = readings.numeric & (readings.point != 0) & (readings.comma != 0)
         if "%" in readings.unit:  # a workbook stores a cell that shows 50% as the number 0.5
-            stored = np.array([not isinstance(cell, str) for cell in self.cells[name]])
+            stored = np.array([not isinstance(cell, str) for cell in column.tolist()])
             sized &= ~(stored & (abs(readings.point) <= 1))
-        units = set(readings.unit[sized])
-        if len(units if "%" in units else units - {""}) > 1:
-            usual = pd.Series(readings.unit[sized & (readings.unit != "")]).mode()[0]
-            odd = sized & (readings.unit != usual) & ((readings.unit != "") | (usual == "%"))
-            raise ValueError(
-                f"{self._place(name, odd)} stands among values in {usual}: give the column one unit"
-            )
+        if not (marked := sized & (readings.unit != "")).any():
+            return word
+        usual = Counter(readings.unit[marked]).most_common(1)[0][0]
+        odd = sized & (readings.unit != usual) & (marked | (usual == "%"))
+        self._refuse(name, odd, f"stands among values in {usual}: give the column one unit")
+        return str(usual)
 
-    def _decimal_mark(self, readings: _Readings) -> str:
-        """The flag decides; else the column's own cells; else the table as a whole."""
-        if self.options.decimal:
-            return self.options.decimal
+    def _record(self, name: str, column: pd.Series, numbers: np.ndarray, mark: str, unit: str) -> None:
+        """Note how a column of numbers is written, and compare that with the training table."""
+        size = float(max(np.fmax.reduce(numbers, initial=0.0), -np.fmin.reduce(numbers, initial=0.0)))
+        single = column.dtype.kind == "f" and column.dtype.itemsize < 8
+        now, before = Writing(mark, unit, size, single), self._remembered(name)
+        earlier = self.found.get(name, Writing())
+        if fault := now.conflict(before, stored=as_text(column) is None):
+            self._refuse(name, abs(numbers) == size, fault)
+        if size and before.size and (unit == "%") != (before.unit == "%"):
+            notify(f"took 1 as 100% in {quote(name)}: only one of this table and the training table writes %")
+        self.found[name] = replace(now, mark=mark or earlier.mark)
+
+    def _given_mark(self, name: str) -> str:
+        return self.options.decimal or self.found.get(name, Writing()).mark
+
+    def _has_decimal_point(self, name: str, column: pd.Series) -> bool:
+        """Whether bare numbers are sure to mean what they do in Python, as `_decimal_mark` would find."""
+        if as_text(column) is None:
+            return True
+        if given := self._given_mark(name):
+            return given == "."
+        if read_numbers(column.iloc[:SAMPLE], self._declared_gaps).marks():
+            return True
+        return (
+            self.delimiter in _POINT_BY_DEFAULT and self._remembered(name).mark != "," and self._lacks_commas
+        )
+
+    @cached_property
+    def _lacks_commas(self) -> bool:
+        texts = (as_text(plain(column)) for _, column in self.cells.items() if column.dtype.kind in "OU")
+        return all(text is not None and not pc.any(pc.match_substring(text, ",")).as_py() for text in texts)
+
+    def _decimal_mark(self, name: str, readings: Readings) -> str:
+        """The flag decides; else the column's own cells; else the other columns; else the training table."""
+        if given := self._given_mark(name):
+            return given
         if readings.marks():
             return "," if np.isnan(readings.comma).sum() < np.isnan(readings.point).sum() else "."
-        return self._table_mark if readings.doubtful.any() else "."
+        if not readings.doubtful.any():
+            return ""
+        before, shown = self._remembered(name), self._shown_marks
+        is_usual = not shown and self.delimiter in _POINT_BY_DEFAULT and not _has_commas(readings)
+        if not before.mark or shown == {before.mark} or (is_usual and before.mark == "."):
+            return self._table_mark
+        mark = min(shown) if len(shown) == 1 else before.mark
+        meant, other = (
+            abs(readings.under(each)[readings.doubtful]).max() for each in sorted(".,", key=mark.__ne__)
+        )
+        if not before.suits(meant, other):
+            raise ValueError(f"{self._doubt(name, readings)}: {_ask_for_mark()}")
+        if mark == before.mark:
+            read = readings.under(mark)[readings.doubtful][0]
+            notify(f"{self._doubt(name, readings)}, and was read as {read:g}, as in the training table")
+            return mark
+        return self._table_mark
+
+    @cached_property
+    def _number_columns(self) -> dict[str, Readings]:
+        texts = {name: column for name, column in self.cells.items() if column.dtype.kind in "OU"}
+        every = {name: read_numbers(plain(column), self._declared_gaps) for name, column in texts.items()}
+        return {name: each for name, each in every.items() if each.numeric.sum() > each.words.sum()}
+
+    @cached_property
+    def _shown_marks(self) -> set[str]:
+        return set().union(*(each.marks() for each in self._number_columns.values()))
 
     @cached_property
     def _table_mark(self) -> str:
         """The decimal mark for columns whose cells all look like 1.234 or 1,234."""
-        every = {name: self._readings(_without_unit(self.cells[name])) for name in self.names}
-        every = {name: each for name, each in every.items() if each.numeric.sum() > each.words.sum()}
-        marks = set().union(*(each.marks() for each in every.values()))
-        if marks == {"."}:
-            return "."
+        every, marks = self._number_columns, self._shown_marks
         doubtful = {name: each for name, each in every.items() if each.doubtful.any() and not each.marks()}
-        commas = [name for name, each in doubtful.items() if (abs(each.point) > abs(each.comma)).any()]
-        if not commas and marks != {","} and self.delimiter in (None, ",", " "):
+        commas = [name for name, each in doubtful.items() if _has_commas(each)]
+        if marks == {"."} or (not commas and marks != {","} and self.delimiter in _POINT_BY_DEFAULT):
             return "."
         name = (commas or list(doubtful))[0]
-        cells = doubtful[name].doubtful
+        doubt, cells = self._doubt(name, doubtful[name]), doubtful[name].doubtful
         point, comma = doubtful[name].point[cells][0], doubtful[name].comma[cells][0]
-        doubt = f"{self._place(name, cells)} can be {point:g} or {comma:g}"
         if marks == {","}:
             notify(f"{doubt}, and was read as {comma:g}, since other columns have decimal commas")
             return ","
-        if self.delimiter == "," or (not commas and any(map(_is_ungrouped, every.values()))):
+        if self.delimiter == "," or (not commas and any(each.is_ungrouped() for each in every.values())):
             notify(f"{doubt}, and was read as {point:g}; --decimal comma gives the other reading")
             return "."
-        raise ValueError(f"{doubt}: give the decimal mark, --decimal point or --decimal comma")
+        raise ValueError(f"{doubt}: {_ask_for_mark()}")
 
-    def _dates(self, name: str) -> pd.Series:
-        labels = self._labels(self.cells[name])
-        known = labels.notna()
-        orders = [self.options.date_order] if self.options.date_order else ["dmy", "mdy"]
-        readings = sorted((read_dates(labels, order) for order in orders), key=lambda each: -each.count())
-        best, other = readings[0], readings[-1]
-        if (unread := known & best.isna()).any():
-            raise ValueError(f"{self._place(name, unread)} is not a date; 2024-01-31 is the safest form")
-        if other.count() == best.count() and (doubtful := known & (best != other)).any():
-            raise ValueError(
-                f"{self._place(name, doubtful)} can have the day or the month first: "
-                "give --date-order dmy or --date-order mdy"
-            )
-        return best
-
-
-def _unit(column: pd.Series) -> str:
-    """The word that follows the number in most cells, as "kg" in "12 kg"; empty if there is none."""
-    if column.dtype.kind != "O":
-        return ""
-    cells = [cell for cell in column.iloc[:_SAMPLE] if pd.notna(cell) and label(cell).casefold() not in GAPS]
-    found = (_WITH_UNIT.fullmatch(cell) for cell in cells if isinstance(cell, str) and is_word(cell))
-    unit, times = max(
-        Counter(match[1] for match in found if match).items(), key=itemgetter(1), default=("", 0)
-    )
-    return unit if 2 * times > len(cells) else ""
-
-
-def _without_unit(column: pd.Series) -> pd.Series:
-    if unit := _unit(column):
-        return column.astype(object).map(
-            lambda cell: cell.strip().removesuffix(unit) if isinstance(cell, str) else cell
+    def _doubt(self, name: str, readings: Readings) -> str:
+        cells = readings.doubtful
+        return (
+            f"{self._place(name, cells)} can be {readings.point[cells][0]:g} or {readings.comma[cells][0]:g}"
         )
-    return column
+
+    def _dates(self, name: str, column: pd.Series) -> pd.Series:
+        earlier = self.found.get(name, Writing())
+        if column.dtype.kind == "M":
+            moments, order = pd.to_datetime(column, utc=True), ""
+        else:
+            moments, order = self._written_dates(name, self._labels(column), earlier)
+        if moments.count():
+            middle = (moments.min().year + moments.max().year) // 2
+            self.found[name] = Writing(order=order or earlier.order, year=earlier.year or middle)
+        return moments
+
+    def _written_dates(self, name: str, labels: pd.Series, earlier: Writing) -> tuple[pd.Series, str]:
+        """The moments, and the order of day and month if that mattered."""
+        before, known = self._remembered(name), labels.notna()
+        given, near = self.options.date_order or earlier.order, before.year or earlier.year
+        readings = {
+            order: read_dates(labels, order, near=near, day_zero=self.day_zero)
+            for order in ([given] if given else sorted(["dmy", "mdy"], key=before.order.__ne__))
+        }
+        order, *others = sorted(readings, key=lambda order: -readings[order].count())
+        best, other = readings[order], readings[others[0] if others else order]
+        self._refuse(name, known & best.isna(), "is not a date; 2024-01-31 is the safest form")
+        if other.count() == best.count() and (doubtful := known & (best != other)).any():
+            doubt = f"{self._place(name, doubtful)} can have the day or the month first"
+            if not before.order:
+                ask = advice(
+                    "give --date-order dmy or --date-order mdy", "convert it with pandas.to_datetime"
+                )
+                raise ValueError(f"{doubt}: {ask}")
+            notify(f"{doubt}, and was read as {best[doubtful].iloc[0]:%Y-%m-%d}, as in the training table")
+        early = known & (best.dt.year < 2000)
+        if early.any() and not earlier.year and has_short_year(labels[early].iloc[0]):
+            notify(f"{self._place(name, early)} was read as a date in {best[early].iloc[0].year}")
+        return best, given or ("" if best.equals(other) else order)
 
 
-def _plain_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """`read_number` for the cells that are bare digits in a column of text, at Arrow's speed."""
-    point = np.full(len(column), np.nan)
-    if pd.api.types.infer_dtype(column) != "string":
-        return point, point.copy()
-    text = pc.utf8_trim_whitespace(pa.array(column, type=pa.large_string(), from_pandas=True).fill_null(""))
-    plain = pc.match_substring_regex(text, _PLAIN)
-    text, places = text.filter(plain), np.flatnonzero(np.asarray(plain))
-    point[places] = np.asarray(text.cast(pa.float64()))
-    comma = point.copy()
-    comma[places[np.asarray(pc.match_substring(text, "."))]] = np.nan
-    grouped = places[np.asarray(pc.match_substring_regex(text, _ONE_GROUP))]
-    comma[grouped] = np.round(point[grouped] * 1000)
-    return point, comma
+def _has_commas(readings: Readings) -> bool:
+    return bool((abs(readings.point) > abs(readings.comma)).any())
 
 
-def _mostly_numbers(column: pd.Series, numeric: np.ndarray, words: np.ndarray) -> bool:
-    """Whether numbers are at least half of the cells, or of the distinct values."""
-    if not numeric.any():
-        return False
-    return bool(numeric.sum() >= words.sum() or column[numeric].nunique() >= column[words].nunique())
-
-
-def _is_ungrouped(readings: _Readings) -> bool:
-    """Whether a column shows large amounts without thousands marks; codes and counters do not count."""
-    amounts = readings.point[(readings.point == readings.comma) & (readings.point >= 1_000)]
-    lengths = np.unique(np.floor(np.log10(amounts)))
-    return len(lengths) > 1 and bool((np.diff(amounts) < 0).any())
+def _ask_for_mark() -> str:
+    return advice(
+        "give the decimal mark, --decimal point or --decimal comma", "convert the column to numbers"
+    )

@@ -14,7 +14,8 @@ from numpy.testing import assert_array_equal
 from jcvma_torch._encoding.design import load_design
 from jcvma_torch._io import ReadOptions, write_table
 from jcvma_torch._io.cells import is_number, read_number
-from jcvma_torch._io.values import Table, _plain_numbers
+from jcvma_torch._io.numbers import _plain_numbers
+from jcvma_torch._io.values import Table
 
 FLOATS = st.floats(allow_nan=False, allow_infinity=False)
 

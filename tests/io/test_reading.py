@@ -87,16 +87,6 @@ def assert_reads_clean(path, **reading):
     assert_array_equal(design.y, Y)
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="table.csv"):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return save
-
-
 def workbook(**sheets):
     book = openpyxl.Workbook()
     book.remove(book.active)

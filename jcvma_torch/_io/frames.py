@@ -1,0 +1,55 @@
+"""The many dtypes of pandas, Arrow and polars, as the few that the readers of values know."""
+
+import pandas as pd
+import pyarrow as pa
+
+
+def from_arrow(table: pa.Table) -> pd.DataFrame:
+    """The cells as they are, uncopied: no whole number becomes a float for the sake of a gap."""
+    arrays = {place: pd.arrays.ArrowExtensionArray(column) for place, column in enumerate(table.columns)}
+    frame = pd.DataFrame(arrays, index=pd.RangeIndex(table.num_rows), copy=False)
+    return frame.set_axis(pd.Index(table.column_names, dtype=object), axis="columns")
+
+
+def with_categories(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with pandas' category dtype in place of Arrow's, as which polars' also arrives."""
+    frame = frame.copy(deep=False)
+    for place, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and pa.types.is_dictionary(dtype.pyarrow_dtype):
+            frame.isetitem(place, _categories(frame.iloc[:, place].array.__arrow_array__()))
+    return frame
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """The column as numbers, moments, durations, Arrow's text, or Python objects."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return column.sparse.to_dense()
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column.astype(object)
+    if not isinstance(dtype, pd.ArrowDtype) or dtype.kind in "biuf" or _is_text(dtype.pyarrow_dtype):
+        return column
+    array = column.array.__arrow_array__()
+    if pa.types.is_nested(array.type):  # lists and records are not cells
+        return pd.Series([None if cell is None else str(cell) for cell in array.to_pylist()], column.index)
+    if pa.types.is_dictionary(array.type):
+        return pd.Series(_categories(array), column.index).astype(object)
+    return plain(array.to_pandas(date_as_object=False).set_axis(column.index))
+
+
+def as_text(column: pd.Series) -> pa.ChunkedArray | None:
+    """The cells for Arrow to work on, if all of them are text or null."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return column.array.__arrow_array__() if _is_text(column.dtype.pyarrow_dtype) else None
+    if pd.api.types.infer_dtype(column) != "string":
+        return None
+    text = pa.array(column, type=pa.large_string(), from_pandas=True)
+    return text if isinstance(text, pa.ChunkedArray) else pa.chunked_array([text])
+
+
+def _categories(array: pa.ChunkedArray) -> pd.Categorical:
+    return array.cast(pa.dictionary(pa.int32(), array.type.value_type)).to_pandas().array
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
