@@ -1,5 +1,6 @@
 """The result of an empirical protocol, and its layout as in the paper's tables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,19 +37,24 @@ class Comparison:
 
 
 def tabulate(
-    protocol: Protocol, variant: Variant, losses: np.ndarray, lags: int = 0, **setting: Any
+    protocol: Protocol,
+    variant: Variant,
+    losses: np.ndarray,
+    lags: int = 0,
+    baselines: Sequence[str] = (),
+    **setting: Any,
 ) -> list[pd.DataFrame]:
-    """The table's rows for each level, from `losses` `(draws, T, methods)`."""
-    parts = []
+    """The table's rows for each level, from `losses` `(draws, T, methods)`, with any `baselines` last."""
+    parts, places = [], [*range(len(protocol.methods)), *range(-len(baselines), 0)]
     for level, tau in enumerate(protocol.levels):
-        shown = losses[:, level, : len(protocol.methods)]
+        shown = losses[:, level, places]
         fpe, fpe_se = statistics.mean(shown, lags)
         relative, relative_se = statistics.ratio(
             shown, losses[:, level, protocol.fitted.index(REFERENCE)], lags
         )
         scaled = pd.Series(fpe / (fpe.max() or 1)).round(_TIE_DECIMALS)
         columns = {
-            "method": [method.name for method in protocol.methods],
+            "method": [*(method.name for method in protocol.methods), *baselines],
             "fpe": fpe,
             "fpe_se": fpe_se,
             "relative_fpe": relative,

@@ -10,12 +10,15 @@ import torch
 
 from .._core.candidates import Candidates
 from .._core.inputs import ArrayLike, Levels, check_choice, check_count, is_integer
+from .._estimators.dated.calendar import Calendar
+from .._estimators.dated.naive import seasonal_naive
 from ._common import chunks, progress_bar
 from ._comparison import Comparison, in_order, tabulate
 from ._protocol import Protocol, distinct
 
 # Expanding windows are padded to the longest of their batch, so a batch must stay short.
 _MOST_EXPANDING = 32
+NAIVE = "naive"
 
 
 def compare(
@@ -78,6 +81,7 @@ def backtest(
     expanding: bool = False,
     gap: int = 0,
     refit_every: int = 1,
+    time: ArrayLike | None = None,
     methods: str | Sequence[str] = ("JCVMA5", "SAIC", "SBIC", "EWA", "sample"),
     tau: Levels = 0.5,
     p: int | Sequence[int] = 1,
@@ -97,15 +101,20 @@ def backtest(
         expanding: Train on all earlier rows; `window` is then the first training set's size.
         gap: Rows left out before each forecast, whose `y` is not yet known: `h - 1` for `h` steps ahead.
         refit_every: Forecast this many rows from each fit.
+        time: Each row's date, if the index of `y` or `X` does not give it. Only `"naive"` uses it.
+        methods: As in `compare`, and `"naive"`, which repeats the last season, or without dates the last row.
 
     Other options are as in `compare`; `order_on="all"` does look ahead.
     """
-    protocol = Protocol(locals())
+    given, methods = dict(locals()), [methods] if isinstance(methods, str) else list(methods)
+    fitted = ["largest"] if methods == [NAIVE] else [each for each in methods if each != NAIVE]
+    protocol = Protocol(given | {"methods": fitted})
     n, gap = len(protocol.y), check_count(gap, "gap", 0)
     step = min(check_count(refit_every, "refit_every", 1), n)
     check_choice(expanding, "expanding", (True, False))
     sizes = _training_sizes(window, "window", protocol, n - gap - 1)
     index = _time_index(X, y, n)
+    steps = _steps(index, time) if NAIVE in methods else None
 
     parts, frames = [], []
     work = len(protocol.variants) * sum(n - gap - size for size in sizes)
@@ -116,12 +125,17 @@ def backtest(
             for train, test in _windows(protocol, size, expanding, gap, step):
                 forecasts[test] = np.moveaxis(protocol.forecast(variant, train, test), -1, 1)
                 bar.update(int(test.max() - test.min() + 1))
-            losses = protocol.loss(variant, forecasts[rows, ..., None], rows[:, None])[..., 0]
+            forecasts, names = forecasts[rows], [method.name for method in protocol.fitted]
+            if steps:
+                known = size - 1 + (rows - rows[0]) // step * step
+                naive = _naive(protocol, *steps, known, rows, variant.p)
+                forecasts, names = np.dstack([forecasts, naive.T]), [*names, NAIVE]
+            losses = protocol.loss(variant, forecasts[..., None], rows[:, None])[..., 0]
             lags = max(gap, int(4 * (len(rows) / 100) ** (2 / 9)))  # Newey and West's (1994) rule
-            parts += tabulate(protocol, variant, losses, lags, window=size)
+            parts += tabulate(protocol, variant, losses, lags, names[len(protocol.fitted) :], window=size)
             setting = {"window": size, "row": index[rows].to_flat_index(), "actual": protocol.y[rows]}
             for level, each in enumerate(protocol.levels):
-                columns = {m.name: forecasts[rows, level, place] for place, m in enumerate(protocol.fitted)}
+                columns = dict(zip(names, forecasts[:, level].T, strict=True))
                 frames.append(pd.DataFrame(protocol.labels(variant, each) | setting | columns))
     protocol.warn_of_dropped()
     return Comparison(table=in_order(parts), forecasts=in_order(frames))
@@ -142,6 +156,33 @@ def _windows(
         start = np.zeros_like(end) if expanding else end - size
         train = start + np.arange((end - start).max())
         yield np.where(train < end, train, -1), np.minimum(end + gap + np.arange(step), n - 1)
+
+
+def _steps(index: pd.Index, time: Any) -> tuple[np.ndarray, int]:
+    """The number of each row's step, from 0, and the steps in a season."""
+    dates = index if time is None else pd.Index(time)
+    dates = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+    if time is None and not isinstance(dates, pd.DatetimeIndex):
+        return np.arange(len(index)), 1
+    if len(dates) != len(index) or not isinstance(dates, pd.DatetimeIndex) or dates.hasnans:
+        raise ValueError(f"time must hold a datetime for each of the {len(index)} rows")
+    if dates.has_duplicates or not dates.is_monotonic_increasing:
+        raise ValueError(f"the method {NAIVE!r} needs one row for each date, from the oldest to the newest")
+    times = dates.tz_localize(None).to_numpy("datetime64[us]")
+    ordered = np.unique(times)  # an hour comes twice when clocks go back
+    calendar = Calendar.learn(ordered, np.zeros(len(ordered)), str(dates.name or "time"))
+    return calendar.positions(times) - calendar.positions(ordered[:1]), calendar.season
+
+
+def _naive(
+    protocol: Protocol, position: np.ndarray, season: int, known: np.ndarray, rows: np.ndarray, p: int
+) -> np.ndarray:
+    """`(T, rows)`: the seasonal naive forecast of each row, from the rows up to its `known` one."""
+    y = np.full((1, position.max() + 1), np.nan)
+    first = np.unique(position, return_index=True)[1]
+    y[0, position[first]] = protocol.y[first]
+    origin = np.minimum(position[known], position[rows] - 1)
+    return seasonal_naive(y, season, origin, position[rows], list(protocol.levels), p)[:, 0]
 
 
 def _time_index(X: ArrayLike, y: ArrayLike, n: int) -> pd.Index:

@@ -191,3 +191,19 @@ def test_one_warning_names_the_columns_that_some_windows_could_not_use():
     with pytest.warns(jt.RankWarning, match="rows: 'late'$") as caught:
         backtest(frame, y, window=[20, 30], p=[1, 2])
     assert len(caught) == 1
+
+
+def test_the_naive_baseline_repeats_the_last_season_that_was_known():
+    dates = pd.date_range("2020", periods=60, freq="MS").delete(30)
+    y = pd.Series(np.random.default_rng(0).normal(size=59), dates)
+    X = np.arange(59.0)[:, None]
+    result = backtest(X, y, window=45, methods=["sample", "naive"])
+    assert result.table["method"].tolist() == ["sample", "naive"]
+    expected = y[dates[45:] - pd.DateOffset(years=1)].to_numpy()
+    np.testing.assert_array_equal(result.forecasts["naive"], expected)
+    assert result.table["fpe"].iloc[1] == pytest.approx(np.abs(y.iloc[45:] - expected).mean() / 2)
+
+    undated = backtest(X, y.to_numpy(), window=45, gap=2, refit_every=6, methods="naive")
+    np.testing.assert_array_equal(undated.forecasts["naive"], y.iloc[[44, 50]].repeat(6))
+    with pytest.raises(ValueError, match="one row for each date"):
+        backtest(X, y.to_numpy(), window=45, methods="naive", time=dates[np.arange(59) // 2])
