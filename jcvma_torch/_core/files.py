@@ -1,10 +1,14 @@
 """Writing a file so that it is either whole or absent."""
 
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+# `Path` keeps only one of an address's two slashes. A single letter is a Windows drive.
+_ADDRESS = re.compile(r"(?:\w+::)*([A-Za-z][\w+.-]+):[/\\]")
 
 
 @contextmanager
@@ -25,3 +29,17 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def local_folder(path: str | os.PathLike[str], name: str) -> Path:
+    """The folder that the option `name` gives. An address would quietly become a folder such as `s3:`."""
+    text = os.fspath(path)
+    if address := _ADDRESS.match(text):
+        raise ValueError(
+            f"{name} must be a folder on this machine, got the {address[1]}:// address {text!r}; "
+            "write to a local folder, and copy that afterwards"
+        )
+    folder = Path(text).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{name} must be a folder, but {text} is a file")
+    return folder

@@ -1,8 +1,7 @@
 """The processes that share a study: this one alone, or all that `torchrun` started."""
 
+import atexit
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -28,13 +27,15 @@ class Team:
         return items
 
 
-@contextmanager
-def join_team(device: str | torch.device) -> Iterator[Team]:
-    """Under `torchrun`, Lightning Fabric connects the processes and gives each its own device."""
+def join_team(device: str | torch.device) -> Team:
+    """Under `torchrun`, Lightning Fabric connects the processes and gives each its own device.
+
+    They stay connected until they exit: a second group would read the addresses that the first one left in
+    the launcher's store, and hang or crash.
+    """
     chosen, size = usable_device(device), int(os.environ.get("WORLD_SIZE", 1))
     if size == 1 or not distributed.is_torchelastic_launched():
-        yield Team(chosen)
-        return
+        return Team(chosen)
     if chosen.index is not None:
         raise ValueError(
             f"under torchrun each process takes its own device: give {chosen.type!r}, not '{chosen}'"
@@ -45,8 +46,11 @@ def join_team(device: str | torch.device) -> Iterator[Team]:
     local, connected = int(os.environ["LOCAL_WORLD_SIZE"]), distributed.is_initialized()
     fabric = Fabric(accelerator=chosen.type, strategy="ddp", devices=local, num_nodes=size // local)
     fabric.launch()
-    try:
-        yield Team(fabric.device, fabric.global_rank, fabric.world_size)
-    finally:
-        if not connected:
-            distributed.destroy_process_group()
+    if not connected:
+        atexit.register(_disconnect)
+    return Team(fabric.device, fabric.global_rank, fabric.world_size)
+
+
+def _disconnect() -> None:
+    if distributed.is_initialized():
+        distributed.destroy_process_group()

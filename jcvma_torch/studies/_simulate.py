@@ -11,6 +11,7 @@ import torch
 from tqdm.auto import tqdm
 
 from .._core.config import suggest
+from .._core.files import local_folder
 from .._core.inputs import check_count
 from ._common import chunks, progress_bar
 from ._dgps import DGP, DGPS, Cell
@@ -45,7 +46,9 @@ def simulate(
     """
     chunk_size = None if chunk_size is None else check_count(chunk_size, "chunk_size", 1)
     experiments = _plan(study, {**DGPS, **(dgps or {})})
-    with join_team(device) as team, ExitStack() as stack:
+    out = None if out is None else local_folder(out, "out")
+    team = join_team(device)
+    with ExitStack() as stack:
         first = team.rank == 0
         store = Store(out) if first and out is not None else None
         log = stack.enter_context(tensorboard_log(logdir)) if first and logdir is not None else None

@@ -33,6 +33,9 @@ def watched(cell):
     return dataclasses.replace(dgp, draw=draw)
 
 DGPS = {"dgp1": watched}
+if "RANK" in os.environ:  # the command's study is then not the first of its process
+    for seed in (1, 2):
+        studies.simulate(studies.Study(dgp="dgp1", n=10, r2=0.5, methods="EWA", replications=2, seed=seed))
 """
 
 
