@@ -17,7 +17,7 @@ from .._averaging.pipeline import fit_candidates, fit_weights
 from .._core.candidates import Candidates, candidate_mask
 from .._core.folds import FoldSpec, make_folds
 from .._core.inputs import ArrayLike, Levels, check_data
-from .._core.options import Options, WeightsOptions
+from .._core.options import Constraints, Options, WeightsOptions
 from .results import CandidatesResult, JCVMAResult, RegressionResult
 
 Arguments = ParamSpec("Arguments")
@@ -62,6 +62,8 @@ def jcvma(
     engine: str = "auto",
     *,
     order_on: str = "all",
+    bagging: int = 0,
+    constraints: Constraints | None = None,
 ) -> JCVMAResult:
     """Average candidate regressions with the simplex weights that minimise the cross-validation loss.
 
@@ -77,10 +79,14 @@ def jcvma(
         smoothing: `"auto"`, or a bandwidth in the units of `y`; 0 gives the paper's exact estimator.
         intercept: Whether every candidate has one.
         sample_weight: Non-negative `(..., n)`. A weight of 2 counts a row twice.
-        seed: Fixes the random folds, which all batch items share. None draws them from torch's generator.
+        seed: Fixes the random folds and bags, which all batch items share. None takes torch's generator.
         engine: `"compiled"` (CPU), `"tensor"` (any device), or `"auto"` to choose by device.
         order_on: The rows that set the `order`: `"all"` as in the paper, or `"train"` for each fold's own, so
             that the criterion does not flatter columns that fit the held-out rows by chance.
+        bagging: Take the mean of the weights over this many draws of row weights, such as 16, which makes
+            them less noisy. 0 gives the paper's weights.
+        constraints: A function from a cvxpy variable of the `M` weights to linear constraints on it, such as
+            `lambda w: [w <= 0.5, w[0] >= 0.1]`.
     """
     return cross_validate(X, y, sample_weight, Options.among(locals()), JCVMAResult)
 
@@ -113,11 +119,13 @@ def regress(
 
 
 @_eager
-def weigh(predictions: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, options: Options) -> Tensor:
-    data = check_data(predictions, y, sample_weight, options.engine, "predictions")
+def weigh(
+    predictions: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, options: WeightsOptions
+) -> Tensor:
+    data = check_data(predictions, y, sample_weight, options.engine, "predictions", gaps=True)
     if data.X.shape[-1] == 0:
         raise ValueError(f"predictions must have at least one column, got shape {tuple(data.X.shape)}")
-    return fit_weights(data, options)["weights"]
+    return fit_weights(data, options, options.per_level)["weights"]
 
 
 def simplex_weights(
@@ -128,9 +136,15 @@ def simplex_weights(
     *,
     sample_weight: ArrayLike | None = None,
     engine: str = "auto",
+    bagging: int = 0,
+    seed: int | None = 0,
+    constraints: Constraints | None = None,
+    per_level: bool = False,
 ) -> Tensor:
     """The weights `(..., M)` on the simplex that give any models' predictions `(..., n, M)` the least loss.
 
     Options as in `jcvma`. `engine="diffcp"` uses the stock back end of cvxpylayers, for cross-checks.
+    With `per_level`, each of the `T` levels in `tau` has predictions of its own, `(..., T, n, M)`. In rows
+    whose `sample_weight` is 0, the predictions and `y` may be NaN.
     """
     return weigh(predictions, y, sample_weight, WeightsOptions.among(locals()))

@@ -52,6 +52,7 @@ def fit_methods(
             `"MAP"`: the weights of least squared error on the same out-of-fold predictions.
             `"CV"`: the one candidate of least cross-validation loss.
             `"JMA"`: JCVMA with one row in each fold.
+            `"JCVMA-bag16"`, `"JCVMA10-bag8"`, `"JMA-bag16"`: these with that number of bags as `bagging`.
             `"SAIC"`, `"SBIC"`: weights in proportion to `exp(-AIC / 2)` or `exp(-BIC / 2)`.
             `"AIC"`, `"BIC"`: the one candidate with the least criterion.
             `"EWA"`: equal weights.

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core.candidates import Candidates
-from .._core.folds import FoldSpec
+from .._core.candidates import Candidates, check_candidates
+from .._core.folds import FoldSpec, check_folds
 from .._core.inputs import (
     ArrayLike,
     Levels,
@@ -17,9 +17,10 @@ from .._core.inputs import (
     floating_dtype,
 )
 from .._core.loss import elementwise_loss
-from .._core.options import NAMES, Options, WeightsOptions
+from .._core.options import NAMES, Constraints, Options, WeightsOptions
 from .functions import cross_validate, weigh
 from .results import CandidatesResult, JCVMAResult, _in_fitted_order, linear_map
+from .state import Unfitted, loss_record, other_loss
 
 
 class _WithLoss(nn.Module):
@@ -82,7 +83,7 @@ class _WithOptions(_WithLoss):
             setattr(self, self._ATTRIBUTES[name], getattr(options, name))
 
     @property
-    def _options(self) -> Options:
+    def _options(self) -> Any:
         """A module pickled before an option existed takes that option's default."""
         own = {name: getattr(self, kept) for name, kept in self._ATTRIBUTES.items() if hasattr(self, kept)}
         return self._KIND.among(own)
@@ -93,7 +94,17 @@ class SimplexWeights(_WithOptions):
 
     _KIND = WeightsOptions
 
-    def __init__(self, tau: Levels = 0.5, p: int = 1, *, engine: str = "auto") -> None:
+    def __init__(
+        self,
+        tau: Levels = 0.5,
+        p: int = 1,
+        *,
+        engine: str = "auto",
+        bagging: int = 0,
+        seed: int | None = 0,
+        constraints: Constraints | None = None,
+        per_level: bool = False,
+    ) -> None:
         super().__init__(locals())
 
     def forward(self, predictions: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Tensor:
@@ -102,6 +113,7 @@ class SimplexWeights(_WithOptions):
 
 class _WithCandidates(_WithOptions):
     _STATE: tuple[str, ...] = ()
+    _WEIGHS = True
     folds: FoldSpec
 
     def __init__(
@@ -117,14 +129,23 @@ class _WithCandidates(_WithOptions):
         seed: int | None = 0,
         engine: str = "auto",
         order_on: str = "all",
+        bagging: int = 0,
+        constraints: Constraints | None = None,
     ) -> None:
         super().__init__(locals())
+        options = self._options
+        check_folds(options.folds)
+        check_candidates(options.candidates, options.order)
+        if not self._WEIGHS and (bagging or constraints):
+            raise TypeError(f"{type(self).__name__} finds no weights, so it takes no bagging or constraints")
         for name in self._STATE:
-            self.register_buffer(name, torch.empty(0))
+            self.register_buffer(name, torch.empty(0).as_subclass(Unfitted))
 
 
 class CandidateFits(_WithCandidates):
     """`fits(X, y)`: every candidate's coefficients and out-of-fold predictions. Options as in `jcvma`."""
+
+    _WEIGHS = False
 
     def forward(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> CandidatesResult:
         return cross_validate(X, y, sample_weight, self._options, CandidatesResult)
@@ -144,9 +165,11 @@ class JCVMA(_WithCandidates):
     and evaluation mode alike.
     """
 
-    _version = 1
+    _version = 2
     _STATE = ("coef", "intercept", "weights")
+    _RECORD = "loss"
     _names: tuple[str, ...] | None = None  # those of the data frame last fitted
+    _fitted_loss: tuple[Any, int] | None = None  # `tau` and `p` may be changed after a fit
     coef: Tensor
     intercept: Tensor
     weights: Tensor
@@ -157,7 +180,7 @@ class JCVMA(_WithCandidates):
         with torch.inference_mode(False):
             for name in self._STATE:
                 setattr(self, name, getattr(result, name).detach().clone())
-        self._names = result._names
+        self._names, self._fitted_loss = result._names, (result.tau, result.p)
         return result
 
     def forward(self, features: ArrayLike) -> Tensor:
@@ -170,21 +193,45 @@ class JCVMA(_WithCandidates):
             features = as_tensor(_in_fitted_order(features, self._names), "features").to(self.coef)
         return linear_map(features, self.coef, self.intercept, isinstance(self.tau, tuple))
 
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for key in (prefix + name for name in self._STATE):
+            if isinstance(destination[key], Unfitted):
+                destination[key] = destination[key].as_subclass(Tensor)
+        destination[prefix + self._RECORD] = loss_record(*self._fitted_loss or (self.tau, self.p))
+
+    def _check_state(self, state: dict[str, Any], prefix: str, version: int) -> None:
+        if version > self._version:
+            raise RuntimeError(
+                f"this JCVMA state has version {version}, newer than {self._version}: upgrade jcvma_torch"
+            )
+        saved, intercept = None, state.get(prefix + "intercept")
+        if prefix + self._RECORD in state:
+            saved = other_loss(state[prefix + self._RECORD], loss_record(self.tau, self.p))
+        elif isinstance(self.tau, tuple) and isinstance(intercept, Tensor) and intercept.numel():
+            # Version 1 has no record, but its shapes tell some.
+            saved = None if intercept.shape[-1:] == (len(self.tau),) else "another number of levels"
+        if saved:
+            raise RuntimeError(
+                f"this JCVMA state was fitted with {saved}, and the head has {self.extra_repr()}: "
+                "load it into a head with the same tau and p"
+            )
+
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any
     ) -> None:
         """Take the saved shapes. An unfitted head takes the saved dtype too, so that no digit is lost."""
-        if (version := local_metadata.get("version", 1)) > self._version:
-            raise RuntimeError(
-                f"this JCVMA state has version {version}, newer than {self._version}: upgrade jcvma_torch"
-            )
-        fitted, self._names = self.weights.numel() > 0, None
+        self._check_state(state_dict, prefix, local_metadata.get("version", 1))
+        state_dict = {key: value for key, value in state_dict.items() if key != prefix + self._RECORD}
+        fitted = self.weights.numel() > 0
+        if prefix + "weights" in state_dict:
+            self._names, self._fitted_loss = None, (self.tau, self.p)
         for name in self._STATE:
             saved, own = state_dict.get(prefix + name), getattr(self, name)
             if isinstance(saved, Tensor):
                 dtype = own.dtype if fitted or own.dtype != torch.get_default_dtype() else saved.dtype
                 with torch.inference_mode(False):
-                    setattr(self, name, own.new_empty(saved.shape, dtype=dtype))
+                    setattr(self, name, torch.empty(saved.shape, dtype=dtype, device=own.device))
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
 
 

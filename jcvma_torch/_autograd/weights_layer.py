@@ -5,8 +5,6 @@ Layers cannot be copied or pickled, so they live in a cache here and never in a 
 """
 
 import math
-import os
-import threading
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -20,8 +18,10 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 from .. import _solvers
+from .._solvers.constrained import Polytope
 from .._solvers.problem import Engine, WeightsProblem, WeightsSolution
-from .weights import weights_adjoint
+from .constraints import canonicalising
+from .weights import bags_adjoint, weights_adjoint
 
 # Past either size, cvxpy takes far longer to build a layer than the solve takes, with memory that grows
 # as the square of the rows; the back end is then called directly.
@@ -31,19 +31,10 @@ MAX_LAYER_ENTRIES = 2**17
 MAX_STOCK_SIZE = 2**24
 CACHED_LAYERS = 16
 
-_building = threading.Lock()  # cvxpy keeps global state while it canonicalises
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_building.acquire, after_in_parent=_building.release, after_in_child=_building.release
-    )
 
-Saved = tuple[WeightsProblem, WeightsSolution]
-
-
-def _solve(predictions: Tensor, y: Tensor, under: Tensor, over: Tensor, p: int, engine: Engine) -> Saved:
+def _problem(predictions: Tensor, y: Tensor, under: Tensor, over: Tensor, p: int) -> WeightsProblem:
     weight = under + over
-    problem = WeightsProblem(predictions, y, weight, under.sum(-1) / weight.sum(-1), p)
-    return problem, _solvers.solve_weights(problem, engine)
+    return WeightsProblem(predictions, y, weight, under.sum(-1) / weight.sum(-1), p)
 
 
 class _Seats(NamedTuple):
@@ -85,8 +76,8 @@ class _ExactBackEnd(SolverInterface):
     canon_solver = "CLARABEL"
     supports_quad_obj = True  # as a cone, the QP would take cvxpy gigabytes at a thousand rows
 
-    def __init__(self, p: int) -> None:
-        self.p = p
+    def __init__(self, p: int, polytope: Polytope | None) -> None:
+        self.p, self.polytope = p, polytope
 
     def setup(self, ctx: Any) -> None:
         maps = [scipy.sparse.csc_array(matrix) for matrix in (ctx.q, ctx.reduced_A.reduced_mat)]
@@ -101,19 +92,24 @@ class _ExactBackEnd(SolverInterface):
 
     def solve_torch_batch(
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: dict[str, Any], needs_grad: bool
-    ) -> tuple[Tensor, Tensor, tuple[Saved, Tensor, Tensor] | None]:
-        predictions, y, under, over = (seats.read((q, A)) for seats in self.seats)
-        saved = _solve(predictions, y, under**self.p, over**self.p, self.p, solver_args["engine"])
-        solver_args["status"].append(saved[1].converged)
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        parameters = [seats.read((q, A)) for seats in self.seats]
+        solution = _solvers.solve_weights(self._problem(parameters), solver_args["engine"], self.polytope)
+        solver_args["state"] += [*parameters, *solution]
         # The layer recovers only the weights, so the slacks and the duals are not filled in.
-        primal = torch.nn.functional.pad(saved[1].weights, (self.weights.start, 0))
-        return primal, primal.new_zeros(len(primal), 0), (saved, under, over) if needs_grad else None
+        primal = torch.nn.functional.pad(solution.weights, (self.weights.start, 0))
+        return primal, primal.new_zeros(len(primal), 0), solver_args["state"]
+
+    def _problem(self, parameters: Sequence[Tensor]) -> WeightsProblem:
+        predictions, y, under, over = parameters
+        return _problem(predictions, y, under**self.p, over**self.p, self.p)
 
     def derivative_torch_batch(
-        self, dprimal: Tensor, ddual: Tensor, saved_state: tuple[Saved, Tensor, Tensor]
+        self, dprimal: Tensor, ddual: Tensor, state: list[Tensor]
     ) -> tuple[None, Tensor, Tensor]:
-        saved, *roots = saved_state
-        gradients = list(weights_adjoint(*saved, dprimal[:, self.weights]))
+        problem, roots, solution = self._problem(state[:4]), state[2:4], WeightsSolution(*state[4:])
+        state.clear()
+        gradients = list(weights_adjoint(problem, solution, self.polytope, dprimal[:, self.weights]))
         if self.p == 2:
             gradients[2:] = (2 * root * gradient for root, gradient in zip(roots, gradients[2:], strict=True))
         canonical = [dprimal.new_zeros(size, len(dprimal)).T for size in self.sizes]
@@ -122,11 +118,31 @@ class _ExactBackEnd(SolverInterface):
         return None, canonical[0], canonical[1]
 
 
-class _NarrowMap:
-    """A sparse matrix that reads only the entries of its argument that it needs."""
+class _SavedState(torch.autograd.Function):
+    """Passes the layer's weights on, and keeps its back end's state where autograd can free it.
 
-    def __init__(self, matrix: Any) -> None:
-        self.used = np.unique(matrix.indices)
+    cvxpylayers would hold that list for as long as any result lives. It is emptied here, and filled again
+    just before the layer's own backward pass.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, weights: Tensor, state: list[Tensor]) -> Tensor:
+        ctx.save_for_backward(*(tensor.detach() for tensor in state))
+        ctx.state = state
+        state.clear()
+        return weights.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        ctx.state[:] = ctx.saved_tensors
+        return gradient, None
+
+
+class _Map:
+    """A sparse matrix that is transposed once, and if `narrow` reads only the entries that it needs."""
+
+    def __init__(self, matrix: Any, narrow: bool) -> None:
+        self.used = np.unique(matrix.indices) if narrow else slice(None)
         self.narrow, self.T = matrix[:, self.used], matrix.T.tocsr()
 
     def __matmul__(self, parameters: Any) -> Any:
@@ -134,12 +150,12 @@ class _NarrowMap:
 
 
 @lru_cache(maxsize=CACHED_LAYERS)
-def _layer(n: int, count: int, p: int, stock: bool) -> CvxpyLayer:
+def _layer(n: int, count: int, p: int, polytope: Polytope | None, stock: bool) -> CvxpyLayer:
     """The paper's program. `under` and `over` are the `p`-th roots of each row's two costs.
 
     With the costs themselves in a quadratic objective, cvxpy takes a minute for a few thousand rows.
     """
-    with _building, torch.inference_mode(False), torch.device("cpu"):
+    with canonicalising, torch.inference_mode(False), torch.device("cpu"):
         predictions, y, under, over = (cp.Parameter(shape) for shape in ((count, n), n, n, n))
         w, u, v = cp.Variable(count), cp.Variable(n), cp.Variable(n)
         if p == 1:
@@ -147,60 +163,92 @@ def _layer(n: int, count: int, p: int, stock: bool) -> CvxpyLayer:
         else:
             cost = cp.sum_squares(cp.multiply(under, u)) + cp.sum_squares(cp.multiply(over, v))
         constraints = [y == w @ predictions + u - v, u >= 0, v >= 0, cp.sum(w) == 1, w >= 0]
+        if polytope is not None:
+            lift = 0 if stock else 2  # the same constraints without zeros, so that seats are evenly spaced
+            constraints.append((polytope.rows.numpy() + lift) @ w <= lift)
         problem = cp.Problem(cp.Minimize(cost), constraints)
         layer = CvxpyLayer(
-            problem, [predictions, y, under, over], [w], solver=None if stock else _ExactBackEnd(p)
+            problem, [predictions, y, under, over], [w], solver=None if stock else _ExactBackEnd(p, polytope)
         )
     if not stock:
         # SciPy copies every parameter to apply a map. The quadratic term is a constant that the back end
         # does not read, and the linear term takes few of them.
         layer.P = layer._P_scipy = None
-        layer._q_scipy = _NarrowMap(layer._q_scipy)
+        layer._q_scipy, layer._A_scipy = _Map(layer._q_scipy, narrow=True), _Map(layer._A_scipy, narrow=False)
     return layer
 
 
 class _Direct(torch.autograd.Function):
-    """The layer's back end, for problems too large to canonicalise."""
+    """The layer's back end, for problems too large to canonicalise, and for bags, which share their data."""
 
     @staticmethod
-    def forward(
-        ctx: Any, predictions: Tensor, y: Tensor, under: Tensor, over: Tensor, p: int, engine: Engine
-    ) -> Any:
-        ctx.saved = _solve(predictions.detach().mT, y.detach(), under.detach(), over.detach(), p, engine)
-        return ctx.saved[1].weights.clone(), ctx.saved[1].converged.clone()
+    def forward(ctx: Any, p: int, engine: Engine, polytope: Polytope | None, *inputs: Any) -> Any:
+        *data, draws = inputs
+        predictions, y, under, over = data = [tensor.detach() for tensor in data]
+        problem = _problem(predictions.mT, y, under, over, p)
+        if draws is None:
+            solution = _solvers.solve_weights(problem, engine, polytope)
+            found = solution.weights.clone(), solution.converged.clone()
+        else:
+            solution = _solvers.solve_bags(problem, engine, polytope, draws)
+            found = solution.weights.mean(1), solution.converged.all(1)
+        ctx.save_for_backward(*data, draws, *solution)
+        ctx.p, ctx.polytope = p, polytope
+        return found
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor, _: Tensor) -> Any:
-        predictions, y, under, over = weights_adjoint(ctx.saved[0], ctx.saved[1], gradient)
-        return predictions.mT, y, under, over, None, None
+        predictions, y, under, over, draws, *solution = ctx.saved_tensors
+        found = _problem(predictions.mT, y, under, over, ctx.p), WeightsSolution(*solution), ctx.polytope
+        predictions, *rest = (
+            weights_adjoint(*found, gradient) if draws is None else bags_adjoint(*found, gradient, draws)
+        )
+        return None, None, None, predictions.mT, *rest, None
 
 
 def optimal_weights(
-    predictions: Tensor, y: Tensor, weight: Tensor, tau: Tensor, p: int, engine: Engine | None
+    predictions: Tensor,
+    y: Tensor,
+    weight: Tensor,
+    tau: Tensor,
+    p: int,
+    engine: Engine | None,
+    polytope: Polytope | None = None,
+    draws: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The weights `(B, M)` for predictions `(B, n, M)`, and whether each was proven optimal.
 
-    Without an engine, the stock back end of cvxpylayers solves the problem.
+    With `draws` `(D, n)` they are the mean over these factors on the row weights. Without an engine, the
+    stock back end of cvxpylayers solves the problem.
     """
     _, n, count = predictions.shape
-    costs = tau[:, None] * weight, (1 - tau[:, None]) * weight
-    if engine is not None:
-        # A square root at zero has no derivative, though the weights have one in that row's weight.
-        rootless = p == 2 and weight.requires_grad and bool((weight == 0).any())
-        if n > MAX_LAYER_ROWS or n * count > MAX_LAYER_ENTRIES or rootless:
-            return _Direct.apply(predictions, y, *costs, p, engine)
-    roots = [cost.sqrt() if p == 2 else cost for cost in costs]
     if engine is None:
-        return _stock_weights(predictions, y, roots, p)
-    status: list[Tensor] = []
-    (weights,) = _layer(n, count, p, False)(
-        predictions.mT, y, *roots, solver_args={"engine": engine, "status": status}
+        masses = [weight] if draws is None else [weight * factors for factors in draws]
+        weights = torch.stack([_stock_weights(predictions, y, mass, tau, p, polytope) for mass in masses])
+        return weights.mean(0), torch.ones_like(tau, dtype=torch.bool)
+    # A square root at zero has no derivative, though the weights have one in that row's weight.
+    rootless = p == 2 and weight.requires_grad and bool((weight == 0).any())
+    entries = count * (n if polytope is None else n + len(polytope.rows))
+    if n > MAX_LAYER_ROWS or entries > MAX_LAYER_ENTRIES or rootless or draws is not None:
+        return _Direct.apply(p, engine, polytope, predictions, y, *_costs(weight, tau, 1), draws)
+    state: list[Tensor] = []
+    (weights,) = _layer(n, count, p, polytope, False)(
+        predictions.mT, y, *_costs(weight, tau, p), solver_args={"engine": engine, "state": state}
     )
-    return weights, status[0]
+    converged = WeightsSolution(*state[4:]).converged
+    return _SavedState.apply(weights, state), converged
 
 
-def _stock_weights(predictions: Tensor, y: Tensor, roots: list[Tensor], p: int) -> tuple[Tensor, Tensor]:
+def _costs(weight: Tensor, tau: Tensor, root: int) -> list[Tensor]:
+    """Each row's costs of under- and over-prediction, or if `root` is 2 their square roots."""
+    costs = [tau[:, None] * weight, (1 - tau[:, None]) * weight]
+    return [cost.sqrt() for cost in costs] if root == 2 else costs
+
+
+def _stock_weights(
+    predictions: Tensor, y: Tensor, weight: Tensor, tau: Tensor, p: int, polytope: Polytope | None
+) -> Tensor:
     """diffcp around Clarabel, on data brought to unit scale. It raises if a solve fails."""
     _, n, count = predictions.shape
     most = MAX_LAYER_ROWS if p == 1 else math.isqrt(MAX_STOCK_SIZE // (count + 3))
@@ -209,7 +257,7 @@ def _stock_weights(predictions: Tensor, y: Tensor, roots: list[Tensor], p: int) 
             f'engine="diffcp" takes at most {most:,} rows of {count} candidates at p={p}, got {n:,}; '
             'use engine="auto"'
         )
-    centre = predictions.detach().mean(-1)
+    centre, roots = predictions.detach().mean(-1), _costs(weight, tau, p)
     scale = (y.detach() - centre).abs().mean(-1, keepdim=True).clamp(min=1e-300)
     unit = (roots[0] + roots[1]).detach().mean(-1, keepdim=True)
     parameters = (
@@ -217,6 +265,6 @@ def _stock_weights(predictions: Tensor, y: Tensor, roots: list[Tensor], p: int) 
         (y - centre) / scale,
         *(root / unit for root in roots),
     )
-    (weights,) = _layer(n, count, p, True)(*parameters, solver_args={"solve_method": "Clarabel"})
+    (weights,) = _layer(n, count, p, polytope, True)(*parameters, solver_args={"solve_method": "Clarabel"})
     weights = weights.clamp(min=0)
-    return weights / weights.sum(-1, keepdim=True), torch.ones_like(weights[:, 0], dtype=torch.bool)
+    return weights / weights.sum(-1, keepdim=True)

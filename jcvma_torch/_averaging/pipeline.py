@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,14 +16,16 @@ from .._core.batching import Batch
 from .._core.candidates import average, candidate_mask, entry_order
 from .._core.errors import ConvergenceWarning, RankWarning, warn
 from .._core.folds import Folds, by_row, check_weighted_folds, training_counts
-from .._core.inputs import Data, broadcast_batches
+from .._core.inputs import Data, broadcast_batches, refuse_where
 from .._core.loss import mean_loss
 from .._core.names import listing
 from .._core.noise import without_noise
 from .._core.options import Options
 from .._core.whitening import rounding_of
+from .._solvers.constrained import Polytope
 from .._solvers.problem import AUTO_BANDWIDTH, Engine, FitProblem, FitSolution
 from .._solvers.resolution import unresolved
+from .bagging import bag_draws
 
 MAX_NAMED = 10
 # Why a result may not be optimal, and what to do about it.
@@ -38,6 +41,25 @@ BEYOND_FLOAT64 = (
 Fields = dict[str, Tensor]
 
 
+class _Weighing(NamedTuple):
+    """How the weights of every problem in a call are chosen."""
+
+    polytope: Polytope | None
+    draws: Tensor | None  # (bags, n)
+
+
+def _weighing(options: Options, count: int, data: Data) -> _Weighing:
+    from .._autograd.constraints import polytope_of
+
+    # cvxpy takes a second to import, so it waits until now, but not for the threads.
+    import_module(".._autograd.weights_layer", __package__)
+    polytope = None if options.constraints is None else polytope_of(options.constraints, count)
+    draws = (
+        bag_draws(options.bagging, data.X.shape[-2], options.seed, data.X.device) if options.bagging else None
+    )
+    return _Weighing(polytope, draws)
+
+
 def _bandwidth(options: Options) -> float:
     if options.p == 2 and options.tau == 0.5:
         return 0.0  # smoothing a parabola only lifts it
@@ -45,19 +67,22 @@ def _bandwidth(options: Options) -> float:
 
 
 def _cross_validate(
-    problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, averaged: bool
+    problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, weighing: _Weighing | None
 ) -> Fields:
     """The folds' results for one chunk, and if asked the weights and the average."""
     predictions, losses = out_of_fold(problem, coef, label, rows)
     fields = {"oof": by_row(predictions, rows, problem.y.shape[1]), "candidate_cv_loss": losses}
-    if averaged:
+    if weighing is not None:
         from .._autograd.weights_layer import optimal_weights
 
-        criterion = tested_rows(problem, rows)
-        weights, fields["converged"] = optimal_weights(predictions, *criterion, problem.engine)
+        criterion, (polytope, draws) = tested_rows(problem, rows), weighing
+        draws = draws if draws is None or rows is None else draws[:, rows]
+        weights, fields["converged"] = optimal_weights(
+            predictions, *criterion, problem.engine, polytope, draws
+        )
         model = average(weights, coef[:, 0])
-        # At a smooth minimum the weights' own movement does not change the loss.
-        fixed = weights.detach() if problem.p == 2 else weights
+        # At a smooth minimum the weights' own movement does not change the loss. Bagged ones are not at it.
+        fixed = weights.detach() if problem.p == 2 and draws is None else weights
         cv_loss = mean_loss((fixed[:, None] @ predictions.mT).mT, *criterion)[:, 0]
         fields |= {"weights": weights, "cv_loss": cv_loss, "coef": model[:, 1:], "intercept": model[:, 0]}
     return fields
@@ -88,7 +113,12 @@ def _solve_in_own_orders(problem: FitProblem, data: Data, options: Options) -> t
 
 
 def _fit_chunk(
-    data: Data, options: Options, engine: Engine, folds: Folds, averaged: bool, chunk: tuple[Tensor, ...]
+    data: Data,
+    options: Options,
+    engine: Engine,
+    folds: Folds,
+    weighing: _Weighing | None,
+    chunk: tuple[Tensor, ...],
 ) -> Fields:
     X, y, weight, tau, mask, label = chunk
     problem = FitProblem(
@@ -109,7 +139,7 @@ def _fit_chunk(
         coef, solution = _solve_in_own_orders(problem, replace(data, X=X, y=y, weight=weight), options)
     else:
         coef, solution = _solve(problem)
-    fields = _cross_validate(problem, coef, label, folds.rows, averaged) if folds.count else {}
+    fields = _cross_validate(problem, coef, label, folds.rows, weighing) if folds.count else {}
     fields |= {
         "converged": solution.converged.flatten(1).all(1) & fields.get("converged", True),
         "unresolved": unresolved(problem, solution.exact[:, 0]),
@@ -141,13 +171,13 @@ def fit_candidates(
 
     # Whole chunks on threads leave no stage serial, but autograd's hooks belong to the calling thread.
     untracked = engine.shortcuts and not any(tensor.requires_grad for tensor in (X, y, weight))
-    floats_each = folds.label.shape[-1] * (3 * K + 8 * count) + 4 * (1 + folds.count) * count * (K + 1)
+    weighing = _weighing(options, count, data) if averaged else None
+    floats_each = folds.label.shape[-1] * (3 * K + 8 * count + 2 * options.bagging)
+    floats_each += 4 * (1 + folds.count) * count * (K + 1)
     batch = Batch(axes, options.tau, floats_each, device, torch.get_num_threads() if untracked else 1)
     rows = batch.split(X, 2), batch.split(y, 1), batch.split(weight, 1)
     chunks = zip(*rows, batch.tau, batch.split(mask, 2), batch.split(folds.label, 1), strict=True)
-    if averaged:  # cvxpy takes a second to import, so it waits until now, but not for the threads
-        import_module(".._autograd.weights_layer", __package__)
-    fit_chunk = partial(_fit_chunk, data, options, engine, folds, averaged)
+    fit_chunk = partial(_fit_chunk, data, options, engine, folds, weighing)
     if engine.shortcuts and batch.threads > 1:
         parts = engine.shortcuts.map_on_threads(fit_chunk, chunks, batch.threads)
     else:
@@ -162,22 +192,50 @@ def fit_candidates(
 
 
 def fit_weights(data: Data, options: Options, per_level: bool = False) -> Fields:
-    """The `weights` for the predictions in `data.X`, which if `per_level` has the results' axis of levels."""
+    """The `weights` for the predictions in `data.X`, which if `per_level` has the results' axis of levels.
+
+    Rows of weight 0 may hold NaN.
+    """
     from .._autograd.weights_layer import optimal_weights
 
-    own_axes = data.X.shape[: -2 - (per_level and isinstance(options.tau, tuple))]
+    n, count = data.X.shape[-2:]
+    levels = len(options.tau) if isinstance(options.tau, tuple) else 0
+    per_level = per_level and levels > 0
+    if per_level and data.X.shape[-3:-2] != (levels,):
+        raise ValueError(
+            f"with per_level=True, predictions must have shape (..., {levels}, n, M) for the {levels} levels "
+            f"in tau, got {tuple(data.X.shape)}"
+        )
+    own_axes = data.X.shape[: -2 - per_level]
     axes = broadcast_batches(predictions=own_axes, y=data.y.shape[:-1], sample_weight=data.weight.shape[:-1])
-    batch = Batch(axes, options.tau, 8 * data.X.shape[-2] * data.X.shape[-1], data.X.device)
+    batch = Batch(axes, options.tau, n * (8 * count + 2 * options.bagging), data.X.device)
+    weighing = _weighing(options, count, data)
     engine = None if data.engine == "diffcp" else _solvers.engine_named(data.engine)
     predictions, y, weight = first_order_only(data.X, data.y, data.weight)
+    predictions, y, weight = _without_gaps(predictions, y, weight, per_level)
     inputs = (batch.split(predictions, 2, per_level), batch.split(y, 1), batch.split(weight, 1), batch.tau)
     chunks = [
-        optimal_weights(columns.double(), response.double(), mass, levels, options.p, engine)
-        for columns, response, mass, levels in zip(*inputs, strict=True)
+        optimal_weights(columns.double(), response.double(), mass, tau, options.p, engine, *weighing)
+        for columns, response, mass, tau in zip(*inputs, strict=True)
     ]
     weights, converged = (batch.join(parts) for parts in zip(*chunks, strict=True))
     _warn_of_unconverged(converged, ITERATION_LIMIT)
     return {"weights": data.result(weights), "converged": data.result(converged)}
+
+
+def _without_gaps(
+    predictions: Tensor, y: Tensor, weight: Tensor, per_level: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Put 0 for NaN, which only rows of weight 0 may hold. Those rows' weights then have no gradient."""
+    if not (predictions.detach().sum() + y.detach().sum()).isnan():
+        return predictions, y, weight
+    wanted = "finite wherever sample_weight is not 0"
+    counted = (weight[..., None, :] if per_level else weight)[..., None] > 0
+    for name, values, matter in (("predictions", predictions, counted), ("y", y, weight > 0)):
+        refuse_where((values.isnan() & matter).sum_to_size(values.shape) > 0, values, name, wanted)
+    gaps = predictions.isnan().any(-1)
+    gaps = (gaps.any(-2) if per_level else gaps) | y.isnan()
+    return predictions.nan_to_num(), y.nan_to_num(), torch.where(gaps, 0, weight)
 
 
 def _warn_of_dropped(dropped: Tensor, names: tuple[str, ...] | None) -> None:

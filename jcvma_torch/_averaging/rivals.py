@@ -18,27 +18,31 @@ from .pipeline import Fields, fit_candidates, fit_weights
 FOLD_RULES = ("JCVMA", "MAP", "CV")
 RULES = (*FOLD_RULES, "JMA", "SAIC", "SBIC", "AIC", "BIC", "EWA", "largest", "sample")
 _NAME = re.compile(rf"({'|'.join(FOLD_RULES)})([2-9]|[1-9][0-9]+)")
+_BAGGED = re.compile(r"(JCVMA[0-9]*|JMA)-bag([1-9][0-9]*)")
 _ROUNDING = 64  # residuals within this many rounding errors of y are an exact fit
 
 
 @dataclass(frozen=True)
 class Method:
-    """`folds` is the number in a name such as JCVMA10."""
+    """`folds` is the number in a name such as JCVMA10, and `bags` the last in JCVMA10-bag16."""
 
     name: str
     rule: str
     folds: int | None = None
+    bags: int = 0
 
 
 def parse_methods(names: str | Sequence[str]) -> list[Method]:
     methods = []
     for name in [names] if isinstance(names, str) else names:
-        if match := _NAME.fullmatch(str(name)):
-            methods.append(Method(name, match[1], int(match[2])))
-        elif name in RULES:
-            methods.append(Method(name, name))
+        bagged = _BAGGED.fullmatch(str(name))
+        plain, bags = (bagged[1], int(bagged[2])) if bagged else (name, 0)
+        if match := _NAME.fullmatch(str(plain)):
+            methods.append(Method(name, match[1], int(match[2]), bags))
+        elif plain in RULES:
+            methods.append(Method(name, plain, None, bags))
         else:
-            known = [*(f"{rule}5" for rule in FOLD_RULES), *RULES[len(FOLD_RULES) :]]
+            known = [*(f"{rule}5" for rule in FOLD_RULES), "JCVMA5-bag16", *RULES[len(FOLD_RULES) :]]
             raise ValueError(f"unknown method {name!r}; {suggest(name, known)}")
     if not methods or len(set(methods)) < len(methods):
         raise ValueError(f"methods must list one method or more, each once, got {names!r}")
@@ -48,19 +52,22 @@ def parse_methods(names: str | Sequence[str]) -> list[Method]:
 def fit_rules(
     data: Data, options: Options, methods: list[Method], split: Callable[[int], FoldSpec] = int
 ) -> dict[str, Fields]:
-    """Fit the candidates once for each distinct set of folds. `split` turns a number of folds into them."""
+    """Fit the candidates once for each set of folds and bags. `split` turns a number of folds into them."""
     n = data.X.shape[-2]
     mask = candidate_mask(options.candidates, options.order, options.intercept, data)
 
-    # Folds are keyed by their number; None is the `folds` option.
-    keys = {m: n if m.rule == "JMA" else m.folds for m in methods if m.rule in (*FOLD_RULES, "JMA")}
+    # Fits are keyed by their numbers of folds and of bags; None is the `folds` option.
+    keys = {m: (n if m.rule == "JMA" else m.folds, m.bags) for m in methods if m.rule in (*FOLD_RULES, "JMA")}
     folds = {
-        key: make_folds(options.folds if key is None else n if key == n else split(key), options.seed, data)
-        for key in keys.values()
+        J: make_folds(options.folds if J is None else n if n == J else split(J), options.seed, data)
+        for J, _ in dict.fromkeys(keys.values())
     }
     averaged = {key for method, key in keys.items() if method.rule in ("JCVMA", "JMA")}
     validated = {
-        key: fit_candidates(data, options, mask, folds[key], averaged=key in averaged) for key in folds
+        (J, bags): fit_candidates(
+            data, replace(options, bagging=bags), mask, folds[J], averaged=(J, bags) in averaged
+        )
+        for J, bags in dict.fromkeys(keys.values())
     }
     fits = next(iter(validated.values()), None) or fit_candidates(data, options, mask, None, averaged=False)
     shared = {name: fits[name] for name in ("candidates", "candidate_coef", "candidate_intercept")}

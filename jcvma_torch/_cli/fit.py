@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._core.files import local_folder
 from . import options
 
 if TYPE_CHECKING:
@@ -43,12 +44,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="order the columns in each fold, or on all rows (default: in each fold below 20 rows a term)",
     )
     group.add_argument("--always", **options.NAMES, help="columns that every candidate holds")
+    group.add_argument(
+        "--bagging",
+        type=int,
+        default=0,
+        metavar="N",
+        help="steady the weights over N bags, such as 16 (default: 0)",
+    )
     group.add_argument("--no-intercept", action="store_true", help="fit without an intercept")
     group.add_argument("--no-sort", action="store_true", help="let the predictions of several levels cross")
 
     group = parser.add_argument_group("rows")
     group.add_argument("--folds", type=int, default=5, metavar="J", help="the number of folds (default: 5)")
-    group.add_argument("--seed", type=int, default=0, metavar="N", help="seeds the folds (default: 0)")
+    group.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="seeds the folds and bags (default: 0)"
+    )
     kind = group.add_mutually_exclusive_group()
     kind.add_argument("--group", metavar="COLUMN", help="keep rows with one value of this in one fold")
     kind.add_argument("--forward", action="store_true", help="test each fold after its training rows")
@@ -59,8 +69,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     levels = options.levels(args)
     options.check_outputs([args.out, args.report], [args.file])
-    if args.logdir and Path(args.logdir).is_file():
-        raise ValueError(f"--logdir {args.logdir} is a file, not a folder")
+    if args.logdir:
+        local_folder(args.logdir, "--logdir")
     from .._encoding.design import select
     from .._io import read_table
 
@@ -131,6 +141,7 @@ def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection
         always=find_all(args.always, names),
         cv=TimeSeriesSplit(args.folds) if args.forward else args.folds,
         smoothing=args.smoothing,
+        bagging=args.bagging,
         fit_intercept=not args.no_intercept,
         categorical=[name for name in names if chosen.kinds[name] == "category"],
         trend=[name for name in names if chosen.kinds[name] == "date"],

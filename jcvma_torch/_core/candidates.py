@@ -21,14 +21,15 @@ MAX_SUBSET_COLUMNS = 16
 TIE_DECIMALS = 12
 
 
-def _column_numbers(columns: Iterable[int], K: int, name: str) -> list[int]:
+def _column_numbers(columns: Iterable[int], K: int | None, name: str) -> list[int]:
     listed: Any = columns.tolist() if hasattr(columns, "tolist") else columns
     if not isinstance(listed, Iterable) or isinstance(listed, str):
         raise TypeError(f"{name} must be a list of column numbers, got {columns!r}")
     listed = list(listed)
     for column in listed:
-        if not is_integer(column) or not 0 <= column < K:
-            raise ValueError(f"{name} must hold column numbers from 0 to {K - 1}, got {column!r}")
+        if not is_integer(column) or column < 0 or (K is not None and column >= K):
+            last = "K - 1" if K is None else K - 1
+            raise ValueError(f"{name} must hold column numbers from 0 to {last}, got {column!r}")
     if len(set(listed)) < len(listed):
         raise ValueError(f"{name} must name each column once, got {listed}; a mask must hold bools")
     return [int(column) for column in listed]
@@ -103,23 +104,30 @@ def average(weights: Tensor, coef: Tensor) -> Tensor:
     return (weights[..., None] * coef).sum(-2)
 
 
-def _given_mask(candidates: Any, K: int) -> Tensor:
+def _given_mask(candidates: Any, K: int | None) -> Tensor:
+    """A mask or lists of columns, for `K` columns or for as many as they mention."""
     if not hasattr(candidates, "dtype"):
         if not isinstance(candidates, Iterable):
             raise TypeError(
                 f'candidates must be "nested", "subsets", a bool mask or lists of columns, got {candidates!r}'
             )
-        lists = list(candidates)
+        lists: Any = list(candidates)
         if not _holds_bools(lists):
-            mask = torch.zeros(len(lists), K, dtype=torch.bool, device="cpu")
-            for m, columns in enumerate(lists):
-                mask[m, _column_numbers(columns, K, f"candidates[{m}]")] = True
-            return mask
+            numbers = [_column_numbers(columns, K, f"candidates[{m}]") for m, columns in enumerate(lists)]
+            width = 1 + max((max(columns, default=0) for columns in numbers), default=0) if K is None else K
+            lists = np.zeros((len(numbers), width), dtype=bool)
+            for row, columns in zip(lists, numbers, strict=True):
+                row[columns] = True
         candidates = lists
     mask = as_tensor(candidates, "candidates")
     if mask.dtype != torch.bool:
         raise TypeError(
             f"an array of candidates must be a bool mask, got {mask.dtype}; give column numbers as lists"
+        )
+    if mask.ndim < 2 or K not in (None, mask.shape[-1]) or mask.shape[-2] == 0:
+        raise ValueError(
+            f"candidates must have shape (..., M, {'K' if K is None else K}) with M at least 1, "
+            f"got {tuple(mask.shape)}"
         )
     return mask
 
@@ -130,24 +138,29 @@ def _holds_bools(value: Any) -> bool:
     return isinstance(value, bool) or str(getattr(value, "dtype", "")).endswith("bool")
 
 
+def _kind(candidates: Candidates, order: str | None) -> str | None:
+    kind = check_choice(candidates, "candidates", KINDS) if isinstance(candidates, str) else None
+    if order is not None and kind != "nested":
+        raise ValueError(f'order={order!r} needs candidates="nested"; other candidates have no order to set')
+    return kind
+
+
+def check_candidates(candidates: Candidates, order: str | None) -> None:
+    """Refuse candidates that would suit no data."""
+    if _kind(candidates, order) is None:
+        _given_mask(candidates, None)
+
+
 def candidate_mask(
     candidates: Candidates, order: str | None, intercept: bool, data: Data, groups: Groups | None = None
 ) -> Tensor:
     """The mask that the `candidates` and `order` options describe."""
-    K, kind = data.X.shape[-1], isinstance(candidates, str) and check_choice(candidates, "candidates", KINDS)
+    K, kind = data.X.shape[-1], _kind(candidates, order)
     if order is not None:
         broadcast_batches(X=data.X.shape[:-2], y=data.y.shape[:-1], sample_weight=data.weight.shape[:-1])
-        if kind != "nested":
-            raise ValueError(
-                f'order={order!r} needs candidates="nested"; other candidates have no order to set'
-            )
         ranking = column_order(data.X, data.y, order, data.weight, intercept=intercept)
-        return (groups or Groups.of(range(K))).column_masks(kind, ranking)
+        return (groups or Groups.of(range(K))).column_masks("nested", ranking)
     mask = (nested if kind == "nested" else all_subsets)(K) if kind else _given_mask(candidates, K)
-    if mask.ndim < 2 or mask.shape[-1] != K or mask.shape[-2] == 0:
-        raise ValueError(
-            f"candidates must have shape (..., M, {K}) with M at least 1, got {tuple(mask.shape)}"
-        )
     return mask.to(data.X.device, copy=True)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .inputs import Data, as_tensor, check_data, check_finite, is_integer
+from .inputs import Data, as_tensor, check_count, check_data, check_finite, check_seed, is_integer
 
 FoldSpec = Any  # a number of folds, labels (..., n), or (train, test) pairs
 
@@ -30,13 +30,12 @@ def random_labels(n: int, folds: int, seed: int | None) -> Tensor:
     """The paper's split: `n // folds` random rows in each fold, and the remainder in the last."""
     if not 2 <= folds <= n:
         raise ValueError(f"folds must be at least 2 and at most the number of rows, {n}, got {folds}")
-    if seed is not None and not (is_integer(seed) and 0 <= seed < 2**64):
-        raise ValueError(f"seed must be None or an integer from 0 to 2**64 - 1, got {seed!r}")
-    generator = None if seed is None else torch.Generator().manual_seed(int(seed))
+    seed = check_seed(seed)
+    generator = None if seed is None else torch.Generator().manual_seed(seed)
     return (torch.randperm(n, generator=generator, device="cpu") // (n // folds)).clamp(max=folds - 1)
 
 
-def _from_labels(labels: Any, n: int) -> Folds:
+def _from_labels(labels: Any, n: int | None) -> Folds:
     if not isinstance(labels, Tensor) and np.asarray(labels).dtype.kind in "OUSM":
         array = np.asarray(labels)
         missing = np.isin(array.astype(str), ("None", "nan", "NaT", "<NA>")) & (array.dtype.kind in "OM")
@@ -46,8 +45,8 @@ def _from_labels(labels: Any, n: int) -> Folds:
             )
         labels = np.unique(array.astype(str), return_inverse=True)[1].reshape(array.shape)
     labels = as_tensor(labels, "folds")
-    if labels.shape[-1:] != (n,):
-        raise ValueError(f"folds, as labels, must have shape (..., {n}), got {tuple(labels.shape)}")
+    if labels.ndim == 0 or labels.shape[-1] == 0 or n not in (None, labels.shape[-1]):
+        raise ValueError(f"folds, as labels, must have shape (..., {n or 'n'}), got {tuple(labels.shape)}")
     check_finite(labels, "folds")
     ordered, rows = labels.sort(-1)
     ranks = torch.nn.functional.pad(ordered[..., 1:] != ordered[..., :-1], (1, 0)).cumsum(-1)
@@ -56,26 +55,32 @@ def _from_labels(labels: Any, n: int) -> Folds:
     return Folds(int(ranks.max()) + 1, torch.empty_like(ranks).scatter_(-1, rows, ranks))
 
 
-def _row_numbers(index: Any, n: int, name: str) -> Tensor:
+def _row_numbers(index: Any, n: int | None, name: str) -> Tensor:
     rows = as_tensor(index, name).cpu()
-    if rows.dtype == torch.bool and rows.shape == (n,):
+    if rows.dtype == torch.bool and rows.ndim == 1 and n in (None, len(rows)):
         rows = rows.nonzero()[:, 0]
     if rows.ndim != 1 or len(rows) == 0 or rows.is_floating_point() or rows.dtype == torch.bool:
         raise ValueError(
             f"{name} must be a non-empty list of row numbers, got shape {tuple(rows.shape)}, {rows.dtype}"
         )
-    outside = rows[(rows < 0) | (rows >= n)]
+    outside = rows[rows < 0] if n is None else rows[(rows < 0) | (rows >= n)]
     if len(outside):
-        raise ValueError(f"{name} must hold row numbers from 0 to {n - 1}, got {outside[0].item()}")
+        last = "n - 1" if n is None else n - 1
+        raise ValueError(f"{name} must hold row numbers from 0 to {last}, got {outside[0].item()}")
     return rows.long()
 
 
-def _from_pairs(pairs: list[Any], n: int) -> Folds:
+def _pair(pair: Any, n: int | None, name: str) -> list[Tensor]:
+    if not isinstance(pair, list | tuple) or len(pair) != 2:
+        raise ValueError(f"{name} must be a (train, test) pair, got {type(pair).__name__}")
+    return [_row_numbers(rows, n, f"{name}[{side}]") for side, rows in enumerate(pair)]
+
+
+def _from_pairs(given: list[Any], n: int | None) -> Folds:
+    pairs = [_pair(pair, n, f"folds[{j}]") for j, pair in enumerate(given)]
+    n = n or 1 + max(int(rows.max()) for pair in pairs for rows in pair)
     trains, tests, complements = [], [], True
-    for j, pair in enumerate(pairs):
-        if not isinstance(pair, list | tuple) or len(pair) != 2:
-            raise ValueError(f"folds[{j}] must be a (train, test) pair, got {type(pair).__name__}")
-        train, test = (_row_numbers(rows, n, f"folds[{j}][{side}]") for side, rows in enumerate(pair))
+    for j, (train, test) in enumerate(pairs):
         counts = train.bincount(minlength=n)
         if counts[test].any():
             raise ValueError(
@@ -103,23 +108,35 @@ def _is_pair(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) == 2 and np.iterable(value[0])
 
 
+def _given_folds(folds: FoldSpec, n: int | None) -> Folds:
+    """Labels or pairs, for `n` rows or for as many as they mention."""
+    if hasattr(folds, "dtype"):
+        return _from_labels(folds, n)
+    if not isinstance(folds, Iterable) or isinstance(folds, str):
+        hint = "; for a splitter, pass splitter.split(X)" if hasattr(folds, "get_n_splits") else ""
+        raise TypeError(f"folds must be a whole number, labels or (train, test) pairs, got {folds!r}{hint}")
+    listed = list(folds)
+    if not listed:
+        raise ValueError("folds must not be empty; a splitter's `split(X)` can be used only once")
+    if isinstance(folds, tuple) and _is_pair(folds) and not _is_pair(folds[0]):
+        raise ValueError("folds must be a list of pairs, got one pair; write folds=[(train, test)]")
+    return _from_pairs(listed, n) if _is_pair(listed[0]) else _from_labels(listed, n)
+
+
+def check_folds(folds: FoldSpec) -> None:
+    """Refuse folds that would suit no data."""
+    if is_integer(folds):
+        check_count(folds, "folds", least=2)
+    else:
+        _given_folds(folds, None)
+
+
 def make_folds(folds: FoldSpec, seed: int | None, data: Data) -> Folds:
     """The folds that the `folds` option describes, on the data's device."""
     n, device = data.X.shape[-2], data.X.device
-    if is_integer(folds):
-        made = Folds(int(folds), random_labels(n, int(folds), seed))
-    elif hasattr(folds, "dtype"):
-        made = _from_labels(folds, n)
-    elif isinstance(folds, Iterable) and not isinstance(folds, str):
-        listed = list(folds)
-        if not listed:
-            raise ValueError("folds must not be empty; a splitter's `split(X)` can be used only once")
-        if isinstance(folds, tuple) and _is_pair(folds) and not _is_pair(folds[0]):
-            raise ValueError("folds must be a list of pairs, got one pair; write folds=[(train, test)]")
-        made = _from_pairs(listed, n) if _is_pair(listed[0]) else _from_labels(listed, n)
-    else:
-        hint = "; for a splitter, pass splitter.split(X)" if hasattr(folds, "get_n_splits") else ""
-        raise TypeError(f"folds must be a whole number, labels or (train, test) pairs, got {folds!r}{hint}")
+    made = (
+        Folds(int(folds), random_labels(n, int(folds), seed)) if is_integer(folds) else _given_folds(folds, n)
+    )
     rows, train = (None if part is None else part.to(device) for part in (made.rows, made.train))
     return Folds(made.count, made.label.to(device), rows, train)
 

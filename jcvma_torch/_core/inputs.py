@@ -89,6 +89,12 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def check_seed(seed: Any) -> int | None:
+    if seed is not None and not (is_integer(seed) and 0 <= seed < 2**64):
+        raise ValueError(f"seed must be None or an integer from 0 to 2**64 - 1, got {seed!r}")
+    return None if seed is None else int(seed)
+
+
 def check_levels(tau: Levels) -> float | tuple[float, ...]:
     wanted = "tau must be a number strictly between 0 and 1, or a non-empty sequence of them"
     try:
@@ -191,8 +197,15 @@ class Data:
 
 
 def check_data(
-    X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, engine: str, name: str = "X"
+    X: ArrayLike,
+    y: ArrayLike,
+    sample_weight: ArrayLike | None,
+    engine: str,
+    name: str = "X",
+    *,
+    gaps: bool = False,
 ) -> Data:
+    """With `gaps`, `X` and `y` may hold NaN, and the caller must look where."""
     given = {name: X, "y": y} | ({} if sample_weight is None else {"sample_weight": sample_weight})
     devices = {key: value.device for key, value in given.items() if isinstance(value, Tensor)}
     if len(set(devices.values())) > 1:
@@ -217,7 +230,10 @@ def check_data(
     for key in given:
         if key != name:
             tensors[key] = check_per_row(tensors[key], key, matrix, name)
-        check_finite(tensors[key], key)
+        if gaps and key != "sample_weight":
+            refuse_where(tensors[key].isinf(), tensors[key], key, "finite")
+        else:
+            check_finite(tensors[key], key)
 
     if sample_weight is None:
         weight = torch.ones(matrix.shape[-2], dtype=torch.float64, device=solver_device)

@@ -6,7 +6,9 @@ from typing import Any, Self
 
 from .candidates import ORDERS, Candidates, Groups
 from .folds import FoldSpec
-from .inputs import check_choice, check_levels, check_power, check_smoothing
+from .inputs import check_choice, check_count, check_levels, check_power, check_seed, check_smoothing
+
+Constraints = Callable[[Any], Any]  # from a cvxpy variable of the weights to linear constraints on it
 
 ENGINES = ("auto", "compiled", "tensor")
 
@@ -20,6 +22,15 @@ def _reusable(option: Any) -> Any:
     return list(option) if isinstance(option, Iterator) else option
 
 
+def _check_constraints(constraints: Any) -> Constraints | None:
+    if constraints is not None and not callable(constraints):
+        raise TypeError(
+            "constraints must be a function of the weights, such as lambda w: [w <= 0.5, w[0] >= 0.1], "
+            f"got {type(constraints).__name__}"
+        )
+    return constraints
+
+
 @dataclass(frozen=True)
 class Options:
     tau: float | tuple[float, ...] = _option(0.5, check_levels)
@@ -29,9 +40,11 @@ class Options:
     folds: FoldSpec = _option(5, _reusable)
     smoothing: float | str = _option("auto", check_smoothing)
     intercept: bool = _option(True, lambda value: bool(check_choice(value, "intercept", (True, False))))
-    seed: int | None = _option(0)
+    seed: int | None = _option(0, check_seed)
     engine: str = _option("auto", lambda value: check_choice(value, "engine", ENGINES))
     order_on: str = _option("all", lambda value: check_choice(value, "order_on", ("all", "train")))
+    bagging: int = _option(0, lambda value: check_count(value, "bagging", least=0))
+    constraints: Constraints | None = _option(None, _check_constraints)
     column_groups: Groups | None = _option(
         None
     )  # the estimators' own: what enters nested candidates together
@@ -46,6 +59,7 @@ class Options:
 @dataclass(frozen=True)
 class WeightsOptions(Options):
     engine: str = _option("auto", lambda value: check_choice(value, "engine", (*ENGINES, "diffcp")))
+    per_level: bool = _option(False, lambda value: bool(check_choice(value, "per_level", (True, False))))
 
 
 NAMES = tuple(each.name for each in fields(WeightsOptions))

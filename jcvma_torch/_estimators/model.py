@@ -80,6 +80,7 @@ class Model(TableModel):
         "order_on": str,
         "always": list,
         "smoothing": str | float | int,
+        "bagging": int,
         "fit_intercept": bool,
         "trend": list,
         "sort_levels": bool,

@@ -18,7 +18,7 @@ from .model import Model, TableModel, numbers, require, written_in_version_1
 FORMAT, VERSION = "jcvma-model", 2
 KINDS: dict[str, type[TableModel]] = {kind.KIND: kind for kind in (Model,)}
 # What a version 1 model, in a file or in a pickle, did without recording it.
-_SETTINGS_OF_VERSION_1 = {"order_on": "all"}
+_SETTINGS_OF_VERSION_1 = {"order_on": "all", "bagging": 0}
 
 
 def to_document(model: TableModel) -> dict[str, Any]:

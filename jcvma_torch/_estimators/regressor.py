@@ -9,7 +9,7 @@ import torch
 from .._api.functions import cross_validate
 from .._api.results import JCVMAResult
 from .._core.candidates import ORDERS
-from .._core.inputs import check_choice
+from .._core.inputs import check_choice, check_count
 from .._core.options import Options
 from .._encoding.encoding import Encoding
 from .._encoding.leaks import notify_leaks
@@ -44,6 +44,8 @@ class JCVMARegressor(TableEstimator):
         A number of random folds, which keep `groups` together if they are given.
     smoothing : "auto" or float
         The bandwidth in the units of `y`; 0 gives the exact fits.
+    bagging : int
+        Average the weights over this many draws of row weights, such as 16; 0 gives the paper's weights.
     fit_intercept : bool
     categorical : columns
         Columns to take as categories although they hold numbers, dates or many different texts.
@@ -54,7 +56,7 @@ class JCVMARegressor(TableEstimator):
     sort_levels : bool
         Sort each row's predictions, so that levels do not cross.
     random_state : int, RandomState or None
-        Seeds the random folds.
+        Seeds the random folds and the bags.
 
     Attributes
     ----------
@@ -83,6 +85,7 @@ class JCVMARegressor(TableEstimator):
         always: Any = None,
         cv: Any = DEFAULT_FOLDS,
         smoothing: float | str = "auto",
+        bagging: int = 0,
         fit_intercept: bool = True,
         categorical: Any = None,
         trend: Any = None,
@@ -98,6 +101,7 @@ class JCVMARegressor(TableEstimator):
         self.always = always
         self.cv = cv
         self.smoothing = smoothing
+        self.bagging = bagging
         self.fit_intercept = fit_intercept
         self.categorical = categorical
         self.trend = trend
@@ -122,6 +126,7 @@ class JCVMARegressor(TableEstimator):
             "candidates": torch.from_numpy(masks[:, encoding.groups]),
             "folds": training.folds,
             "smoothing": self.smoothing,
+            "bagging": settings["bagging"],
             "intercept": self.fit_intercept,
             "seed": settings["random_state"],
         }
@@ -149,6 +154,7 @@ class JCVMARegressor(TableEstimator):
             "order_on": check_choice(self.order_on, "order_on", ("auto", "train", "all")),
             "always": resolve(self.always, names, "always"),
             "smoothing": float(self.smoothing) if isinstance(self.smoothing, Real) else self.smoothing,
+            "bagging": check_count(self.bagging, "bagging", least=0),
             "fit_intercept": bool(self.fit_intercept),
             "trend": resolve(self.trend, names, "trend"),
             "sort_levels": bool(self.sort_levels),

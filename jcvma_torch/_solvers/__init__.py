@@ -1,12 +1,16 @@
 """Tensors in, optimum and status out: no autograd and no names. Each engine is imported on first use."""
 
+from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 
 import torch
+from torch import Tensor
 
+from .._core.batching import chunk_size
 from .._core.loss import mean_loss
 from .auto import Automatic
+from .constrained import Polytope, solve_constrained
 from .problem import GRADIENT_TOLERANCE, Engine, FitProblem, FitSolution, WeightsProblem, WeightsSolution
 
 # The weights' LP costs the square of its number of candidates at each pivot, so past the first number
@@ -26,12 +30,66 @@ def fit(problem: FitProblem) -> FitSolution:
 
 
 @torch.no_grad()
-def solve_weights(problem: WeightsProblem, engine: Engine) -> WeightsSolution:
+def solve_weights(problem: WeightsProblem, engine: Engine, polytope: Polytope | None) -> WeightsSolution:
+    if polytope is not None:
+        return _on(engine, lambda chosen: solve_constrained(problem, chosen, polytope))
+    return engine.solve_weights(problem) if _solved_whole(problem) else _generate_columns(problem, engine)
+
+
+@torch.no_grad()
+def solve_bags(
+    problem: WeightsProblem, engine: Engine, polytope: Polytope | None, draws: Tensor
+) -> WeightsSolution:
+    """A solution, with fields `(B, D, ...)`, for each of the `draws` `(D, n)` of factors on row weights."""
+    return _on(engine, lambda chosen: _solve_bags(problem, chosen, polytope, draws))
+
+
+def _on(engine: Engine, solve: Callable[[Engine], WeightsSolution]) -> WeightsSolution:
+    """A solve that takes shortcuts starts again without them if they cannot be compiled."""
+    return engine.run(solve) if isinstance(engine, Automatic) else solve(engine)
+
+
+def _solve_bags(
+    problem: WeightsProblem, engine: Engine, polytope: Polytope | None, draws: Tensor
+) -> WeightsSolution:
+    if engine.shortcuts and polytope is None and _solved_whole(problem):
+        parts = [engine.shortcuts.solve_weights(problem, draws)]
+    else:
+        parts = [
+            solve_weights(bagged(problem, some), engine, polytope)
+            for some in draws.split(bags_at_once(problem))
+        ]
+    by_item = (
+        [part.unflatten(0, (len(problem.y), -1)) for part in field] for field in zip(*parts, strict=True)
+    )
+    return WeightsSolution(*(torch.cat(field, 1) if field[1:] else field[0] for field in by_item))
+
+
+def bagged(problem: WeightsProblem, draws: Tensor) -> WeightsProblem:
+    """One problem for each item and then each of the `draws` `(D, n)`."""
+
+    def repeated(tensor: Tensor) -> Tensor:
+        return tensor[:, None].expand(-1, len(draws), *tensor.shape[1:]).flatten(0, 1)
+
+    weight = (problem.weight[:, None] * draws).flatten(0, 1)
+    return WeightsProblem(
+        repeated(problem.predictions), repeated(problem.y), weight, repeated(problem.tau), problem.p
+    )
+
+
+def bags_at_once(problem: WeightsProblem) -> int:
+    """How many copies of the problem make a chunk."""
+    items, count, n = problem.predictions.shape
+    return chunk_size(8 * items * count * (n + count), problem.y.device)
+
+
+def _solved_whole(problem: WeightsProblem) -> bool:
+    return problem.p == 2 or problem.predictions.shape[1] <= WHOLE_LP_CANDIDATES
+
+
+def _generate_columns(problem: WeightsProblem, engine: Engine) -> WeightsSolution:
     predictions = problem.predictions
     items, count, n = predictions.shape
-    if problem.p == 2 or count <= WHOLE_LP_CANDIDATES:
-        return engine.solve_weights(problem)
-
     gain = -mean_loss(predictions.mT, problem.y, problem.weight, problem.tau, 1)
     chosen = torch.zeros(items, 0, dtype=torch.int64, device=predictions.device)
     while True:

@@ -27,7 +27,7 @@ class Automatic:
             error.args[0] if isinstance(error, CompileError) else repr(error),
         )
 
-    def _run(self, solve: Callable[[Engine], Result]) -> Result:
+    def run(self, solve: Callable[[Engine], Result]) -> Result:
         try:
             return solve(self._engine)
         except CompileError as error:
@@ -39,7 +39,7 @@ class Automatic:
         return self._engine.shortcuts
 
     def fit(self, problem: FitProblem) -> FitSolution:
-        return self._run(lambda engine: engine.fit(problem))
+        return self.run(lambda engine: engine.fit(problem))
 
     def solve_weights(self, problem: WeightsProblem) -> WeightsSolution:
-        return self._run(lambda engine: engine.solve_weights(problem))
+        return self.run(lambda engine: engine.solve_weights(problem))

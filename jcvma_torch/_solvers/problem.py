@@ -101,6 +101,17 @@ class WeightsSolution(NamedTuple):
     converged: Tensor  # (B,)
 
 
+class Program(NamedTuple):
+    """Quantile regressions in the units of the simplex method."""
+
+    q: Tensor  # (P, k, n)
+    y: Tensor
+    weight: Tensor
+    nudged: Tensor  # y, moved off its ties
+    level: Tensor  # tau, tilted for each row
+    used: Tensor  # (P, k): false for a column of zeros
+
+
 class FitGradients(NamedTuple):
     X: Tensor
     y: Tensor
@@ -122,6 +133,12 @@ class Shortcuts(Protocol):
     def take_adjoints(
         self, problem: FitProblem, solution: FitSolution, centre: Tensor, gradient: Tensor, out: FitGradients
     ) -> Tensor: ...
+
+    def solve_weights(self, problem: WeightsProblem, draws: Tensor) -> WeightsSolution:
+        """A solution for each item and then each bag, whose row weights are multiplied by `draws` (D, n)."""
+
+    def solve_program(self, program: Program, row: Tensor, limit: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The optimal coefficients, their rows and if they are proven, from 0 with `row` in the slots."""
 
     def map_on_threads(self, function: Any, jobs: Iterable[Any], threads: int) -> list[Any]: ...
 

@@ -9,7 +9,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+from sklearn.model_selection import KFold
 from torch import nn
+from torch.optim.swa_utils import AveragedModel
 from torch.testing import assert_close
 
 import jcvma_torch as jt
@@ -84,9 +86,91 @@ def test_a_version_1_state_loads_and_a_newer_one_is_refused():
     state, head = torch.load(Path(__file__).with_name("head_v1.pt"), weights_only=True), jt.JCVMA()
     head.load_state_dict(state)
     assert head(torch.tensor([[1.0, 1.0], [0.0, 2.0]])).tolist() == pytest.approx([0.0, -5.0], abs=1e-9)
-    state._metadata[""]["version"] = 2
+    state._metadata[""]["version"] = 3
     with pytest.raises(RuntimeError, match="upgrade"):
         head.load_state_dict(state)
+
+
+@pytest.mark.parametrize(
+    "saved, own",
+    [
+        ({"tau": 0.1}, {"tau": 0.9}),
+        ({"tau": 0.9, "p": 2}, {"tau": 0.9}),
+        ({"tau": [0.1, 0.9]}, {"tau": 0.9}),
+        ({"tau": [0.1, 0.9]}, {"tau": [0.9, 0.1]}),
+        ({"tau": 0.9}, {"tau": [0.9]}),
+    ],
+)
+def test_a_state_of_another_loss_is_refused_and_changes_nothing(saved, own):
+    other, head = jt.JCVMA(**saved), jt.JCVMA(**own)
+    other.fit(X, y)
+    before = head.fit(X, -y).predict(X)
+    other.tau, other.p = head.tau, head.p  # what counts is the loss of the fit
+    for strict in (True, False):
+        with pytest.raises(RuntimeError, match=r"fitted with tau=.*the head has tau="):
+            nn.Sequential(head).load_state_dict(dict(nn.Sequential(other).state_dict()), strict=strict)
+    assert torch.equal(head(X), before)
+
+
+def test_a_state_still_loads_in_half_precision_and_without_its_record():
+    head, fresh = jt.JCVMA([0.1, 0.9]), jt.JCVMA([0.1, 0.9])
+    head.fit(X, y)
+    fresh.load_state_dict({name: value.half() for name, value in head.state_dict().items()})
+    assert_close(fresh(X), head(X), rtol=0, atol=0.01)
+    fresh.load_state_dict(dict(head.named_buffers()))
+    with pytest.raises(RuntimeError, match="another number of levels"):
+        jt.JCVMA([0.1, 0.5, 0.9]).load_state_dict(dict(head.named_buffers()))
+
+
+@pytest.mark.parametrize("use_buffers", [False, True])
+def test_an_average_around_an_unfitted_head_says_what_to_do(use_buffers):
+    network = Network()
+    early = AveragedModel(network, use_buffers=use_buffers)
+    network(X, y)
+    with pytest.raises(RuntimeError, match="wrap only the layers below the head"):
+        early.update_parameters(network)
+    late = AveragedModel(network, use_buffers=use_buffers)
+    late.update_parameters(network)
+    assert torch.equal(late(X), network(X))
+    assert b"jcvma_torch._" not in pickle.dumps(jt.JCVMA())
+
+
+@pytest.mark.parametrize("module", [jt.JCVMA, jt.JCVCriterion, jt.CandidateFits])
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"folds": 1}, "folds must be a whole number of at least 2"),
+        ({"folds": 2.5}, "folds must be a whole number, labels or"),
+        ({"folds": "five"}, "folds must be a whole number, labels or"),
+        ({"folds": KFold()}, r"splitter\.split"),
+        ({"folds": []}, "must not be empty"),
+        ({"folds": [3, 3, 3]}, "2 distinct values"),
+        ({"folds": [([0, 1], [1])]}, "must not train on a row that it tests"),
+        ({"folds": [([0, 1], [-1])]}, "row numbers from 0"),
+        ({"seed": -1}, "seed must"),
+        ({"seed": 0.5}, "seed must"),
+        ({"candidates": "nestd"}, "candidates must be one of"),
+        ({"candidates": 3}, "candidates must be"),
+        ({"candidates": []}, "M at least 1"),
+        ({"candidates": [[0], [1, 1]]}, "each column once"),
+        ({"candidates": [["price"]]}, "column numbers"),
+        ({"candidates": torch.ones(2, 3)}, "bool mask"),
+        ({"candidates": "subsets", "order": "pvalue"}, "needs candidates"),
+        ({"bagging": True}, "bagging must be a whole number"),
+        ({"constraints": [0.5]}, "constraints must be a function"),
+    ],
+)
+def test_wrong_options_are_refused_at_construction(module, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        module(**options)
+
+
+def test_options_that_only_data_can_judge_wait_for_it():
+    rows = torch.arange(64)
+    for folds in (64, rows % 3, list("ab" * 32), [(rows < 30, rows > 40)], KFold(3).split(X)):
+        assert jt.JCVCriterion(folds=folds, candidates=[[], [2]])(X, y) > 0
+    with pytest.raises(ValueError, match="from 0 to 2, got 7"):
+        jt.JCVCriterion(candidates=[[7]])(X, y)
 
 
 def test_to_and_modes():

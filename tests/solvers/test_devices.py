@@ -115,6 +115,16 @@ def test_every_operation_is_deterministic_and_batched_on_cuda(p):
     assert_close(found, fit_and_gradient(X, y, p=p, order="pvalue"), rtol=1e-6, atol=1e-6)
 
 
+@both_losses
+def test_bags_and_constraints_keep_to_the_datas_device_and_to_what_cuda_runs(p):
+    X, y = map(torch.tensor, simulated(40, 3))
+    options = {"p": p, "bagging": 2, "constraints": lambda w: [w <= 0.45]}
+    with UnfitForCuda() as operations, torch.device("meta"):
+        found = fit_and_gradient(X, y, engine="tensor", **options)
+    assert not operations.found
+    assert_close(found, fit_and_gradient(X, y, **options), rtol=1e-6, atol=1e-6)
+
+
 @pytest.mark.parametrize("n", [1, 32, 33, 257, 1025, 9000])
 def test_the_stand_ins_equal_torchs_own_operations(n):
     from jcvma_torch._core.whitening import qr_triangle

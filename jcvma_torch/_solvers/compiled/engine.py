@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import problem as rules
-from ..problem import FitGradients, FitProblem, FitSolution, WeightsProblem, WeightsSolution
+from ..problem import FitGradients, FitProblem, FitSolution, Program, WeightsProblem, WeightsSolution
 from .adjoint import Adjoint, AdjointWork, add_adjoints
 from .candidates import Inputs, Outputs, Tree, Workspace, fit_items
 from .design import new_design
@@ -17,6 +17,7 @@ from .lbfgs import new_lbfgs
 from .linalg import Floats, Ints, padded_zeros
 from .pivoting import new_vertex
 from .predictions import Accumulator, Predictor, TestGradients, Tests, carry_back_items, predict_items
+from .program import Programs, solve_programs
 from .quantile import new_simplex
 from .quantile_folds import new_shared_start
 from .runtime.threads import item_ranges, run_tasks, split, thread_count
@@ -128,22 +129,24 @@ def fit(problem: FitProblem) -> FitSolution:
     return FitSolution(*map(torch.from_numpy, out))
 
 
-def solve_weights(problem: WeightsProblem) -> WeightsSolution:
+def solve_weights(problem: WeightsProblem, draws: Tensor | None = None) -> WeightsSolution:
     items, count, n = problem.predictions.shape
+    solves = items if draws is None else items * len(draws)
     inputs = WeightsInputs(
         predictions=problem.predictions.detach().numpy(),
         y=_array(problem.y),
         weight=_array(problem.weight),
         tau=_array(problem.tau),
+        draws=np.ones((1, n)) if draws is None else _array(draws),
         tie_breakers=_tie_breakers(n),
         limit=rules.iteration_limit(count),
     )
     out = WeightsOutputs(
-        weights=np.zeros((items, count)),
-        free=np.zeros((items, count), np.bool_),
-        interpolated=np.zeros((items, n), np.bool_),
-        dual=np.zeros((items, n)),
-        converged=np.zeros(items, np.bool_),
+        weights=np.zeros((solves, count)),
+        free=np.zeros((solves, count), np.bool_),
+        interpolated=np.zeros((solves, n), np.bool_),
+        dual=np.zeros((solves, n)),
+        converged=np.zeros(solves, np.bool_),
     )
 
     def arguments(stop: Ints) -> tuple[Any, ...]:
@@ -162,11 +165,25 @@ def solve_weights(problem: WeightsProblem) -> WeightsSolution:
             out,
         )
 
-    work = 4 * items * n * count * count
+    work = 4 * solves * n * count * count
     run_tasks(
         quantile_weights if problem.p == 1 else expectile_weights, arguments, item_ranges(items, work), work
     )
     return WeightsSolution(*map(torch.from_numpy, out))
+
+
+def solve_program(program: Program, row: Tensor, limit: int) -> tuple[Tensor, Tensor, Tensor]:
+    items, k, n = program.q.shape
+    found = _array(row).copy(), np.zeros((items, k)), np.zeros(items, np.bool_)
+    given = Programs._make((*map(_array, program[:5]), *found, limit))
+
+    def arguments(stop: Ints) -> tuple[Any, ...]:
+        sample = new_sample(n, k)
+        return given, sample, new_simplex(sample, n, 1), new_vertex(k), new_scratch(n, k, stop)
+
+    work = 4 * items * n * k * k
+    run_tasks(solve_programs, arguments, item_ranges(items, work), work)
+    return torch.from_numpy(given.coef), torch.from_numpy(given.row), torch.from_numpy(given.converged)
 
 
 def predict_tests(

@@ -42,12 +42,13 @@ class WeightsInputs(NamedTuple):
     y: Floats
     weight: Floats
     tau: Floats
+    draws: Floats  # (D, n): the positive factors on the row weights in each bag; without bagging, ones
     tie_breakers: Floats
     limit: int
 
 
 class WeightsOutputs(NamedTuple):
-    """`WeightsSolution` as arrays, zero at first."""
+    """`WeightsSolution` as arrays, zero at first, with one entry for each bag of each item."""
 
     weights: Floats
     free: NDArray[np.bool_]
@@ -138,14 +139,26 @@ def _load_differences(inputs: WeightsInputs, item: int, p: int, work: Difference
 
 
 @kernel
+def _load_bag(inputs: WeightsInputs, item: int, bag: int, work: Differences, n: int) -> None:
+    """Give the loaded rows the bag's weights, with mean 1."""
+    given, draws, weight = inputs.weight[item], inputs.draws[bag], work.sample.weight
+    mass = 0.0
+    for position in range(n):
+        i = np.uint64(work.source[position])
+        weight[position] = given[i] * draws[i]
+        mass += weight[position]
+    for position in range(n):
+        weight[position] /= mass / n
+
+
+@kernel
 def _write_weights(work: Differences, out: Floats) -> None:
     total = 0.0
     for j in range(len(out)):
-        if work.weights[j] * max(work.size[j], 1.0) < NEGLIGIBLE_WEIGHT:
-            work.weights[j] = 0.0
-        total += work.weights[j]
-    for j in range(len(out)):
-        out[work.candidate[j]] = work.weights[j] / total
+        weight = 0.0 if work.weights[j] * max(work.size[j], 1.0) < NEGLIGIBLE_WEIGHT else work.weights[j]
+        out[work.candidate[j]], total = weight, total + weight
+    for m in range(len(out)):
+        out[m] /= total
 
 
 @kernel
@@ -165,6 +178,31 @@ def _append_constraints(work: Differences, n: int, k: int, vertex: Vertex) -> No
     vertex.spacing[0] = 2.0 / n
 
 
+@kernel
+def _read_vertex(
+    work: Differences, n: int, pull: Floats, vertex: Vertex, out: WeightsOutputs, at: int
+) -> None:
+    """Turn the LP's coefficients into weights, and record its basis and its rows' multipliers."""
+    sample, scratch, k = work.sample, work.scratch, out.weights.shape[1] - 1
+    work.weights[k] = 1.0
+    for j in range(k):
+        work.weights[j] /= max(work.size[j], 1.0)
+        work.weights[k] -= work.weights[j]
+        out.free[at, work.candidate[j]] = True
+
+    row_scores(sample.weight, sample.level, pull, n, scratch.scores)
+    price_edges(vertex, k, scratch.short, scratch.other)
+    for slot in range(k):
+        i = vertex.row[slot]
+        if i >= n:
+            work.weights[i - n], out.free[at, work.candidate[i - n]] = 0.0, False
+        elif i >= 0:
+            out.interpolated[at, work.source[i]] = True
+            scratch.scores[i] -= scratch.short[slot]
+    for i in range(n):
+        out.dual[at, work.source[i]] = scratch.scores[i]
+
+
 @entry
 def quantile_weights(
     inputs: WeightsInputs,
@@ -175,38 +213,25 @@ def quantile_weights(
     first: int,
     last: int,
 ) -> None:
-    """The LP, as a quantile regression with one more row for each constraint."""
-    sample, scratch, k = work.sample, work.scratch, inputs.predictions.shape[1] - 1
+    """The LP, as a quantile regression with a row for each constraint. A bag starts from the one before."""
+    sample, k, bags = work.sample, inputs.predictions.shape[1] - 1, len(inputs.draws)
     for item in range(first, last):
         n = _load_differences(inputs, item, 1, work)
-        out.converged[item] = out.free[item, work.candidate[k]] = True
+        for position in range(n):
+            i, ties = work.source[position], inputs.tie_breakers
+            break_ties(sample, position, inputs.tau[item], ties[0, i], ties[1, i])
         if n > 0:
-            for position in range(n):
-                i = work.source[position]
-                break_ties(
-                    sample, position, inputs.tau[item], inputs.tie_breakers[0, i], inputs.tie_breakers[1, i]
-                )
             _append_constraints(work, n, k, vertex)
-            out.converged[item] = solve_quantile(
-                sample, n + k + 1, vertex, k, False, inputs.limit, simplex, work.weights, scratch
-            )
-            for j in range(k):
-                work.weights[j] /= max(work.size[j], 1.0)
-                work.weights[k] -= work.weights[j]
-                out.free[item, work.candidate[j]] = True
-
-            row_scores(sample.weight, sample.level, simplex.everything.pull, n, scratch.scores)
-            price_edges(vertex, k, scratch.short, scratch.other)
-            for slot in range(k):
-                i = vertex.row[slot]
-                if i >= n:
-                    work.weights[i - n], out.free[item, work.candidate[i - n]] = 0.0, False
-                elif i >= 0:
-                    out.interpolated[item, work.source[i]] = True
-                    scratch.scores[i] -= scratch.short[slot]
-            for i in range(n):
-                out.dual[item, work.source[i]] = scratch.scores[i]
-        _write_weights(work, out.weights[item])
+        for bag in range(bags):
+            at = item * bags + bag
+            out.converged[at] = out.free[at, work.candidate[k]] = True
+            if n > 0:
+                _load_bag(inputs, item, bag, work, n)
+                out.converged[at] = solve_quantile(
+                    sample, n + k + 1, vertex, k, False, inputs.limit, simplex, work.weights, work.scratch
+                )
+                _read_vertex(work, n, simplex.everything.pull, vertex, out, at)
+            _write_weights(work, out.weights[at])
 
 
 @kernel
@@ -271,28 +296,40 @@ def _step_on_face(loss: Loss, work: Differences, n: int, face: Face, size: int) 
     return kept
 
 
+@kernel
+def _descend(loss: Loss, work: Differences, n: int, face: Face, size: int, limit: int) -> tuple[int, bool]:
+    """Admit the most useful candidate, take a Newton step, and repeat. Returns the size, and success."""
+    sample, residual, stalled = work.sample, face.newton.residual, False
+    compute_scores(loss, residual, 0.0, residual, sample.weight, n, work.scratch.scores)
+    for _ in range(limit):
+        entering, balanced = _price_candidates(work, n, len(work.candidate), face.gains)
+        if n == 0 or (entering < 0 and balanced):
+            return size, True
+        if work.scratch.stop[0]:
+            break
+        if entering >= 0 and (balanced or not stalled) and size < len(face.members):
+            face.members[size] = entering
+            size += 1
+        previous, size = size, _step_on_face(loss, work, n, face, size)
+        stalled = size < previous
+    return size, False
+
+
 @entry
 def expectile_weights(
     inputs: WeightsInputs, work: Differences, face: Face, out: WeightsOutputs, first: int, last: int
 ) -> None:
-    """The QP, by an active-set method: admit the most useful candidate, take a Newton step, and repeat."""
-    sample, scratch, count = work.sample, work.scratch, inputs.predictions.shape[1]
+    """The QP, by an active-set method. A bag starts from the one before."""
+    count, bags = inputs.predictions.shape[1], len(inputs.draws)
     for item in range(first, last):
         n = _load_differences(inputs, item, 2, work)
-        loss, size, stalled = Loss(inputs.tau[item], 2, 0.0), 1, False
+        loss, size = Loss(inputs.tau[item], 2, 0.0), 1
         face.members[0] = count - 1
-        copy(sample.y, n, face.newton.residual)
-        compute_scores(loss, sample.y, 0.0, sample.y, sample.weight, n, scratch.scores)
-        for _ in range(inputs.limit):
-            entering, balanced = _price_candidates(work, n, count, face.gains)
-            out.converged[item] = n == 0 or (entering < 0 and balanced)
-            if out.converged[item] or scratch.stop[0]:
-                break
-            if entering >= 0 and (balanced or not stalled) and size < len(face.members):
-                face.members[size] = entering
-                size += 1
-            previous, size = size, _step_on_face(loss, work, n, face, size)
-            stalled = size < previous
-        _write_weights(work, out.weights[item])
-        for m in range(count):
-            out.free[item, m] = out.weights[item, m] > 0.0
+        copy(work.sample.y, n, face.newton.residual)
+        for bag in range(bags):
+            at = item * bags + bag
+            _load_bag(inputs, item, bag, work, n)
+            size, out.converged[at] = _descend(loss, work, n, face, size, inputs.limit)
+            _write_weights(work, out.weights[at])
+            for m in range(count):
+                out.free[at, m] = out.weights[at, m] > 0.0

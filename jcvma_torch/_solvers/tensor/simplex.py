@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem import FRESH_PIVOTS, NUDGE, PIVOT_TOLERANCE, SLOPE_TOLERANCE, TILT, tie_breakers
+from ..problem import FRESH_PIVOTS, NUDGE, PIVOT_TOLERANCE, SLOPE_TOLERANCE, TILT, Program, tie_breakers
 from .batched import combine, project, running_sum, subset
 
 FREE = -1
@@ -16,15 +16,6 @@ FREE = -1
 SINGULAR = 1e7
 # After this many rounds, each further one doubles the rounding that a residual's sign is forgiven.
 STRICT_ROUNDS = 12
-
-
-class Program(NamedTuple):
-    q: Tensor  # (P, k, n)
-    y: Tensor
-    weight: Tensor
-    nudged: Tensor  # y, moved off its ties
-    level: Tensor  # tau, tilted for each row
-    used: Tensor  # (P, k): false for a column of zeros
 
 
 class Vertex(NamedTuple):

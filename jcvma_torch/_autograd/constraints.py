@@ -1,0 +1,77 @@
+"""A user's constraints on the weights, from cvxpy's expressions to a polytope."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .._solvers.constrained import Polytope, make_polytope
+
+# A step of the solvers costs the number of candidates times the candidates and constraints together.
+MAX_CANDIDATES = 1024
+MAX_CONSTRAINTS = 4096
+_LINEAR_KINDS = (
+    cp.constraints.Inequality,
+    cp.constraints.Equality,
+    cp.constraints.NonNeg,
+    cp.constraints.Zero,
+)
+_EXAMPLE = "such as lambda w: [w <= 0.5, w[0] >= 0.1]"
+
+canonicalising = threading.Lock()  # cvxpy keeps global state meanwhile
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=canonicalising.acquire,
+        after_in_parent=canonicalising.release,
+        after_in_child=canonicalising.release,
+    )
+
+
+def polytope_of(constraints: Callable[[Any], Any], count: int) -> Polytope | None:
+    """What `constraints(w)` leaves of the simplex of `count` weights; None if it leaves all of it.
+
+    The function is called afresh each time, since the values that it refers to may have changed.
+    """
+    if count > MAX_CANDIDATES:
+        raise ValueError(f"constraints take at most {MAX_CANDIDATES:,} candidates, got {count:,}")
+    w = cp.Variable(count, name="w")
+    stated = _stated(constraints, w)
+    if (total := sum(each.size for each in stated)) > MAX_CONSTRAINTS:
+        raise ValueError(f"constraints may state at most {MAX_CONSTRAINTS:,} conditions, got {total:,}")
+    with canonicalising:
+        data = cp.Problem(cp.Minimize(cp.sum(w)), [*stated, w >= 0]).get_problem_data(
+            cp.CLARABEL, ignore_dpp=True
+        )[0]
+    matrix, bound, equalities = data[cp.settings.A].toarray(), data[cp.settings.B], data["dims"].zero
+    matrix, bound = np.r_[matrix, -matrix[:equalities]], np.r_[bound, -bound[:equalities]]
+    # An infinite bound is met by all weights or by none, as is any bound beyond the row's coefficients.
+    beyond = 1 + 2 * np.abs(matrix).max(1)
+    return make_polytope(matrix, bound.clip(-beyond, beyond))
+
+
+def _stated(constraints: Callable[[Any], Any], w: cp.Variable) -> list[cp.Constraint]:
+    try:
+        given = constraints(w)
+        stated = list(given) if isinstance(given, Iterable) else [given]
+    except Exception as error:  # cvxpy raises the plain class, as for `0.1 <= w <= 0.5`
+        raise ValueError(
+            f"constraints failed on a cvxpy variable of {w.size} weights, one for each candidate: "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    for number, each in enumerate(stated):
+        name = f"constraints(w)[{number}]"
+        if not isinstance(each, cp.Constraint):
+            raise TypeError(f"constraints must return cvxpy constraints, {_EXAMPLE}; {name} is {each!r}")
+        if any(variable is not w for variable in each.variables()):
+            raise ValueError(f"constraints must use no variable but the weights, and {name} is {each}")
+        if not isinstance(each, _LINEAR_KINDS) or not all(side.is_affine() for side in each.args):
+            raise ValueError(
+                f"constraints must be linear in the weights, {_EXAMPLE}, and {name} is non-linear: {each}"
+            )
+        for leaf in (*each.parameters(), *each.constants()):
+            if leaf.value is None or leaf.is_complex() or np.isnan(np.sum(abs(leaf.value))):
+                raise ValueError(f"constraints must hold real numbers, and {name} has {leaf} in {each}")
+    return stated
