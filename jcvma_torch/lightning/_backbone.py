@@ -1,10 +1,11 @@
 """Running a user's network: its inputs' types, its modes, and the checks on what it returns."""
 
+import copy
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
 from typing import Any
 
@@ -70,7 +71,12 @@ def extract(backbone: nn.Module, batches: Iterable[Any]) -> list[Tensor]:
         (tensor.device for tensor in chain(backbone.parameters(), backbone.buffers())), torch.device("cpu")
     )
     parts = []
-    with isolate_rng(), evaluating([backbone]), torch.no_grad(), torch.autocast(device.type, enabled=False):
+    with (
+        generators_kept(),
+        evaluating([backbone]),
+        torch.no_grad(),
+        torch.autocast(device.type, enabled=False),
+    ):
         for inputs, *columns in batches:
             features = features_of(backbone, to_device(inputs, device))
             parts.append([features.cpu(), *(column.cpu().reshape(-1) for column in columns)])
@@ -106,14 +112,36 @@ def evaluating(modules: Iterable[nn.Module]) -> Iterator[None]:
 
 
 @contextmanager
+def holding(module: nn.Module, state: Mapping[str, Any]) -> Iterator[None]:
+    """Give the module another state for a block, and then its own again."""
+    own = copy.deepcopy(module.state_dict())
+    module.load_state_dict(state)
+    try:
+        yield
+    finally:
+        module.load_state_dict(own)
+
+
+def generators_kept() -> AbstractContextManager[None]:
+    """Put the global generators back after a block.
+
+    Reading CUDA's generators would start CUDA, after which `ddp_notebook` could no longer fork.
+    """
+    return isolate_rng(include_cuda=torch.cuda.is_initialized())
+
+
+@contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed the global generators for a block, and put them back after it. Threads take turns."""
-    with _GENERATORS_LOCK, isolate_rng():
+    with _GENERATORS_LOCK, generators_kept():
+        own_seed, cuda_started = torch.initial_seed(), torch.cuda.is_initialized()
         before = {name: os.environ.get(name) for name in _SEED_VARIABLES}
         seed_everything(seed, workers=True, verbose=False)
         try:
             yield
         finally:
+            if not cuda_started:  # its generators had only the caller's seed, and setting that starts nothing
+                torch.cuda.manual_seed_all(own_seed)
             for name, value in before.items():
                 if value is None:
                     os.environ.pop(name, None)

@@ -3,7 +3,6 @@
 import inspect
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +13,7 @@ from torch import Tensor, nn
 from .._averaging.pipeline import fit_weights
 from .._averaging.scoring import Scorer, Snapshot
 from .._core.candidates import Candidates, average
+from .._core.files import local_folder
 from .._core.folds import FoldSpec, Splits, by_row
 from .._core.inputs import Levels, check_choice, check_count, check_data, column_names, floating_dtype
 from .._core.options import Options
@@ -45,6 +45,7 @@ def cross_fit(
     p: int = 1,
     candidates: Candidates = "nested",
     order: str | None = None,
+    order_on: str = "all",
     folds: FoldSpec = 5,
     smoothing: float | str = "auto",
     intercept: bool = True,
@@ -86,6 +87,7 @@ def cross_fit(
     check_choice(objective, "objective", ("head", "jcv"))
     check_optimizer(lr, weight_decay)
     check_count(evaluations, "evaluations")
+    path = None if logdir is None else local_folder(logdir, "logdir")
     trainer = trainer_options(trainer, inspect.signature(cross_fit).parameters)
     recipe = Recipe(objective, lr, weight_decay, trainer, evaluations, progress)
 
@@ -112,9 +114,8 @@ def cross_fit(
         heads = Heads(table, raw_names, width, scorer, options)
         full_fit = heads.fit_raw(torch.arange(len(rows)))
 
-        hparams = {
-            name: getattr(options, name) for name in ("tau", "p", "order", "smoothing", "intercept", "seed")
-        }
+        shaping = ("tau", "p", "order", "order_on", "smoothing", "intercept", "seed")
+        hparams = {name: getattr(options, name) for name in shaping}
         if backbone is not None:
             hparams |= {
                 "objective": objective,
@@ -126,9 +127,9 @@ def cross_fit(
             hparams |= _store.trainer_settings(recipe.trainer)
         hparams = {name: _store.describe(value) for name, value in hparams.items()}
         folder = None
-        if logdir is not None:
+        if path is not None:
             settings = hparams | identity | _hashes(rows, splits, heads)
-            folder = _store.RunFolder(Path(logdir).expanduser(), settings, splits.count)
+            folder = _store.RunFolder(path, settings, splits.count)
 
         records = _run_folds(data, backbone, heads, recipe, folder, standardize)
         history = _history(records, splits, heads)

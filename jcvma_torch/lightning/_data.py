@@ -37,7 +37,7 @@ class FoldDataModule(LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        check_count(batch_size, "batch_size")
+        self.batch_size = batch_size
         check_count(num_workers, "num_workers", least=0)
         check_count(seed, "seed", least=0)
         if not 0 <= validation_fraction < 1:
@@ -49,10 +49,18 @@ class FoldDataModule(LightningDataModule):
         self._rows.columns = (self._y,) if self._weight is None else (self._y, self._weight)
         self._splits = Splits(folds, self._y, self._weight, seed)
         self._validation_fraction = validation_fraction
-        self._batch_size = int(batch_size)
         self._num_workers = num_workers
         self._seed = int(seed)
         self._select(fold)
+
+    @property
+    def batch_size(self) -> int:
+        """The most rows in a batch. Lightning's tuner looks for this name, and sets it."""
+        return self._batch_size
+
+    @batch_size.setter
+    def batch_size(self, rows: int) -> None:
+        self._batch_size = check_count(rows, "batch_size")
 
     @property
     def n_folds(self) -> int:

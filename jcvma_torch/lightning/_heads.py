@@ -45,7 +45,10 @@ class Heads:
     def fit_raw(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients, and whether the solver converged ([T])."""
         data = self._data(self.raw, self.scorer).on_rows(rows.bincount(minlength=len(self.raw)))
-        return self._fit(~self.learned, replace(data, names=self._columns))
+        options, masks = self.options, self.mask[~self.learned]
+        if options.order and options.order_on == "train":
+            masks = candidate_mask("nested", options.order, options.intercept, data).cpu()
+        return self._fit(~self.learned, masks, replace(data, names=self._columns))
 
     def fit_learned(self, rows: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         """As `fit_raw`, given the `features` of those rows."""
@@ -55,7 +58,9 @@ class Heads:
         dtype = torch.promote_types(features.dtype, torch.float32)
         design = torch.cat([(raw - center).to(dtype), features.to(dtype)], 1)
         with redundant_features_allowed():
-            coef, converged = self._fit(self.learned, self._data(design, self.scorer.at(rows)))
+            coef, converged = self._fit(
+                self.learned, self.mask[self.learned], self._data(design, self.scorer.at(rows))
+            )
         coef[..., 0] -= coef[..., 1 : 1 + len(center)] @ center
         return coef, converged
 
@@ -64,13 +69,14 @@ class Heads:
         design = torch.cat([self.raw[rows].double(), features.double()], 1)
         return design @ coef[..., 1:].mT + coef[..., None, :, 0]
 
-    def _fit(self, chosen: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+    def _fit(self, chosen: Tensor, masks: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+        """Fill in the `chosen` candidates, whose columns are `masks`."""
         shape = () if isinstance(self.options.tau, float) else (len(self.options.tau),)
         coef = torch.zeros(*shape, len(self.mask), 1 + self.mask.shape[1], dtype=torch.float64)
         if not chosen.any():
             return coef, torch.ones(shape, dtype=torch.bool)
         columns, data = data.X.shape[1], replace(data, dtype=torch.float64)
-        fields = fit_candidates(data, self.options, self.mask[chosen, :columns], None, averaged=False)
+        fields = fit_candidates(data, self.options, masks[:, :columns], None, averaged=False)
         coef[..., chosen, 0] = fields["candidate_intercept"]
         coef[..., chosen, 1 : 1 + columns] = fields["candidate_coef"]
         return coef, fields["converged"]

@@ -1,13 +1,13 @@
 """A `LightningModule` that trains a backbone with the JCV criterion as its loss."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
+from torch.optim.swa_utils import AveragedModel
 from torch.utils.data import DataLoader, IterableDataset
 
 from .._api.modules import JCVMA, JCVCriterion
@@ -16,7 +16,7 @@ from .._core.inputs import check_count
 from .._core.loss import row_mean
 from .._core.options import NAMES
 from .._report.tensorboard import candidate_names, charted, scalars
-from ._backbone import extract, features_of, finite, redundant_features_allowed
+from ._backbone import extract, features_of, finite, generators_kept, holding, redundant_features_allowed
 from ._training import BackboneTraining, unpack
 
 CHECKPOINT_VERSION = 1
@@ -31,6 +31,7 @@ class JCVMAModule(BackboneTraining):
     """
 
     loss_name = "cv_loss"
+    _head_key: list[float] | None = None  # the step and the parameters that the head was last fitted to
 
     def __init__(
         self,
@@ -58,7 +59,6 @@ class JCVMAModule(BackboneTraining):
         self._options = {name: value for name, value in locals().items() if name in NAMES}
         self.criterion = JCVCriterion(**self._options)
         self.head = JCVMA(**self._options)
-        self._head_step: int | None = None
 
     def forward(self, inputs: Any) -> Tensor:
         """Predictions (n,), or (T, n) for several levels."""
@@ -83,18 +83,31 @@ class JCVMAModule(BackboneTraining):
         return self(batch[0] if isinstance(batch, tuple | list) else batch)
 
     def on_fit_start(self) -> None:
-        self._head_step = None
+        self._head_key = None
+        for average in self._averages():  # a head is fitted to the averaged backbone, and never averaged
+            average.head = self.head
 
     def on_validation_start(self) -> None:
-        self._refresh_head()
+        if not self._averages():
+            self._refresh_head()
+
+    def on_validation_epoch_start(self) -> None:
+        self._refresh_head()  # `WeightAveraging` has only now put its average in
 
     def on_train_end(self) -> None:
-        self._head_step = None  # a callback may just have put in other parameters, such as their average
+        self._head_key = None  # a callback may just have put in other parameters, such as their average
         self._refresh_head()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._refresh_head()
-        checkpoint["state_dict"].update(self.head.state_dict(prefix="head."))
+        state = checkpoint["state_dict"]
+        averaged = "current_model_state" in checkpoint and self._fitting
+        if averaged:  # `WeightAveraging` stores its average as the model, and the present state beside it
+            with holding(self, state):
+                self._refresh_head()
+                state.update(self.head.state_dict(prefix="head."))
+            state, self._head_key = checkpoint["current_model_state"], None
+        self._refresh_head(log=not averaged)
+        state.update(self.head.state_dict(prefix="head."))
         checkpoint["jcvma_version"] = CHECKPOINT_VERSION
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -110,9 +123,25 @@ class JCVMAModule(BackboneTraining):
                 f"{stage}_coverage", row_mean((y <= predictions).float()[:, None], weight)[0], y, weight
             )
 
-    def _refresh_head(self) -> None:
+    @property
+    def _fitting(self) -> bool:
+        """After training in forked or spawned processes, the module here has never had a trainer."""
+        trainer = self._trainer
+        return trainer is not None and trainer.state.fn == "fit" and not trainer.state.finished
+
+    def _averages(self) -> list["JCVMAModule"]:
+        """The running averages of this module that the trainer's callbacks keep."""
+        kept = (value for callback in self.trainer.callbacks for value in vars(callback).values())  # type: ignore[attr-defined]
+        modules = (value.module for value in kept if isinstance(value, AveragedModel))
+        return [module for module in modules if isinstance(module, JCVMAModule)]
+
+    def _refresh_head(self, log: bool = True) -> None:
         """While training, fit the head to the present features, on the rows of all ranks."""
-        if self.trainer.state.fn != "fit" or self._head_step == self.global_step:
+        if not self._fitting:
+            return
+        # A callback may put in other parameters without a step; their sums tell, alike on every rank.
+        sums = (float(parameter.detach().float().sum()) for parameter in self.backbone.parameters())
+        if (key := [self.global_step, *sums]) == self._head_key:
             return
         self.trainer.fit_loop.setup_data()  # the sanity check runs before the training data is loaded
         with torch.inference_mode(False), redundant_features_allowed():
@@ -121,8 +150,9 @@ class JCVMAModule(BackboneTraining):
             fit = self.head.fit(finite(features), y, *weight)
             self.head.load_state_dict(self.trainer.strategy.broadcast(self.head.state_dict()))
             self.head.to(self.device)
-        self._head_step = self.global_step
-        self._log_head(fit, Scorer(y, self._tau, self._p, *weight))
+        self._head_key = key
+        if log:
+            self._log_head(fit, Scorer(y, self._tau, self._p, *weight))
 
     def _training_features(self) -> list[Tensor]:
         """`[features, y, *weight]` of each training row once, in the data set's order."""
@@ -139,7 +169,7 @@ class JCVMAModule(BackboneTraining):
     def _own_share(self, loader: DataLoader) -> DataLoader:
         """This rank's part of the rows that `loader` draws, without shuffling, padding or dropping any."""
         size: int | None
-        with isolate_rng():
+        with generators_kept():
             if loader.batch_size is None and loader.batch_sampler is not None:
                 batches = list(loader.batch_sampler)
                 drawn, size = [row for batch in batches for row in batch], max(map(len, batches))
@@ -186,6 +216,6 @@ def _plain(value: Any) -> Any:
     """Python numbers and lists, which a checkpoint can load with `weights_only=True`; masks stay tensors."""
     if isinstance(value, np.ndarray | Tensor) and value.ndim == 2:
         return torch.as_tensor(value)
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, list | tuple | range | Iterator):
         return [_plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value

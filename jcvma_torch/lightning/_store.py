@@ -18,6 +18,8 @@ from .._report.tensorboard import LIVE_SUFFIX, fold_name
 VERSION = 1
 RESULT_FILE, FOLD_FILE = "cross_fit.pt", "fold.pt"
 
+# What runs did before these options existed.
+_UNRECORDED_SETTINGS = {"order_on": "all"}
 # These change where a run happens or what it shows, so a resumed run may set them differently.
 _INCIDENTAL_OPTIONS = frozenset(
     {
@@ -36,7 +38,7 @@ _TRAINING_CALLBACKS = tuple(
     getattr(callbacks, name)
     for name in (
         *("BaseFinetuning", "EarlyStopping", "GradientAccumulationScheduler", "ModelPruning"),
-        *("StochasticWeightAveraging", "Timer", "WeightAveraging"),
+        *("StochasticWeightAveraging", "Timer", "WeightAveraging", "BatchSizeFinder", "LearningRateFinder"),
     )
     if hasattr(callbacks, name)
 )
@@ -69,8 +71,6 @@ class RunFolder:
 
     def __init__(self, path: Path, settings: Mapping[str, Any], folds: int) -> None:
         self.path, self.settings, self._count = path, dict(settings), folds
-        if path.exists() and not path.is_dir():
-            raise ValueError(f"logdir must be a folder, but {path} is a file")
         if (path / RESULT_FILE).exists():
             self._compare(load(path / RESULT_FILE, "cross_fit")["settings"])
         self.finished = {}
@@ -96,6 +96,7 @@ class RunFolder:
         )
 
     def _compare(self, saved: Mapping[str, Any]) -> None:
+        saved = {**_UNRECORDED_SETTINGS, **saved}
         changes = [
             _change(name, saved.get(name), self.settings.get(name))
             for name in {**saved, **self.settings}

@@ -15,6 +15,10 @@ from .._core.loss import mean_loss
 from ._backbone import evaluating, features_of, finite, frozen_parts, trainable
 
 
+class _Cosine(torch.optim.lr_scheduler.LambdaLR):
+    """This package's own schedule, as against one from a subclass's `configure_optimizers`."""
+
+
 class BackboneTraining(LightningModule):
     """AdamW with a cosine schedule on the loss that a subclass computes from a batch's features."""
 
@@ -28,8 +32,17 @@ class BackboneTraining(LightningModule):
         # backbone is frozen. It stays 0.
         self.placeholder = nn.Parameter(torch.zeros(()))
         self._tau, self._p = check_levels(tau), check_power(p)
-        self._lr, self._weight_decay = lr, weight_decay
+        self.lr, self._weight_decay = lr, weight_decay
         self._epoch = ExitStack()
+
+    @property
+    def lr(self) -> float:
+        """The first learning rate. It lives in `hparams`, so that a tuner may set it by either name."""
+        return self.hparams["lr"]
+
+    @lr.setter
+    def lr(self, rate: float) -> None:
+        self.hparams["lr"] = rate
 
     def batch_loss(self, features: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         raise NotImplementedError
@@ -41,14 +54,19 @@ class BackboneTraining(LightningModule):
         return loss + 0 * self.placeholder
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        optimizer = torch.optim.AdamW(trainable(self), lr=self._lr, weight_decay=self._weight_decay)
-        steps = self.trainer.estimated_stepping_batches
-        if not 0 < steps < math.inf:
+        optimizer = torch.optim.AdamW(trainable(self), lr=self.lr, weight_decay=self._weight_decay)
+        self._steps = self.trainer.estimated_stepping_batches
+        if not 0 < self._steps < math.inf:
             return optimizer
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: (1 + math.cos(math.pi * min(step / steps, 1))) / 2
-        )
+        schedule = _Cosine(optimizer, lambda step: (1 + math.cos(math.pi * min(step / self._steps, 1))) / 2)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_start(self) -> None:
+        # As callbacks, Lightning's tuners set the rate and the batch size after the schedule is made.
+        for config in self.trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, _Cosine) and self.global_step == 0:
+                self._steps = self.trainer.estimated_stepping_batches
+                config.scheduler.base_lrs = [group["lr"] for group in config.scheduler.optimizer.param_groups]
 
     def on_train_epoch_start(self) -> None:
         # Frozen layers must keep their batch statistics too.
@@ -62,18 +80,13 @@ class BackboneTraining(LightningModule):
         return mean_loss(predictions[..., None], y, weight, self._tau, self._p).mean()
 
     def log_mean(self, name: str, value: Tensor, y: Tensor, weight: Tensor | None) -> None:
-        """Log a batch's mean so that the epoch's value is the mean over all its rows."""
+        """Log a batch's mean so that the epoch's value is the mean over all its rows.
+
+        A batch without weight has no mean, but is logged too: every rank must take part in the reduction.
+        """
         size: Any = len(y) if weight is None else float(weight.sum())
-        if size > 0:
-            self.log(
-                name,
-                value.float(),
-                on_step=False,
-                on_epoch=True,
-                prog_bar=True,
-                batch_size=size,
-                sync_dist=True,
-            )
+        value = value.float() if size > 0 else torch.zeros_like(value, dtype=torch.float32)
+        self.log(name, value, on_step=False, on_epoch=True, prog_bar=True, batch_size=size, sync_dist=True)
 
 
 class LinearHeadTraining(BackboneTraining):

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import Callback
 from torch.utils.data import DataLoader, TensorDataset
 
-from jcvma_torch.lightning import JCVMAModule
+from jcvma_torch.lightning import FoldDataModule, JCVMAModule
 from tests.lightning.helpers import curved, noisy_network, quick, trainer
 
 LONG_RUN = {"backbone": noisy_network, "folds": 5, "max_epochs": 3, "batch_size": 16, "standardize": True}
@@ -25,8 +25,19 @@ def killed(logdir):
     quick(*curved(), logdir=logdir, callbacks=[KillInThirdFold()], **LONG_RUN)
 
 
+def forked(X, y):
+    module, run = JCVMAModule(noisy_network(), tau=0.8), trainer(strategy="ddp_fork", devices=2, max_epochs=1)
+    run.fit(module, FoldDataModule(X, y, fold=None))
+    run.save_checkpoint("forked.ckpt")
+    del os.environ["MASTER_PORT"]
+
+
 def two_ranks():
     X, y = curved(ODD_ROWS)
+    if "LOCAL_RANK" not in os.environ:
+        forked(X, y)
+    # The second rank's validation rows, the odd ones, all have weight 0.
+    validation = DataLoader(TensorDataset(X[:8], y[:8], 1 - torch.arange(8.0) % 2), batch_size=2)
     ddp = {"strategy": "ddp", "devices": 2}
     seen = {}
     for name in ("trained", "frozen"):
@@ -34,9 +45,10 @@ def two_ranks():
         module = JCVMAModule(noisy_network().requires_grad_(name == "trained"), tau=0.8)
         run = trainer(**ddp)
         # Each rank has 31 rows, so its last batch has 3: fewer than the folds and the features.
-        run.fit(module, DataLoader(TensorDataset(X, y), batch_size=14, shuffle=True))
+        run.fit(module, DataLoader(TensorDataset(X, y), batch_size=14, shuffle=True), validation)
         seen[name] = module.state_dict()
     fit = quick(X, y, backbone=noisy_network, logdir="run", batch_size=16, **ddp)
+    seen["val_loss"] = run.callback_metrics["val_loss"]
     torch.save(seen | {"cross_fit": fit.predict(X)}, f"rank-{run.global_rank}.pt")
     run.strategy.barrier()
 

@@ -6,8 +6,10 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from lightning.pytorch import callbacks
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.tuner import Tuner
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, TensorDataset
 
@@ -143,6 +145,80 @@ def test_a_copy_predicts_the_same_and_trains_again():
         assert_head_fits(other, X, -y)
 
 
+@pytest.mark.skipif(not hasattr(callbacks, "WeightAveraging"), reason="this Lightning is too old")
+@pytest.mark.parametrize("use_buffers", [True, False])
+def test_under_weight_averaging_the_head_is_always_that_of_its_backbone(use_buffers):
+    data = FoldDataModule(X, y, fold=None, validation_fraction=0.2, batch_size=16)
+    rows, target, checked = X[data.train_rows], y[data.train_rows], data.validation_rows
+
+    def train(epochs, **options):
+        saving = ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
+        both = [callbacks.WeightAveraging(use_buffers=use_buffers), saving]
+        module = JCVMAModule(noisy_network(), tau=0.8, lr=0.1)
+        run = trainer(max_epochs=epochs, enable_checkpointing=True, callbacks=both)
+        run.fit(module, data, **options)
+        assert_head_fits(module, rows, target)
+        loss = pinball(y, module.eval()(X).detach(), 0.8)[checked].mean().item()
+        assert run.callback_metrics["val_loss"].item() == pytest.approx(loss, rel=1e-4)
+        return module
+
+    module, saved = train(2), torch.load("saved/epoch=1.ckpt", weights_only=True)
+    assert_close(saved["state_dict"], module.state_dict(), rtol=1e-4, atol=1e-4)
+    module.load_state_dict(saved["current_model_state"])
+    assert not torch.allclose(module.head.coef, saved["state_dict"]["head.coef"], atol=1e-2)
+    assert_head_fits(module, rows, target)
+    train(3, ckpt_path="saved/epoch=1.ckpt")
+
+
+class Rates(callbacks.Callback):
+    def __init__(self):
+        self.seen = []
+
+    def on_train_batch_start(self, trainer, *_):
+        self.seen.append(trainer.optimizers[0].param_groups[0]["lr"])
+
+
+def cosine(first, steps):
+    return pytest.approx(first * (1 + np.cos(np.pi * np.arange(steps) / steps)) / 2)
+
+
+@pytest.mark.parametrize("way", ["tuner", "callback", "by hand"])
+def test_a_tuned_rate_is_used(way):
+    module, data, rates = JCVMAModule(network(), tau=0.8), FoldDataModule(X, y, batch_size=7), Rates()
+    finder = [callbacks.LearningRateFinder(1e-4, num_training_steps=14, early_stop_threshold=None)]
+    run = trainer(callbacks=[rates, *finder * (way == "callback")])
+    if way == "tuner":
+        Tuner(run).lr_find(module, data, min_lr=1e-4, num_training=14, early_stop_threshold=None)
+    elif way == "by hand":
+        module.hparams.lr = 0.3
+    run.fit(module, data)
+    assert module.hparams.lr != 0.01 and rates.seen == cosine(module.hparams.lr, 14)
+    assert_head_fits(module, X[data.train_rows], y[data.train_rows])
+
+
+@pytest.mark.parametrize("way", ["tuner", "callback"])
+def test_a_tuned_batch_size_is_used(way):
+    module, data, rates = JCVMAModule(network(), tau=0.8), FoldDataModule(X, y, batch_size=4), Rates()
+    search = {"steps_per_trial": 1, "init_val": 8, "max_trials": 2}
+    run = trainer(callbacks=[rates, *[callbacks.BatchSizeFinder(**search)] * (way == "callback")])
+    if way == "tuner":
+        Tuner(run).scale_batch_size(module, datamodule=data, **search)
+    run.fit(module, data)
+    assert data.batch_size in (16, 32) and rates.seen == cosine(0.01, 2 * -(-48 // data.batch_size))
+    assert_head_fits(module, X[data.train_rows], y[data.train_rows])
+
+
+def test_wrong_options_are_refused_at_construction_and_a_checkpoint_of_another_level_at_loading():
+    for wrong in ({"seed": -1}, {"candidates": "all"}):
+        with pytest.raises(ValueError, match=f"{next(iter(wrong))} must"):
+            JCVMAModule(network(), **wrong)
+    run = trainer(max_epochs=1)
+    run.fit(JCVMAModule(network(), tau=0.8, candidates=([d] for d in range(4))), FoldDataModule(X, y))
+    run.save_checkpoint("module.ckpt")
+    with pytest.raises(RuntimeError, match=r"fitted with tau=0\.8, p=1"):
+        JCVMAModule.load_from_checkpoint("module.ckpt", backbone=network(), tau=0.2)
+
+
 def test_several_levels():
     module = JCVMAModule(network(), tau=[0.1, 0.9], p=2)
     trainer().fit(module, FoldDataModule(X, y, validation_fraction=0.2))
@@ -165,6 +241,9 @@ def test_two_ranks_end_with_one_head_fitted_on_every_row(tmp_path):
         module = JCVMAModule(noisy_network(), tau=0.8)
         module.load_state_dict(second[name])
         assert_head_fits(module, rows, target)
+    counted = pinball(target, module.eval()(rows).detach(), 0.8)[:8:2]
+    assert second["val_loss"].item() == pytest.approx(counted.mean().item(), rel=1e-4)
+    assert_head_fits(JCVMAModule.load_from_checkpoint("forked.ckpt", backbone=noisy_network()), rows, target)
     assert_close(CrossFit.load("run", backbone=noisy_network).predict(rows), second["cross_fit"])
 
 
