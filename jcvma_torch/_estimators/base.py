@@ -88,9 +88,15 @@ class TableEstimator(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         """(n,) predictions, or (n, T) for a sequence of levels. A frame's columns are matched by name."""
-        return self._fitted_model.shaped(
-            self._model.predict(self._matched(X).remembering(self._model.written))
-        ).T
+        model = self._fitted_model
+        table = self._matched(X).remembering(model.written)
+        try:
+            return model.shaped(model.predict(table)).T
+        except ValueError:
+            # MAPIE asks for one unnamed row of zeros, to see whether an estimator is fitted. It has no date.
+            if not (isinstance(X, np.ndarray) and X.dtype.kind == "f" and len(X) == 1 and not X.any()):
+                raise
+            return model.shaped(np.full((len(model.levels), 1), np.nan)).T
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the best constant's loss that the model removes, averaged over the levels."""
