@@ -3,16 +3,20 @@
 import os
 import threading
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse
 
 from .._solvers.constrained import Polytope, make_polytope
 
 # A step of the solvers costs the number of candidates times the candidates and constraints together.
 MAX_CANDIDATES = 1024
 MAX_CONSTRAINTS = 4096
+CACHED_POLYTOPES = 16
 _LINEAR_KINDS = (
     cp.constraints.Inequality,
     cp.constraints.Equality,
@@ -41,10 +45,40 @@ def polytope_of(constraints: Callable[[Any], Any], count: int) -> Polytope | Non
     stated = _stated(constraints, w)
     if (total := sum(each.size for each in stated)) > MAX_CONSTRAINTS:
         raise ValueError(f"constraints may state at most {MAX_CONSTRAINTS:,} conditions, got {total:,}")
+    return _polytope(_Stated(_fingerprint(stated, w), stated, w))
+
+
+@dataclass(frozen=True)
+class _Stated:
+    fingerprint: tuple[Any, ...]
+    constraints: list[cp.Constraint] = field(compare=False)
+    w: cp.Variable = field(compare=False)
+
+
+def _fingerprint(stated: list[cp.Constraint], w: cp.Variable) -> tuple[Any, ...]:
+    """The sides' values at 0 and at a point in general position, which tell linear constraints apart.
+
+    They take a small part of the time that cvxpy needs to find the coefficients.
+    """
+    marks: list[Any] = [w.size, *map(type, stated)]
+    for point in (np.zeros(w.size), np.random.default_rng(0).standard_normal(w.size)):
+        w.value = point
+        for number, each in enumerate(stated):
+            for value in (side.value for side in each.args):
+                value = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
+                if value.dtype.kind not in "biuf" or np.isnan(value).any():
+                    raise ValueError(
+                        f"constraints must hold real numbers, and constraints(w)[{number}] is {each}"
+                    )
+                marks += [value.shape, value.astype(float).tobytes()]
+    return tuple(marks)
+
+
+@lru_cache(maxsize=CACHED_POLYTOPES)
+def _polytope(stated: _Stated) -> Polytope | None:
     with canonicalising:
-        data = cp.Problem(cp.Minimize(cp.sum(w)), [*stated, w >= 0]).get_problem_data(
-            cp.CLARABEL, ignore_dpp=True
-        )[0]
+        problem = cp.Problem(cp.Minimize(cp.sum(stated.w)), [*stated.constraints, stated.w >= 0])
+        data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
     matrix, bound, equalities = data[cp.settings.A].toarray(), data[cp.settings.B], data["dims"].zero
     matrix, bound = np.r_[matrix, -matrix[:equalities]], np.r_[bound, -bound[:equalities]]
     # An infinite bound is met by all weights or by none, as is any bound beyond the row's coefficients.
@@ -71,7 +105,4 @@ def _stated(constraints: Callable[[Any], Any], w: cp.Variable) -> list[cp.Constr
             raise ValueError(
                 f"constraints must be linear in the weights, {_EXAMPLE}, and {name} is non-linear: {each}"
             )
-        for leaf in (*each.parameters(), *each.constants()):
-            if leaf.value is None or leaf.is_complex() or np.isnan(np.sum(abs(leaf.value))):
-                raise ValueError(f"constraints must hold real numbers, and {name} has {leaf} in {each}")
     return stated

@@ -30,7 +30,9 @@ def fit(problem: FitProblem) -> FitSolution:
 
 
 @torch.no_grad()
-def solve_weights(problem: WeightsProblem, engine: Engine, polytope: Polytope | None) -> WeightsSolution:
+def solve_weights(
+    problem: WeightsProblem, engine: Engine, polytope: Polytope | None = None
+) -> WeightsSolution:
     if polytope is not None:
         return _on(engine, lambda chosen: solve_constrained(problem, chosen, polytope))
     return engine.solve_weights(problem) if _solved_whole(problem) else _generate_columns(problem, engine)

@@ -8,6 +8,7 @@ import argparse
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -104,12 +105,18 @@ def gradients() -> None:
         report("tau={} p={} smoothing={}".format(*args), f"{whole / forward:.3g} x forward")
 
 
-def layer() -> None:
-    """The weights layer on 32 replications of W, forward and backward, against stock cvxpylayers"""
-    work = dgp1(32)
+def bagging() -> None:
+    """W with 16 bags over W without"""
+    work = dgp1(ITEMS)
+    for p in (1, 2):
+        for tau in (0.5, 0.05):
+            plain, bagged = best_seconds(*(partial(work.fit, tau, p, bagging=bags) for bags in (0, 16)))
+            report(f"p={p} tau={tau}: {1e3 * bagged / len(work):.3g} ms", f"{bagged / plain:.3g} x plain")
 
+
+def _against_stock(work: Workload, **options: Any) -> None:
     def both(predictions: torch.Tensor, p: int, engine: str) -> torch.Tensor:
-        weights = jt.simplex_weights(predictions, work.y, 0.5, p, engine=engine)
+        weights = jt.simplex_weights(predictions, work.y, 0.5, p, engine=engine, **options)
         torch.autograd.grad(weights.square().sum(), predictions)
         return weights
 
@@ -119,7 +126,19 @@ def layer() -> None:
         ]
         torch.testing.assert_close(runs[0](), runs[1](), rtol=0, atol=1e-2)
         exact, stock = (seconds / len(work) for seconds in best_seconds(*runs, repeats=3))
-        report(f"p={p}: {1e3 * exact:.3g} ms; stock {1e3 * stock:.3g} ms", f"{stock / exact:.3g} x as fast")
+        what = f"p={p}, {len(work)} in a call: {1e3 * exact:.3g} ms; stock {1e3 * stock:.3g} ms"
+        report(what, f"{stock / exact:.3g} x as fast")
+
+
+def layer() -> None:
+    """The weights layer on 32 replications of W, forward and backward, against stock cvxpylayers"""
+    _against_stock(dgp1(32))
+
+
+def constraints() -> None:
+    """The weights layer with a cap on each weight, a floor on one and a cap on a group, likewise"""
+    for items in (32, 1):
+        _against_stock(dgp1(items), constraints=lambda w: [w <= 0.25, w[0] >= 0.05, w[8:].sum() <= 0.5])
 
 
 def tensor() -> None:
@@ -168,7 +187,8 @@ def wide() -> None:
 
 if __name__ == "__main__":
     sections = {
-        run.__name__: run for run in (w, threads, leave_one_out, gradients, layer, tensor, large, wide)
+        run.__name__: run
+        for run in (w, threads, leave_one_out, gradients, bagging, layer, constraints, tensor, large, wide)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

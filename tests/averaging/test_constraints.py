@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from scipy import sparse
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
@@ -193,6 +194,10 @@ def test_idle_constraints_change_nothing_and_changed_values_are_seen():
     layer = jt.SimplexWeights(constraints=lambda w: (each <= cap for each in w))
     for cap.value in (0.3, 0.25):
         assert layer(*forecasts()).max().item() == pytest.approx(cap.value, abs=1e-15)
+    for place in (0, 1):  # constraints that differ only in a coefficient's place, or in their kind
+        for fixed in (lambda w, m=place: [w[m] == 0.9], lambda w, m=place: [w[m] >= 0.9]):
+            assert jt.simplex_weights(*forecasts(), constraints=fixed)[place].item() == pytest.approx(0.9)
+        assert_close(jt.simplex_weights(*forecasts(), constraints=lambda w, m=place: [w[m] <= 0.9]), plain)
 
 
 @pytest.mark.parametrize(
@@ -219,6 +224,16 @@ def test_idle_constraints_change_nothing_and_changed_values_are_seen():
 def test_wrong_constraints_are_named(constraints, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jt.simplex_weights(*forecasts(), constraints=constraints)
+
+
+def test_sparse_matrices_and_constraints_of_two_axes():
+    expected = jt.simplex_weights(*forecasts(), constraints=lambda w: [w <= 0.3])
+    for same in (
+        lambda w: [sparse.eye_array(5).tocsr() @ w <= 0.3],
+        lambda w: [cp.vstack([w, 2 * w]) <= np.array([[0.5], [0.6]])],
+        lambda w: cp.NonNeg(np.full(5, 0.3) - w),
+    ):
+        assert_close(jt.simplex_weights(*forecasts(), constraints=same), expected)
 
 
 def test_too_many_candidates_are_refused_before_any_fit():

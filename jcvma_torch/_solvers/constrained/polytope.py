@@ -1,7 +1,6 @@
 """The part of the simplex that linear constraints leave, in one form whatever way they were written."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 import numpy as np
 import torch
@@ -11,7 +10,6 @@ from torch import Tensor
 CANCELLED = 1e-14
 # Weights meet a constraint, whose largest coefficient is 1, if they miss it by less than this.
 FEASIBILITY = 1e-9
-CACHED_POLYTOPES = 16
 
 
 @dataclass(frozen=True)
@@ -34,15 +32,14 @@ def make_polytope(matrix: np.ndarray, bound: np.ndarray) -> Polytope | None:
     if len(rows) == 0:
         return None
     rows = np.unique(rows / np.abs(rows).max(1, keepdims=True), axis=0)
-    return _with_corner(rows.shape[1], rows.tobytes())
+    return _with_corner(rows)
 
 
-@lru_cache(maxsize=CACHED_POLYTOPES)
-def _with_corner(count: int, data: bytes) -> Polytope:
+def _with_corner(rows: np.ndarray) -> Polytope:
     """Find the weights that miss their worst constraint by least; the solvers start there."""
     from scipy.optimize import linprog
 
-    rows = np.frombuffer(data).reshape(-1, count)
+    count = rows.shape[1]
     found = linprog(
         np.r_[np.zeros(count), 1.0],
         A_ub=np.column_stack([rows, -np.ones(len(rows))]),
@@ -66,4 +63,4 @@ def _with_corner(count: int, data: bytes) -> Polytope:
     # Constraints that rounding has made just infeasible, such as w <= 0.3333333333, give way by that much.
     rows = rows - (missed * (missed > CANCELLED))[:, None]
     with torch.inference_mode(False):
-        return Polytope((count, data), torch.from_numpy(rows), torch.from_numpy(start))
+        return Polytope((count, rows.tobytes()), torch.from_numpy(rows), torch.from_numpy(start))
