@@ -8,6 +8,7 @@ from ._core import __version__ as __version__
 from ._core.errors import ConvergenceWarning, RankWarning, TableWarning
 
 if TYPE_CHECKING:
+    from ._api.features import KernelFeatures, SplineFeatures
     from ._api.functions import jcvma, regress, simplex_weights
     from ._api.modules import JCVMA, CandidateFits, FlexibleLoss, JCVCriterion, SimplexWeights
     from ._api.results import CandidatesResult, JCVMAResult, RegressionResult
@@ -24,9 +25,11 @@ __all__ = [
     "JCVCriterion",
     "JCVMARegressor",
     "JCVMAResult",
+    "KernelFeatures",
     "RankWarning",
     "RegressionResult",
     "SimplexWeights",
+    "SplineFeatures",
     "TableWarning",
     "all_subsets",
     "flexible_loss",
@@ -40,6 +43,7 @@ __all__ = [
 _HOMES = {
     "_core.candidates": ("all_subsets", "nested"),
     "_estimators.regressor": ("JCVMARegressor",),
+    "_api.features": ("KernelFeatures", "SplineFeatures"),
     "_api.functions": ("jcvma", "regress", "simplex_weights"),
     "_core.loss": ("flexible_loss",),
     "_api.modules": ("JCVMA", "CandidateFits", "FlexibleLoss", "JCVCriterion", "SimplexWeights"),

@@ -8,6 +8,7 @@ Results are tensors on the inputs' device, in their floating dtype, and carry gr
 import functools
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -64,6 +65,7 @@ def jcvma(
     order_on: str = "all",
     bagging: int = 0,
     constraints: Constraints | None = None,
+    penalty: ArrayLike | None = None,
 ) -> JCVMAResult:
     """Average candidate regressions with the simplex weights that minimise the cross-validation loss.
 
@@ -87,6 +89,8 @@ def jcvma(
             them less noisy. 0 gives the paper's weights.
         constraints: A function from a cvxpy variable of the `M` weights to linear constraints on it, such as
             `lambda w: [w <= 0.5, w[0] >= 0.1]`.
+        penalty: Adds `sum(penalty * coef**2) / 2` to each fit's summed loss; the intercept is free. A number,
+            or a tensor that broadcasts to `(..., M, K)`. It has a gradient.
     """
     return cross_validate(X, y, sample_weight, Options.among(locals()), JCVMAResult)
 
@@ -102,9 +106,15 @@ def regress(
     intercept: bool = True,
     sample_weight: ArrayLike | None = None,
     engine: str = "auto",
+    penalty: ArrayLike | None = None,
 ) -> RegressionResult:
-    """One quantile or expectile regression on all columns, for each batch item. Options as in `jcvma`."""
+    """One quantile or expectile regression on all columns, for each batch item.
+
+    Options as in `jcvma`, but a `penalty` broadcasts to `(..., K)`.
+    """
     options = Options.among(locals())
+    if isinstance(options.penalty, Tensor) and options.penalty.ndim > 1:
+        options = replace(options, penalty=options.penalty[..., None, :])
     data = check_data(X, y, sample_weight, engine)
     mask = torch.ones(1, data.X.shape[-1], dtype=torch.bool, device=data.X.device)
     fields = fit_candidates(data, options, mask, None, averaged=False)

@@ -131,6 +131,7 @@ class _WithCandidates(_WithOptions):
         order_on: str = "all",
         bagging: int = 0,
         constraints: Constraints | None = None,
+        penalty: ArrayLike | None = None,
     ) -> None:
         super().__init__(locals())
         options = self._options

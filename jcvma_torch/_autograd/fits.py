@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core import smooth_loss
 from .._core.batching import chunk_size
 from .._core.folds import training_counts
 from .._solvers.problem import AUTO_BANDWIDTH, KERNEL_REACH, FitGradients, FitProblem, FitSolution
-from .linear import solve_hessian, solve_square
+from .linear import solve_held, solve_hessian, solve_square
 from .saving import save_records, saved_records
 
 
@@ -27,11 +28,11 @@ class _Fits(NamedTuple):
 def _centre(problem: FitProblem) -> Tensor:
     """What to take off the design's columns `(B, K + 1)` to condition it: nothing without an intercept."""
     share = problem.weight / problem.weight.sum(-1, keepdim=True) * (problem.columns[:, :1, 0] == 0)
-    return torch.nn.functional.pad((share[:, None] @ problem.X)[:, 0], (1, 0))
+    return pad((share[:, None] @ problem.X)[:, 0], (1, 0))
 
 
 def _design(rows: Tensor, centre: Tensor) -> Tensor:
-    return torch.nn.functional.pad(rows, (1, 0), value=1.0).sub_(centre[:, None])
+    return pad(rows, (1, 0), value=1.0).sub_(centre[:, None])
 
 
 def _fits_with_gradient(gradient: Tensor, centre: Tensor, floats_each: int) -> Iterator[_Fits]:
@@ -57,30 +58,73 @@ def _vertex_adjoint(problem: FitProblem, solution: FitSolution, gradient: Tensor
         out.X.flatten(0, 1).index_add_(0, rows, moved.flatten(0, 1))
 
 
+def _held_rows_adjoint(
+    design: Tensor,
+    residual: Tensor,
+    weight: Tensor,
+    tau: Tensor,
+    coef: Tensor,
+    basis: Tensor,
+    ridge: Tensor,
+    along: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """An exact ridge quantile fit interpolates some rows, whose scores are whatever balances the rest.
+
+    Returns every row's score, the adjoint of the coefficients, and the gradient in `y`.
+    """
+    held = (basis >= 0) & (basis < design.shape[1])
+    rows = basis * held
+
+    def at_rows(values: Tensor) -> Tensor:
+        return torch.zeros_like(residual).scatter_add(1, rows, values * held)
+
+    score = torch.where(residual > 0, tau, tau - 1) * (at_rows(torch.ones_like(coef)) == 0)
+    unbalanced = ridge * coef - ((weight * score)[:, None] @ design)[:, 0]
+    matrix = design.take_along_dim(rows[..., None], 1) * held[..., None]
+    move, multiplier = solve_held(matrix, ridge, torch.stack([along, unbalanced], -1), basis >= 0)
+    return (
+        score + at_rows(multiplier[..., 1]) / (weight + (weight == 0)),
+        move[..., 0],
+        at_rows(multiplier[..., 0]),
+    )
+
+
 def _stationary_adjoint(
     problem: FitProblem, solution: FitSolution, gradient: Tensor, smoothed: bool, out: FitGradients
 ) -> None:
-    """Every other fit solves `sum(weight * score(residual) * design) = 0`."""
+    """Every other fit solves `sum(weight * score(residual) * design) = penalty * coef / p`."""
     (_, n, K), p, centre = problem.X.shape, problem.p, _centre(problem)
-    if shortcuts := problem.engine.shortcuts:
+    penalty = torch.zeros_like(out.penalty) if problem.penalty is None else problem.penalty
+    if problem.penalty is None and (shortcuts := problem.engine.shortcuts):
         gradient = shortcuts.take_adjoints(problem, solution, centre, gradient, out)
     for index, along in _fits_with_gradient(gradient, centre, 8 * n * (K + 1)):
-        item, fit, _ = index
+        item, fit, candidate = index
         design, coef = _design(problem.X.index_select(0, item), centre[item]), solution.coef[index]
         level = (coef * centre[item]).sum(-1, keepdim=True)
         residual = (problem.y[item] - level) - (coef[:, None] @ design.mT)[:, 0]
         counts = training_counts(problem.label, problem.train, item, fit)
         weight, tau = problem.weight[item] * counts, problem.tau[item, None]
         reach = KERNEL_REACH * solution.bandwidth[index][:, None] if smoothed else None
-        score = smooth_loss.score(residual, tau, p, reach)
-        curvature = weight * smooth_loss.curvature(residual, tau, p, reach)
+        basis, ridge = solution.basis[index], pad(penalty[item, candidate], (1, 0)) / p
+        if p == 1 and reach is None:
+            score, move, y_gradient = _held_rows_adjoint(
+                design, residual, weight, tau, coef, basis, ridge, along
+            )
+            change = (move[:, None] @ design.mT)[:, 0]
+        else:
+            score = smooth_loss.score(residual, tau, p, reach)
+            curvature = weight * smooth_loss.curvature(residual, tau, p, reach)
+            move = solve_hessian(design, curvature, along, basis >= 0, ridge)
+            change = (move[:, None] @ design.mT)[:, 0]
+            y_gradient = curvature * change
 
-        move = solve_hessian(design, curvature, along, solution.basis[index] >= 0)
-        change = (move[:, None] @ design.mT)[:, 0]
-        out.y.index_add_(0, item, curvature * change)
+        out.y.index_add_(0, item, y_gradient)
         out.weight.index_add_(0, item, counts * score * change)
-        by_row = torch.stack([weight * score, -curvature * change], -1)
+        by_row = torch.stack([weight * score, -y_gradient], -1)
         out.X.index_add_(0, item, by_row @ torch.stack([move[:, 1:], coef[:, 1:]], 1))
+        out.penalty.flatten(0, 1).index_add_(
+            0, item * penalty.shape[1] + candidate, -(move * coef)[:, 1:] / p
+        )
         if reach is not None:
             widening = weight * smooth_loss.score_in_reach(residual, tau, p, reach)
             out.bandwidth[index] = KERNEL_REACH * (widening * change).sum(-1)
@@ -96,10 +140,11 @@ class _Implicit(torch.autograd.Function):
         y: Tensor,
         weight: Tensor,
         bandwidth: Tensor | None,
+        penalty: Tensor | None,
         problem: FitProblem,
         solution: FitSolution,
     ) -> Tensor:
-        save_records(ctx, problem, solution)  # the problem holds the first three arguments
+        save_records(ctx, problem, solution)  # the problem holds the data and the penalty
         ctx.smoothed = bandwidth is not None
         return solution.coef.clone()
 
@@ -107,9 +152,9 @@ class _Implicit(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> Any:
         problem, solution = saved_records(ctx)
-        inputs = problem.X, problem.y, problem.weight, solution.bandwidth
+        inputs = problem.X, problem.y, problem.weight, solution.bandwidth, problem.columns[..., 1:]
         out = FitGradients(*(gradient.new_zeros(like.shape) for like in inputs))
-        if problem.p == 1 and not ctx.smoothed:
+        if problem.p == 1 and not ctx.smoothed and problem.penalty is None:
             _vertex_adjoint(problem, solution, gradient, out)
         else:
             _stationary_adjoint(problem, solution, gradient, ctx.smoothed, out)
@@ -131,22 +176,21 @@ def _bandwidth(problem: FitProblem, solution: FitSolution, exact: Tensor) -> Ten
         observations = total - left_out[:, :-1]
     else:
         observations = torch.cat([total, weight @ problem.train.T], 1)
-    return smooth_loss.automatic_bandwidth(
-        residual, (solution.basis >= 0).sum(-1).clamp(min=1), observations[..., None]
-    )
+    freedom = ((solution.basis >= 0) & (solution.basis < y.shape[1])).sum(-1)
+    return smooth_loss.automatic_bandwidth(residual, freedom.clamp(min=1), observations[..., None])
 
 
 def differentiable_coef(problem: FitProblem, solution: FitSolution) -> Tensor:
-    """`solution.coef`, attached to the problem's `X`, `y` and `weight`."""
+    """`solution.coef`, attached to the problem's `X`, `y`, `weight` and `penalty`."""
     inputs = problem.X, problem.y, problem.weight
-    if not any(tensor.requires_grad for tensor in inputs):
+    if not any(tensor is not None and tensor.requires_grad for tensor in (*inputs, problem.penalty)):
         return solution.coef
     unsmoothed = solution._replace(coef=solution.exact, bandwidth=torch.zeros_like(solution.bandwidth))
-    exact = _Implicit.apply(*inputs, None, problem, unsmoothed)
+    exact = _Implicit.apply(*inputs, None, problem.penalty, problem, unsmoothed)
     if problem.bandwidth == 0:
         return exact
     bandwidth = (
         _bandwidth(problem, solution, exact) if problem.bandwidth == AUTO_BANDWIDTH else solution.bandwidth
     )
-    smoothed = _Implicit.apply(*inputs, bandwidth, problem, solution)
+    smoothed = _Implicit.apply(*inputs, bandwidth, problem.penalty, problem, solution)
     return torch.where(solution.bandwidth[..., None] > 0, smoothed, exact)

@@ -17,13 +17,28 @@ def solve_square(matrix: Tensor, vector: Tensor, used: Tensor) -> Tensor:
     return torch.where(failed[:, None] == 0, solution[..., 0], 0)
 
 
-def solve_hessian(design: Tensor, curvature: Tensor, vector: Tensor, used: Tensor) -> Tensor:
-    """`design.T @ diag(curvature) @ design @ x = vector`, with no movement where the loss is flat.
+def solve_held(rows: Tensor, ridge: Tensor, vectors: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+    """`diag(ridge) @ x + rows.T @ z = vector` with `rows @ x = 0`, for each of `vectors` `(P, k, count)`.
+
+    A row of zeros gets `z = 0`. A singular system belongs to an unconverged fit, and gives 0.
+    """
+    rows = rows * used[:, None]
+    diagonal, spare = (torch.diag_embed(each) for each in (ridge + ~used, (~rows.any(-1)).to(rows.dtype)))
+    system = torch.cat([torch.cat([diagonal, rows.mT], 2), torch.cat([rows, spare], 2)], 1)
+    solution, failed = torch.linalg.solve_ex(system, torch.cat([vectors * used[..., None], 0 * vectors], 1))
+    x, z = torch.where(failed[:, None, None] == 0, solution, 0).chunk(2, 1)
+    return x, z
+
+
+def solve_hessian(
+    design: Tensor, curvature: Tensor, vector: Tensor, used: Tensor, ridge: Tensor | float = 0.0
+) -> Tensor:
+    """`(design.T @ diag(curvature) @ design + diag(ridge)) @ x = vector`, with 0 where the loss is flat.
 
     The Hessian is never formed, since that would lose columns that the fit could tell apart.
     """
     root = design * curvature.sqrt()[..., None] * used[:, None]
-    root = torch.cat([root, torch.diag_embed((~used).to(root.dtype))], 1)
+    root = torch.cat([root, torch.diag_embed(((~used).to(root.dtype) + ridge).sqrt())], 1)
     triangle, vector = qr_triangle(root), (vector * used)[..., None]
     half = torch.linalg.solve_triangular(triangle.mT, vector, upper=False)
     solution = torch.linalg.solve_triangular(triangle, half, upper=True)

@@ -66,6 +66,25 @@ def _bandwidth(options: Options) -> float:
     return AUTO_BANDWIDTH if options.smoothing == "auto" else float(options.smoothing)
 
 
+def _penalty(options: Options, mask: Tensor) -> Tensor | None:
+    """`(..., M, K)`, or None where the unpenalised solvers give the same results and gradients."""
+    if options.penalty is None:
+        return None
+    penalty = torch.as_tensor(options.penalty, dtype=torch.float64, device=mask.device)
+    if any(
+        given not in (1, size) for given, size in zip(penalty.shape[::-1], mask.shape[:-3:-1], strict=False)
+    ):
+        raise ValueError(
+            f"penalty must broadcast over {mask.shape[-2]} candidate(s) and {mask.shape[-1]} columns, "
+            f"got shape {tuple(penalty.shape)}"
+        )
+    return (
+        penalty.expand(*penalty.shape[:-2], *mask.shape[-2:])
+        if penalty.requires_grad or penalty.any()
+        else None
+    )
+
+
 def _cross_validate(
     problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, weighing: _Weighing | None
 ) -> Fields:
@@ -120,7 +139,7 @@ def _fit_chunk(
     weighing: _Weighing | None,
     chunk: tuple[Tensor, ...],
 ) -> Fields:
-    X, y, weight, tau, mask, label = chunk
+    X, y, weight, tau, mask, label, *penalty = chunk
     problem = FitProblem(
         X=without_noise(X, weight, options.intercept),
         y=y.double(),
@@ -134,6 +153,7 @@ def _fit_chunk(
         bandwidth=_bandwidth(options),
         engine=engine,
         precision=rounding_of(X.dtype),
+        penalty=penalty[0] if penalty else None,
     )
     if folds.count and options.order and options.order_on == "train":
         coef, solution = _solve_in_own_orders(problem, replace(data, X=X, y=y, weight=weight), options)
@@ -157,26 +177,33 @@ def fit_candidates(
     """A result's fields: the candidates' fits, with `folds` their predictions, and if asked the average."""
     (n, K), count, device = data.X.shape[-2:], mask.shape[-2], data.X.device
     folds = folds or Folds(0, torch.zeros(n, dtype=torch.int64, device=device))
+    penalty = _penalty(options, mask)
     axes = broadcast_batches(
         X=data.X.shape[:-2],
         y=data.y.shape[:-1],
         sample_weight=data.weight.shape[:-1],
         candidates=mask.shape[:-2],
         folds=folds.label.shape[:-1],
+        penalty=() if penalty is None else penalty.shape[:-2],
     )
     if data.weighted and folds.count:
         check_weighted_folds(folds, data.weight)
-    X, y, weight = first_order_only(data.X, data.y, data.weight)
-    weight, engine = replace(data, weight=weight).observations, _solvers.engine_named(data.engine)
+    X, y, given, *penalties = first_order_only(
+        data.X, data.y, data.weight, *([] if penalty is None else [penalty])
+    )
+    weight, engine = replace(data, weight=given).observations, _solvers.engine_named(data.engine)
+    # The penalty stands against the loss under the weights as they were given.
+    penalties = [each * (weight.sum(-1) / given.sum(-1))[..., None, None] for each in penalties]
 
     # Whole chunks on threads leave no stage serial, but autograd's hooks belong to the calling thread.
-    untracked = engine.shortcuts and not any(tensor.requires_grad for tensor in (X, y, weight))
+    untracked = engine.shortcuts and not (penalties or any(each.requires_grad for each in (X, y, weight)))
     weighing = _weighing(options, count, data) if averaged else None
     floats_each = folds.label.shape[-1] * (3 * K + 8 * count + 2 * options.bagging)
     floats_each += 4 * (1 + folds.count) * count * (K + 1)
     batch = Batch(axes, options.tau, floats_each, device, torch.get_num_threads() if untracked else 1)
     rows = batch.split(X, 2), batch.split(y, 1), batch.split(weight, 1)
-    chunks = zip(*rows, batch.tau, batch.split(mask, 2), batch.split(folds.label, 1), strict=True)
+    fits = batch.split(mask, 2), batch.split(folds.label, 1), *(batch.split(each, 2) for each in penalties)
+    chunks = zip(*rows, batch.tau, *fits, strict=True)
     fit_chunk = partial(_fit_chunk, data, options, engine, folds, weighing)
     if engine.shortcuts and batch.threads > 1:
         parts = engine.shortcuts.map_on_threads(fit_chunk, chunks, batch.threads)

@@ -71,7 +71,7 @@ def refuse_where(bad: Tensor, values: Tensor, name: str, wanted: str) -> None:
     """Raise if any entry is bad, naming the first."""
     if bad.any():
         place = bad.nonzero()[0].tolist()
-        raise ValueError(f"{name} must be {wanted}, got {values[tuple(place)].item()} at {name}{place}")
+        raise ValueError(f"{name} must be {wanted}, got {values[tuple(place)].item()} at {name}{place or ''}")
 
 
 def check_finite(values: Tensor, name: str) -> None:
@@ -130,6 +130,17 @@ def check_smoothing(smoothing: float | str) -> float | str:
     ):
         return float(smoothing)
     raise ValueError(f'smoothing must be "auto" or a finite bandwidth of at least 0, got {smoothing!r}')
+
+
+def check_penalty(penalty: ArrayLike | None) -> float | Tensor | None:
+    """A number stays one, and a tensor keeps its gradient."""
+    if penalty is None:
+        return None
+    values = as_tensor(penalty, "penalty")
+    if values.dtype == torch.bool:
+        raise TypeError(f"penalty must be a number of at least 0, or a tensor of them, got {penalty!r}")
+    refuse_where(~(values.isfinite() & (values >= 0)), values, "penalty", "finite and at least 0")
+    return float(penalty) if isinstance(penalty, numbers.Real) else values
 
 
 def check_choice(value: Any, name: str, choices: tuple[Any, ...]) -> Any:

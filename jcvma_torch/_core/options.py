@@ -4,9 +4,19 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
+from torch import Tensor
+
 from .candidates import ORDERS, Candidates, Groups
 from .folds import FoldSpec
-from .inputs import check_choice, check_count, check_levels, check_power, check_seed, check_smoothing
+from .inputs import (
+    check_choice,
+    check_count,
+    check_levels,
+    check_penalty,
+    check_power,
+    check_seed,
+    check_smoothing,
+)
 
 Constraints = Callable[[Any], Any]  # from a cvxpy variable of the weights to linear constraints on it
 
@@ -45,9 +55,9 @@ class Options:
     order_on: str = _option("all", lambda value: check_choice(value, "order_on", ("all", "train")))
     bagging: int = _option(0, lambda value: check_count(value, "bagging", least=0))
     constraints: Constraints | None = _option(None, _check_constraints)
-    column_groups: Groups | None = _option(
-        None
-    )  # the estimators' own: what enters nested candidates together
+    penalty: float | Tensor | None = _option(None, check_penalty)
+    # Set by the estimators alone: the columns that enter nested candidates together.
+    column_groups: Groups | None = _option(None)
 
     @classmethod
     def among(cls, values: Mapping[str, Any]) -> Self:

@@ -31,14 +31,18 @@ def qr_triangle(matrices: Tensor) -> Tensor:
     return qr_triangle(triangles.flatten(1, 2))
 
 
-def whiten(columns: Tensor, share: Tensor, intercept: bool, precision: float) -> Whitened:
+def whiten(
+    columns: Tensor, share: Tensor, intercept: bool, precision: float, ridge: Tensor | None = None
+) -> Whitened:
     """Gram-Schmidt on `columns` `(B, k, n)` under row weights `share` `(B, n)` that sum to 1.
 
-    With `intercept`, the first column is all ones. Rows of weight zero come out as zeros.
+    With `intercept`, the first column is all ones. Rows of weight zero come out as zeros. A `ridge` `(B, k)`
+    adds to each column's mean square, so that the columns and a penalty on them are orthonormal together.
     """
     present = (share > 0)[:, None]
     columns = columns * present
     peak = columns.abs().amax(-1, keepdim=True).clamp(min=1e-300)
+    peak = peak if ridge is None else peak.maximum(ridge.sqrt()[..., None])
     unit = peak.log2().floor().neg().exp2()  # a power of two, which causes no rounding
     columns *= unit
     start = torch.diag_embed(unit[..., 0])
@@ -49,16 +53,19 @@ def whiten(columns: Tensor, share: Tensor, intercept: bool, precision: float) ->
         start[:, :, :1] -= centre
 
     # The triangle has the columns' lengths and angles, so the rest is independent of the number of rows.
-    triangle = qr_triangle((columns * share.sqrt()[:, None]).mT).mT
+    rows = (columns * share.sqrt()[:, None]).mT
+    if ridge is not None:
+        rows = torch.cat([rows, torch.diag_embed(ridge.sqrt() * unit[..., 0])], 1)
+    triangle = qr_triangle(rows).mT
     spread = torch.linalg.vector_norm(triangle, dim=-1)
     rounding = RANK_ROUNDINGS * precision * torch.hypot(spread, centre[..., 0])
-    mixing, kept = _gram_schmidt(triangle, RANK_TOLERANCE * spread, rounding)
+    mixing, kept = gram_schmidt(triangle, RANK_TOLERANCE * spread, rounding)
     if intercept:
         mixing[:, 0, 0] = 1  # as it is but for rounding
     return Whitened(mixing @ columns, mixing @ start, kept)
 
 
-def _gram_schmidt(vectors: Tensor, floor: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
+def gram_schmidt(vectors: Tensor, floor: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
     """The matrix that makes `vectors` `(B, k, r)` orthonormal in order.
 
     A vector is dropped if its remainder is below its `floor`, or within the `rounding` of its terms.

@@ -26,7 +26,8 @@ def engine_named(name: str) -> Engine:
 
 @torch.no_grad()
 def fit(problem: FitProblem) -> FitSolution:
-    return problem.engine.fit(problem)
+    """Penalised fits are matrix products throughout, so the tensor engine makes them on every device."""
+    return (problem.engine if problem.penalty is None else engine_named("tensor")).fit(problem)
 
 
 @torch.no_grad()

@@ -72,12 +72,15 @@ class FitProblem(NamedTuple):
     bandwidth: float  # 0 for the exact fit, or AUTO_BANDWIDTH
     engine: "Engine"
     precision: float  # the relative rounding of the data as the user gave it
+    penalty: Tensor | None = None  # (B, M, K): half of this times a squared slope is added to the summed loss
 
 
 class FitSolution(NamedTuple):
     coef: Tensor  # (B, F, M, K + 1), smoothed if that was asked for
     exact: Tensor  # (B, F, M, K + 1), before smoothing
-    basis: Tensor  # (B, F, M, K + 1): -1 for an unused column; else, for p = 1, an interpolated row
+    # (B, F, M, K + 1): -1 for an unused column, n for a degree of freedom that a penalty takes away;
+    # else, for p = 1, an interpolated row
+    basis: Tensor
     bandwidth: Tensor  # (B, F, M)
     median_row: Tensor  # (B, F, M): the row whose residual set the automatic bandwidth, or -1
     converged: Tensor  # (B, F, M)
@@ -117,6 +120,7 @@ class FitGradients(NamedTuple):
     y: Tensor
     weight: Tensor
     bandwidth: Tensor  # (B, F, M)
+    penalty: Tensor  # (B, M, K)
 
 
 class Shortcuts(Protocol):

@@ -33,9 +33,16 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(-1, keepdim=True)
 
 
-def factor_gram(q: Tensor, weight: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
+def shrinkage(root: Tensor, coef: Tensor) -> Tensor | float:
+    """`(P, k)`: the gradient of a penalty whose Hessian is `root @ root.mT`. No penalty has no columns."""
+    return project(root, combine(root, coef)) if root.shape[-1] else 0.0
+
+
+def factor_gram(q: Tensor, weight: Tensor, ridge: Tensor | float = 0.0, root: Tensor | None = None) -> Tensor:
     """The Cholesky factor of the weighted Gram matrix. A column of zeros gets a pivot of 1."""
     gram = (q * weight[:, None]) @ q.mT
+    if root is not None and root.shape[-1]:
+        gram.baddbmm_(root, root.mT)
     diagonal = gram.diagonal(dim1=1, dim2=2)
     diagonal.mul_(1 + DIAGONAL_LIFT).add_(ridge)
     diagonal.add_(diagonal == 0)

@@ -10,6 +10,7 @@ from .. import problem as rules
 from ..problem import AUTO_BANDWIDTH, INTERPOLATED, KERNEL_REACH, FitProblem, FitSolution
 from .batched import combine, median_where, typical_size
 from .interior_point import approach_optimum
+from .penalised import penalised_expectile, penalised_quantile
 from .simplex import Program, break_ties, nearest_rows, solve_program
 from .smooth import automatic_bandwidth, smooth, solve_expectile
 
@@ -24,16 +25,24 @@ def _fit_chunk(problem: FitProblem, design: Tensor, flat: Tensor, k: int, interc
     columns = problem.columns[item, candidate, :k] % (width + 1)  # -1 is the design's spare column of zeros
     observed = problem.weight[item] * training_counts(problem.label, problem.train, item, fit)
     present, share = observed > 0, observed / observed.sum(1, keepdim=True)
-    q, recipe, used = whiten(design[item[:, None], columns], share, intercept, problem.precision)
-
     y, tau, weight, limit = problem.y[item], problem.tau[item, None], n * share, rules.iteration_limit(k)
     centre = median_where(y, present) if intercept else torch.zeros_like(tau)
     # A constant response has scale 0 and an exact fit, unless a given bandwidth moves it.
     scale = typical_size(y - centre, 0.0, present).nan_to_num(max(problem.bandwidth, 0.0))
     y = torch.where(present & (scale > 0), (y - centre) / scale, 0)
-    if problem.p == 1:
+    ridge = None
+    if problem.penalty is not None:  # in the units of the mean loss of the scaled responses, divided by p
+        ridge = torch.nn.functional.pad(problem.penalty[item, candidate], (1, 1)).gather(1, columns)
+        ridge *= (torch.where(scale > 0, scale, 1) if problem.p == 1 else 0.5) / observed.sum(1, keepdim=True)
+    q, recipe, used = whiten(design[item[:, None], columns], share, intercept, problem.precision, ridge)
+    root = q[..., :0] if ridge is None else recipe * (n * ridge).sqrt()[:, None]
+
+    if ridge is not None:
+        solve = penalised_quantile if problem.p == 1 else penalised_expectile
+        exact, row, converged = solve(q, root, y, weight, tau, used, limit)
+    elif problem.p == 1:
         program = Program(q, y, weight, *break_ties(y, tau), used)
-        start = approach_optimum(q, y, weight, tau, limit)
+        start = approach_optimum(q, y, weight, tau, root, limit)
         exact, row, _, converged = solve_program(program, start, nearest_rows(program, start), limit)
     else:
         (exact, converged), row = solve_expectile(q, y, weight, tau, limit), torch.zeros_like(columns)
@@ -48,9 +57,12 @@ def _fit_chunk(problem: FitProblem, design: Tensor, flat: Tensor, k: int, interc
         zero = INTERPOLATED + 1e-14 * torch.linalg.vector_norm(exact, dim=1, keepdim=True)
         residual = torch.where(residual.abs() > zero, residual, 0)
         if problem.bandwidth == AUTO_BANDWIDTH:
-            bandwidth, median_row = automatic_bandwidth(q, residual, observed, used.sum(1, keepdim=True))
+            freedom = (used & (row < n)).sum(1, keepdim=True)
+            bandwidth, median_row = automatic_bandwidth(q, residual, observed, freedom)
         bandwidth = torch.where(bandwidth > 1e-3 * zero, bandwidth, 0)
-        coef, settled = smooth(q, residual, weight, tau, problem.p, KERNEL_REACH * bandwidth, exact, limit)
+        coef, settled = smooth(
+            q, root, residual, weight, tau, problem.p, KERNEL_REACH * bandwidth, exact, limit
+        )
         converged = converged & settled
 
     def in_users_units(solved: Tensor) -> Tensor:
@@ -85,7 +97,7 @@ def fit(problem: FitProblem) -> FitSolution:
     chunks, start = [], 0
     while start < len(widths):
         k = max(widths[start], 1)
-        stop = start + chunk_size(n * (4 * k + 24) + 8 * k * k, problem.y.device, CACHE_SHARE)
+        stop = start + chunk_size(n * (4 * k + 24) + 16 * k * k, problem.y.device, CACHE_SHARE)
         chunks.append(_fit_chunk(problem, design, order[start:stop], k, first_column == 0))
         start = stop
     place = order.argsort()

@@ -23,12 +23,15 @@ def _longest_step(relative_change: Tensor) -> Tensor:
     return (TO_BOUNDARY / relative_change.amin((1, 2), keepdim=True).neg().clamp(min=1e-300)).clamp(max=1)
 
 
-def approach_optimum(q: Tensor, y: Tensor, weight: Tensor, tau: Tensor, limit: int) -> Tensor:
-    """Coefficients `(P, k)` for orthonormal columns `q`, whose row weights sum to `n`."""
-    n = y.shape[1]
+def approach_optimum(q: Tensor, y: Tensor, weight: Tensor, tau: Tensor, root: Tensor, limit: int) -> Tensor:
+    """Coefficients `(P, k)` for orthonormal columns `q`, whose row weights sum to `n`.
+
+    Under a penalty (see `shrinkage`) the dual stays feasible by starting at 0 and taking the primal's step.
+    """
+    n, penalised = y.shape[1], root.shape[-1] > 0
     y = y.clamp(-FAR, FAR)
     signs = torch.arange(2, dtype=y.dtype, device=y.device)[:, None] * 2 - 1
-    coef = project(q, weight * y) / n
+    coef = project(q, weight * y) / n * (not penalised)
     residual = y - combine(q, coef)
     parts = (residual[:, None] * -signs).clamp(min=0) + (0.3 * dot(weight, residual.abs()) / n + 1e-9)[
         ..., None
@@ -48,7 +51,7 @@ def approach_optimum(q: Tensor, y: Tensor, weight: Tensor, tau: Tensor, limit: i
         ratios = parts * inverse_slacks
         leverage = (ratios[:, 0] + ratios[:, 1]).reciprocal_()
         scaled = leverage * weight
-        factor = factor_gram(q, scaled)
+        factor = factor_gram(q, scaled, root=root)
 
         aim = parts  # the predictor aims at zero products, the corrector at the central path
         for corrector in (False, True):
@@ -58,6 +61,8 @@ def approach_optimum(q: Tensor, y: Tensor, weight: Tensor, tau: Tensor, limit: i
             part_change = torch.addcmul(aim, ratios, slack_change).neg_()
             slack_step = _longest_step(slack_change * inverse_slacks)
             part_step = _longest_step(part_change / parts)
+            if penalised:
+                slack_step = part_step = slack_step.minimum(part_step)
             if not corrector:
                 reached = mean(
                     parts.addcmul(part_change, part_step).mul_(slacks.addcmul(slack_change, slack_step))

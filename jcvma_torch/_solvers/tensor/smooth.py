@@ -7,7 +7,17 @@ from torch import Tensor
 
 from ..._core import smooth_loss
 from ..problem import BOLD_NEWTON_STEPS, GRADIENT_TOLERANCE, HISTORY, RIDGE, SCORE_ROUNDING, STEP_TOLERANCE
-from .batched import combine, dot, factor_gram, judge_step, project, running_sum, solve_factored, subset
+from .batched import (
+    combine,
+    dot,
+    factor_gram,
+    judge_step,
+    project,
+    running_sum,
+    shrinkage,
+    solve_factored,
+    subset,
+)
 
 # For this many rounds of L-BFGS a step may pass the line's minimum by a little.
 BOLD_ROUNDS = 4
@@ -17,9 +27,9 @@ OVERSHOOT = 0.2
 def solve_expectile(q: Tensor, y: Tensor, weight: Tensor, tau: Tensor, limit: int) -> tuple[Tensor, Tensor]:
     """Newton's method on the pattern of signs, from least squares: a full step that keeps it is optimal."""
     coef = project(q, weight * y) / y.shape[1]
-    residual, step = y - combine(q, coef), torch.ones_like(tau)
+    residual, step = y - combine(q, coef), torch.ones_like(y[:, :1])
     curvature = weight * smooth_loss.curvature(residual, tau, 2, None)
-    done = torch.zeros_like(tau, dtype=torch.bool)
+    done = torch.zeros_like(step, dtype=torch.bool)
     for iteration in range(limit):
         gradient = project(q, curvature * residual)
         direction = solve_factored(factor_gram(q, curvature), gradient)
@@ -78,6 +88,7 @@ def automatic_bandwidth(q: Tensor, residual: Tensor, weight: Tensor, rank: Tenso
 
 class _Search(NamedTuple):
     q: Tensor
+    root: Tensor
     weight: Tensor
     tau: Tensor
     reach: Tensor
@@ -107,9 +118,9 @@ def _two_loop_direction(
 
 def _lbfgs_round(search: _Search, p: int, iterations: int, overshoot: float) -> _Search:
     """Iterations seeded with the Hessian at the start. Each problem has its own history, step and stop."""
-    q, weight, tau, reach = search[:4]
+    q, root, weight, tau, reach = search[:5]
     curvature = weight * smooth_loss.curvature(search.residual, tau, p, reach)
-    factor = factor_gram(q, curvature, RIDGE / reach if p == 1 else 0.0)
+    factor = factor_gram(q, curvature, RIDGE / reach if p == 1 else 0.0, root)
     history: list[tuple[Tensor, Tensor, Tensor]] = []
     for iteration in range(iterations):
         running = search.running()
@@ -117,12 +128,14 @@ def _lbfgs_round(search: _Search, p: int, iterations: int, overshoot: float) -> 
             break
         direction = _two_loop_direction(search.gradient, factor, history)
         moved = search.residual.addcmul(combine(q, direction), search.step, value=-1)
+        move = search.step * direction
         gradient = project(q, weight * smooth_loss.score(moved, tau, p, reach))
+        gradient -= shrinkage(root, search.coef + move)
         accepted, step = judge_step(
             search.step, dot(search.gradient, direction), dot(gradient, direction), overshoot
         )
         accepted &= running
-        move, turn = search.step * direction, search.gradient - gradient
+        turn = search.gradient - gradient
         bend = dot(move, turn)
         history.append((move, turn, torch.where(accepted & (bend > 0), 1 / bend, 0)))
         search = search._replace(
@@ -135,15 +148,24 @@ def _lbfgs_round(search: _Search, p: int, iterations: int, overshoot: float) -> 
 
 
 def smooth(
-    q: Tensor, residual: Tensor, weight: Tensor, tau: Tensor, p: int, reach: Tensor, coef: Tensor, limit: int
+    q: Tensor,
+    root: Tensor,
+    residual: Tensor,
+    weight: Tensor,
+    tau: Tensor,
+    p: int,
+    reach: Tensor,
+    coef: Tensor,
+    limit: int,
 ) -> tuple[Tensor, Tensor]:
     """From the exact fit `coef` to the smoothed one, wherever `reach` is positive."""
     scores = torch.where(reach > 0, weight * smooth_loss.score(residual, tau, p, reach), 0)
     tolerance = GRADIENT_TOLERANCE**2 * residual.shape[1] * dot(scores, scores)
     tolerance += (SCORE_ROUNDING * residual.shape[1]) ** 2 if p == 1 else 0.0
     index = torch.arange(len(coef), device=coef.device)
+    gradient = (project(q, scores) - shrinkage(root, coef)) * (reach > 0)
     search = _Search(
-        q, weight, tau, reach, tolerance, index, coef, residual, project(q, scores), torch.ones_like(tau)
+        q, root, weight, tau, reach, tolerance, index, coef, residual, gradient, torch.ones_like(tau)
     )
     coef, converged = coef.clone(), torch.zeros_like(index, dtype=torch.bool)
     round_ = 0
