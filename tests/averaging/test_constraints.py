@@ -12,6 +12,8 @@ from torch.testing import assert_close
 
 import jcvma_torch as jt
 from jcvma_torch._autograd import weights_layer
+from jcvma_torch._solvers.auto import Automatic
+from jcvma_torch._solvers.problem import CompileError
 
 from .. import oracles
 from ..helpers import both_losses, simulated
@@ -203,8 +205,8 @@ def test_idle_constraints_change_nothing_and_changed_values_are_seen():
 @pytest.mark.parametrize(
     "constraints, message",
     [
-        (lambda w: [w <= 0.19], "infeasible: no 5 weights"),
-        (lambda w: [w <= 0.2 - 1e-8], "infeasible"),
+        (lambda w: [w <= 0.19], "infeasible: no weights.*for 5 candidates"),
+        (lambda w: [w <= 0.2 - 1e-6], "infeasible"),
         (lambda w: [w[0] == 0.5, w[0] == 0.6], "infeasible"),
         (lambda w: [cp.sum(w) == 2], "infeasible"),
         (lambda w: [w[0] >= np.inf], "infeasible"),
@@ -224,6 +226,25 @@ def test_idle_constraints_change_nothing_and_changed_values_are_seen():
 def test_wrong_constraints_are_named(constraints, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jt.simplex_weights(*forecasts(), constraints=constraints)
+
+
+@both_losses
+def test_bounds_that_float32_has_rounded_past_each_other_are_met(p):
+    shares = np.float32([0.2, 0.3, 0.1, 0.4, 0])
+    for rounded in (lambda w: [w >= shares], lambda w: [w == shares]):
+        assert jt.simplex_weights(*forecasts(), p=p, constraints=rounded) == pytest.approx(shares, abs=2e-7)
+
+
+@pytest.mark.parametrize("options", [{"bagging": 2}, {"constraints": lambda w: [w <= 0.3]}])
+def test_shortcuts_that_cannot_be_compiled_give_way_to_the_tensor_engine(monkeypatch, caplog, options):
+    def refuse(*_):
+        raise CompileError("no compiler")
+
+    expected, fresh = jt.simplex_weights(*forecasts(), **options), Automatic()
+    monkeypatch.setattr("jcvma_torch._solvers.compiled.engine.run_tasks", refuse)
+    monkeypatch.setattr("jcvma_torch._solvers.engine_named", lambda name: fresh)
+    assert_close(jt.simplex_weights(*forecasts(), **options), expected)
+    assert "no compiler" in caplog.text
 
 
 def test_sparse_matrices_and_constraints_of_two_axes():

@@ -151,6 +151,15 @@ def test_a_constant_target_and_no_predictors(jcvma, tmp_path, p):
     assert read(io.StringIO(jcvma("predict model.json sales.csv")[0]))["prediction"].tolist() == [7] * 60
 
 
+def test_bagging_reaches_the_weights_and_the_model_file(jcvma, tmp_path):
+    plain, bagged = (
+        json.loads(jcvma(f"fit sales.csv --target sales --json --out model.json --bagging {bags}")[0])
+        for bags in (0, 8)
+    )
+    assert bagged["cv_loss"] > plain["cv_loss"] and bagged["candidate_cv_loss"] == plain["candidate_cv_loss"]
+    assert json.loads((tmp_path / "model.json").read_text())["settings"]["bagging"] == 8
+
+
 def test_logdir(jcvma, tmp_path):
     jcvma("fit sales.csv --target sales --weight w --logdir logs")
     assert len(list(tmp_path.glob("logs/*/*/events.*"))) == 6  # the whole, and five folds

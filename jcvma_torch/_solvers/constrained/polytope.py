@@ -10,6 +10,8 @@ from torch import Tensor
 CANCELLED = 1e-14
 # Weights meet a constraint, whose largest coefficient is 1, if they miss it by less than this.
 FEASIBILITY = 1e-9
+# Constraints that no weights meet give way by up to this much, which is float32's rounding of a bound.
+ROUNDED_BOUND = 1e-7
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,10 @@ def _with_corner(rows: np.ndarray) -> Polytope:
         )
     start = found.x[:count].clip(0) / found.x[:count].clip(0).sum()
     missed = (rows @ start).clip(0)
-    if missed.max() > FEASIBILITY:
+    if missed.max() > ROUNDED_BOUND:
         raise ValueError(
-            f"constraints are infeasible: no {count} weights that are non-negative and sum to 1 meet them "
-            "all; loosen or remove some"
+            "constraints are infeasible: no weights that are non-negative and sum to 1 meet them all, for "
+            f"{count} candidate{'s' * (count > 1)}; loosen or remove some"
         )
     # Constraints that rounding has made just infeasible, such as w <= 0.3333333333, give way by that much.
     rows = rows - (missed * (missed > CANCELLED))[:, None]
