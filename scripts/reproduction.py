@@ -2,8 +2,8 @@
 
     python scripts/reproduction.py [RESULTS] [--figures FOLDER]
 
-RESULTS holds the folders that `jcvma simulate` wrote: design1 and design2, and any of smoothing, rivals and
-jackknife.
+RESULTS holds the folders that `jcvma simulate` wrote: design1 and design2, and any of smoothing, bagging,
+rivals and jackknife.
 The exit status is 1 if a design is further from its reference than Monte Carlo noise allows.
 """
 
@@ -108,6 +108,23 @@ def smoothing(results: pd.DataFrame) -> None:
     show("Change in JCVMA5's EFPE from smoothing=0 to 'auto', over DGPs and R-squared", table)
 
 
+def bagging(results: pd.DataFrame) -> None:
+    efpe = results[results["measure"] == "efpe"].pivot_table("value", CELL, "method", sort=False)
+
+    def beside(cells: pd.DataFrame) -> pd.Series:
+        figures = {"Cells": str(len(cells))}
+        for name, method in [("Bagged", "JCVMA5-bag16"), ("Equal", "EWA")]:
+            change = 100 * (cells[method] / cells["JCVMA5"] - 1)
+            figures[f"{name}: lower in"] = str((change < 0).sum())
+            figures |= {f"{name}: mean": f"{change.mean():+.1f}%", f"{name}: worst": f"{change.max():+.1f}%"}
+        return pd.Series(figures)
+
+    table = efpe.groupby(["p", "tau"], sort=False).apply(beside)
+    table.loc[("all", ""), :] = beside(efpe)
+    show("Change in EFPE from JCVMA5 to its bagged weights and to equal ones", table)
+    print(f"\nEqual weights beat bagged ones in {(efpe['EWA'] < efpe['JCVMA5-bag16']).sum()} cells")
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -117,7 +134,7 @@ def main() -> int:
     args = parser.parse_args()
 
     tables = {}
-    for name in ("design1", "design2", "smoothing", "rivals", "jackknife"):
+    for name in ("design1", "design2", "smoothing", "bagging", "rivals", "jackknife"):
         path = args.results / name / "results.csv"
         if path.exists():
             tables[name] = pd.read_csv(path, dtype={"smoothing": str})
@@ -126,6 +143,8 @@ def main() -> int:
     agree = [design1(tables["design1"], args.figures), design2(tables["design2"])]
     if "smoothing" in tables:
         smoothing(tables["smoothing"])
+    if "bagging" in tables:
+        bagging(tables["bagging"])
     for name in sorted(tables.keys() & {"rivals", "jackknife"}):
         rows = tables[name].query("measure == 'normalised_efpe'")
         means = rows.pivot_table("value", ["p", "tau"], "method", sort=False)
