@@ -18,6 +18,7 @@ from .._averaging.pipeline import fit_candidates, fit_weights
 from .._core.candidates import Candidates, candidate_mask
 from .._core.folds import FoldSpec, make_folds
 from .._core.inputs import ArrayLike, Levels, check_data
+from .._core.labels import warn_of_shuffled_rows
 from .._core.options import Constraints, Options, WeightsOptions
 from .results import CandidatesResult, JCVMAResult, RegressionResult
 
@@ -42,10 +43,11 @@ def cross_validate(
 ) -> Result:
     """A `CandidatesResult`, or with the weights and the average a `JCVMAResult`."""
     data = check_data(X, y, sample_weight, options.engine)
+    warn_of_shuffled_rows(X=X, folds=options.folds)
     folds = make_folds(options.folds, options.seed, data)
     mask = candidate_mask(options.candidates, options.order, options.intercept, data, options.column_groups)
     fields = fit_candidates(data, options, mask, folds, averaged=kind is not CandidatesResult)
-    return kind(**fields, tau=options.tau, p=options.p, _names=data.names)
+    return kind(**fields, tau=options.tau, p=options.p, _names=data.names, _labels=data.labels)
 
 
 def jcvma(
@@ -125,6 +127,7 @@ def regress(
         tau=options.tau,
         p=options.p,
         _names=data.names,
+        _labels=data.labels,
     )
 
 

@@ -63,5 +63,6 @@ def fit_methods(
     data = check_data(X, y, sample_weight, engine)
     fits = fit_rules(data, options, parsed)
     return {
-        name: MethodResult(**fits[name], tau=options.tau, p=options.p, _names=data.names) for name in fits
+        name: MethodResult(**fits[name], tau=options.tau, p=options.p, _names=data.names, _labels=data.labels)
+        for name in fits
     }

@@ -16,10 +16,11 @@ from .._core.inputs import (
     check_power,
     floating_dtype,
 )
+from .._core.labels import in_fitted_order
 from .._core.loss import elementwise_loss
 from .._core.options import NAMES, Constraints, Options, WeightsOptions
 from .functions import cross_validate, weigh
-from .results import CandidatesResult, JCVMAResult, _in_fitted_order, linear_map
+from .results import CandidatesResult, JCVMAResult, linear_map
 from .state import Unfitted, loss_record, other_loss
 
 
@@ -169,7 +170,7 @@ class JCVMA(_WithCandidates):
     _version = 2
     _STATE = ("coef", "intercept", "weights")
     _RECORD = "loss"
-    _names: tuple[str, ...] | None = None  # those of the data frame last fitted
+    _names: tuple[str, ...] | None = None  # the column labels of the table last fitted
     _fitted_loss: tuple[Any, int] | None = None  # `tau` and `p` may be changed after a fit
     coef: Tensor
     intercept: Tensor
@@ -181,7 +182,7 @@ class JCVMA(_WithCandidates):
         with torch.inference_mode(False):
             for name in self._STATE:
                 setattr(self, name, getattr(result, name).detach().clone())
-        self._names, self._fitted_loss = result._names, (result.tau, result.p)
+        self._names, self._fitted_loss = result._labels, (result.tau, result.p)
         return result
 
     def forward(self, features: ArrayLike) -> Tensor:
@@ -191,7 +192,7 @@ class JCVMA(_WithCandidates):
                 "this JCVMA is not fitted: call .fit(features, y), or load a fitted state_dict"
             )
         if not isinstance(features, Tensor):
-            features = as_tensor(_in_fitted_order(features, self._names), "features").to(self.coef)
+            features = as_tensor(in_fitted_order(features, self._names), "features").to(self.coef)
         return linear_map(features, self.coef, self.intercept, isinstance(self.tau, tuple))
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:

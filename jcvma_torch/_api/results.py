@@ -1,12 +1,12 @@
 """What the functions return. `...` is the batch axes, then an axis of levels if `tau` was a sequence."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from .._core.inputs import ArrayLike, as_tensor, broadcast_batches, check_finite, column_names, floating_dtype
+from .._core.inputs import ArrayLike, as_tensor, broadcast_batches, check_finite, floating_dtype
+from .._core.labels import in_fitted_order
 from .printing import describe_average, describe_candidates, describe_regression
 
 
@@ -20,15 +20,6 @@ def linear_map(X: Tensor, coef: Tensor, intercept: Tensor, has_levels: bool) -> 
         return (coef @ X.mT if has_levels else (X @ coef[..., None])[..., 0]) + intercept[..., None]
 
 
-def _in_fitted_order(X: ArrayLike, names: Sequence[str] | None) -> ArrayLike:
-    given = column_names(X)
-    if names is None or given is None:
-        return X
-    if missing := [name for name in names if name not in given]:
-        raise ValueError(f"X_new must have the fitted columns, and lacks {', '.join(map(repr, missing))}")
-    return X[list(names)]
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _Result:
     tau: float | tuple[float, ...]
@@ -36,6 +27,7 @@ class _Result:
     converged: Tensor
     """Bool `(...)`: whether every solve behind the item was proven optimal."""
     _names: tuple[str, ...] | None = field(default=None)
+    _labels: tuple[str, ...] | None = field(default=None)  # an older pickle has only the names
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -49,7 +41,7 @@ class RegressionResult(_Result):
 
     def predict(self, X_new: ArrayLike) -> Tensor:
         """Predictions `(..., n_new)` for rows `(..., n_new, K)`. A frame's columns are matched by name."""
-        X = as_tensor(_in_fitted_order(X_new, self._names), "X_new")
+        X = as_tensor(in_fitted_order(X_new, self._labels or self._names), "X_new")
         check_finite(X, "X_new")
         has_levels = isinstance(self.tau, tuple)
         broadcast_batches(X_new=X.shape[:-2], fit=self.coef.shape[: -1 - has_levels])

@@ -21,7 +21,7 @@ from .._core.loss import mean_loss
 from .._core.names import listing
 from .._core.noise import without_noise
 from .._core.options import Options
-from .._core.whitening import rounding_of
+from .._core.whitening import roundings
 from .._solvers.constrained import Polytope
 from .._solvers.problem import AUTO_BANDWIDTH, Engine, FitProblem, FitSolution
 from .._solvers.resolution import unresolved
@@ -61,7 +61,7 @@ def _weighing(options: Options, count: int, data: Data) -> _Weighing:
 
 
 def _bandwidth(options: Options) -> float:
-    if options.p == 2 and options.tau == 0.5:
+    if options.p == 2 and options.tau in (0.5, (0.5,)):
         return 0.0  # smoothing a parabola only lifts it
     return AUTO_BANDWIDTH if options.smoothing == "auto" else float(options.smoothing)
 
@@ -140,8 +140,9 @@ def _fit_chunk(
     chunk: tuple[Tensor, ...],
 ) -> Fields:
     X, y, weight, tau, mask, label, *penalty = chunk
+    precision = roundings(X, data.single)
     problem = FitProblem(
-        X=without_noise(X, weight, options.intercept),
+        X=without_noise(X, weight, options.intercept, precision),
         y=y.double(),
         weight=weight,
         tau=tau,
@@ -152,7 +153,7 @@ def _fit_chunk(
         p=options.p,
         bandwidth=_bandwidth(options),
         engine=engine,
-        precision=rounding_of(X.dtype),
+        precision=precision,
         penalty=penalty[0] if penalty else None,
     )
     if folds.count and options.order and options.order_on == "train":

@@ -8,6 +8,8 @@ from . import options, protocol
 if TYPE_CHECKING:
     import pandas as pd
 
+    from .._io.values import Table
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("windows")
@@ -31,14 +33,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     options.check_outputs([args.out, args.forecasts], [args.file])
-    from .._io import write_table
+    from .._io import read_table, write_table
     from ..studies import backtest
 
     windows = {name: getattr(args, name) for name in ("window", "expanding", "gap", "refit_every")}
-    design = options.load_design(args)
+    table = read_table(args.file, options.read_options(args))
+    design = options.load_design(args, table)
     given = protocol.arguments(args, design)
     if args.time:
-        lines = _in_time_order(args, design.values.index)
+        lines = _in_time_order(table, args.time, design.values.index)
         given |= {name: given[name].loc[lines] for name in ("X", "y")}
     else:
         _notify_of_disorder(design.values)
@@ -48,13 +51,11 @@ def run(args: argparse.Namespace) -> None:
     protocol.report(args, result)
 
 
-def _in_time_order(args: argparse.Namespace, lines: "pd.Index") -> "pd.Index":
+def _in_time_order(table: "Table", time: str, lines: "pd.Index") -> "pd.Index":
     from .._core.names import find, quote
-    from .._io import read_table
     from .._io.dates import holds_dates
 
-    table = read_table(args.file, options.read_options(args))
-    name = find(args.time, table.names)
+    name = find(time, table.names)
     times = table.values({name: "date" if holds_dates(table.cells[name]) else "number"})[name].loc[lines]
     if times.isna().any():
         raise ValueError(f"column {quote(name)}, {lines.name} {times.isna().idxmax()}: --time has a gap")

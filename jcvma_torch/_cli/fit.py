@@ -73,18 +73,21 @@ def run(args: argparse.Namespace) -> None:
         local_folder(args.logdir, "--logdir")
     from .._encoding.design import select
     from .._io import read_table
+    from .._io.frames import release_cells
 
     with _noting() as notes:
         table = read_table(args.file, options.read_options(args))
         choices = options.column_choices(args)
         chosen = select(table, args.target, weight=args.weight, group=args.group, **choices)
         del table
+        release_cells()
         if sys.stderr.isatty():
             print(f"Fitting {len(chosen.target):,} rows...", file=sys.stderr)
         regressor = _regressor(args, levels, chosen)
         training = regressor._training(
             chosen.values, chosen.target, chosen.weight, chosen.group, written=chosen.written
         )
+        del chosen
         fit = regressor._fit(training)
 
     y, written = training.y, []
@@ -100,7 +103,7 @@ def run(args: argparse.Namespace) -> None:
     if args.logdir:
         from .._report.tensorboard import log_fit
 
-        shown = {"target": chosen.target.name, "smoothing": args.smoothing}
+        shown = {"target": training.target, "smoothing": args.smoothing}
         given: dict[str, Any] = {"tau": levels, "p": args.p, "folds": training.folds, "seed": args.seed}
         given |= {"sample_weight": training.weight, "columns": list(regressor.term_names_)}
         log_fit(args.logdir, fit, y, hparams=shown, **given)

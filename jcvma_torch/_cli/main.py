@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from .._core import __version__
+from .._core.files import Terminated
 from .._core.names import IN_COMMAND, harmless
 
 # Each module has `add_arguments(parser)` and `run(args)`, and imports heavy libraries inside `run`.
@@ -23,7 +24,7 @@ COMMANDS = {
     "simulate": "run a Monte Carlo study from a config file",
     "train": "cross-fit a network from a config file",
 }
-_INTERRUPTED, _BROKEN_PIPE = 130, 141  # as a shell reports these signals
+_INTERRUPTED, _BROKEN_PIPE, _TERMINATED = 130, 141, 143  # as a shell reports these signals
 
 
 class _Parser(argparse.ArgumentParser):
@@ -45,6 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("error", "interrupted")
         return _INTERRUPTED
+    except Terminated as stop:
+        _say("error", stop.message)
+        return _TERMINATED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains at exit
         return _BROKEN_PIPE

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .._encoding.design import Design
     from .._io import ReadOptions
+    from .._io.values import Table
 
 _LIST: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 NAMES: dict[str, Any] = {**_LIST, "metavar": "NAME"}
@@ -19,7 +20,9 @@ NAMES: dict[str, Any] = {**_LIST, "metavar": "NAME"}
 def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     """FILE, --target, the choice of columns, and the reading flags."""
     parser.usage = "%(prog)s FILE --target COLUMN [options]"  # FILE after a list of names would join it
-    parser.add_argument("file", metavar="FILE", help="a CSV, TSV, white-space, xlsx or Parquet table")
+    parser.add_argument(
+        "file", metavar="FILE", help="a table as text, a workbook, Parquet and so on; - is standard input"
+    )
     parser.add_argument("--target", required=True, metavar="COLUMN", help="the column to predict")
     group = parser.add_argument_group("columns (separate names with spaces or commas)")
     group.add_argument("--columns", **NAMES, help="use only these predictors (default: all)")
@@ -41,6 +44,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--names", **NAMES, help="names for all the columns, in place of any header")
     group.add_argument("--skip-rows", **_LIST, metavar="N", type=int, help="lines to leave out")
     group.add_argument("--missing", **_LIST, metavar="TEXT", help="further spellings of a gap")
+    group.add_argument("--keep-totals", action="store_true", help="keep rows that add up other rows")
 
 
 def add_loss_arguments(parser: argparse.ArgumentParser) -> None:
@@ -90,11 +94,13 @@ def column_choices(args: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in ("columns", "drop", "categorical", "trend")}
 
 
-def load_design(args: argparse.Namespace) -> "Design":
-    """The table that `add_table_arguments` describes, as numbers."""
+def load_design(args: argparse.Namespace, table: "Table | None" = None) -> "Design":
+    """The table that `add_table_arguments` describes, as numbers. `table` is the file, if already read."""
     from .._encoding import design
 
-    return design.load_design(args.file, args.target, reading=read_options(args), **column_choices(args))
+    return design.load_design(
+        table or args.file, args.target, reading=read_options(args), **column_choices(args)
+    )
 
 
 def check_outputs(outputs: Iterable[str | Path | None], inputs: Iterable[str | Path]) -> None:
@@ -111,6 +117,8 @@ def check_outputs(outputs: Iterable[str | Path | None], inputs: Iterable[str | P
             raise ValueError(f"cannot write {path}: it is a folder")
         if not real.parent.is_dir():
             raise ValueError(f"cannot write {path}: the folder {path.parent} does not exist")
+        if not os.access(real.parent, os.W_OK):
+            raise ValueError(f"cannot write {path}: its folder is read-only")
         taken[path] = "another output"
 
 

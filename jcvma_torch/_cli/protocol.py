@@ -58,7 +58,7 @@ def arguments(args: argparse.Namespace, design: "Design") -> dict[str, Any]:
 
     lines = design.values.index
     return {
-        "X": pd.DataFrame(design.X, lines, design.names).mask(design.gaps),
+        "X": design.frame.mask(design.gaps),
         "y": pd.Series(design.y, lines),
         "groups": design.groups,
         "methods": [name for text in args.methods for name in text.split(",")],

@@ -48,7 +48,7 @@ class DataConfig:
         """The predictors as named numbers, their encoding, the target, and how the file wrote them."""
         if self.file is not None and self.target is not None:
             design = load_design(self.file, self.target, reading=self.reading, **self._choices())
-            return pd.DataFrame(design.X, columns=design.names), design.encoding, design.y, design.written
+            return design.frame, design.encoding, design.y, design.written
         from sklearn.datasets import load_diabetes, make_friedman1
 
         if self.example == "diabetes":
@@ -60,7 +60,7 @@ class DataConfig:
 
     def read(self, path: str) -> Table:
         """A table of new rows, written like the training file. Lines to skip belong to that file alone."""
-        return read_table(path, dataclasses.replace(self.reading, skip_rows=()))
+        return read_table(path, dataclasses.replace(self.reading, skip_rows=()), predicting=True)
 
     def _choices(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("columns", "drop", "categorical", "trend")}

@@ -9,12 +9,19 @@ from torch import Tensor
 # The floats that a chunk may hold at once. On a CPU, more would spend its time in page faults.
 CPU_CHUNK_FLOATS = 2**24
 DEVICE_CHUNK_FLOATS = 2**26
+LEAST_BLOCK_ROWS = 1_024  # so that a batch of small problems is one block
 
 
 def chunk_size(floats_each: int, device: torch.device, cpu_share: int = 1) -> int:
     """How many things of this size make a chunk; on a CPU, a chunk `cpu_share` times smaller than usual."""
     budget = CPU_CHUNK_FLOATS // cpu_share if device.type == "cpu" else DEVICE_CHUNK_FLOATS
     return max(1, budget // max(floats_each, 1))
+
+
+def row_blocks(X: Tensor) -> list[slice]:
+    """Slices of the rows of `X` `(..., n, K)`, for a pass whose temporary copies should stay small."""
+    rows = max(chunk_size(X[..., :1, :].numel(), X.device, cpu_share=64), LEAST_BLOCK_ROWS)
+    return [slice(start, start + rows) for start in range(0, X.shape[-2], rows)]
 
 
 class Batch:

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .batching import chunk_size
+from .batching import chunk_size, row_blocks
 from .inputs import ArrayLike, Data, as_tensor, broadcast_batches, check_choice, is_integer
 from .noise import without_noise
-from .whitening import rounding_of, whiten
+from .whitening import roundings, whiten
 
 Candidates = str | Sequence[Sequence[int]] | Tensor
 
@@ -158,20 +158,26 @@ def candidate_mask(
     K, kind = data.X.shape[-1], _kind(candidates, order)
     if order is not None:
         broadcast_batches(X=data.X.shape[:-2], y=data.y.shape[:-1], sample_weight=data.weight.shape[:-1])
-        ranking = column_order(data.X, data.y, order, data.weight, intercept=intercept)
+        ranking = column_order(data.X, data.y, order, data.weight, intercept=intercept, single=data.single)
         return (groups or Groups.of(range(K))).column_masks("nested", ranking)
     mask = (nested if kind == "nested" else all_subsets)(K) if kind else _given_mask(candidates, K)
     return mask.to(data.X.device, copy=True)
 
 
 def column_order(
-    X: ArrayLike, y: ArrayLike, order: str, sample_weight: ArrayLike | None = None, *, intercept: bool = True
+    X: ArrayLike,
+    y: ArrayLike,
+    order: str,
+    sample_weight: ArrayLike | None = None,
+    *,
+    intercept: bool = True,
+    single: Sequence[bool] = (),
 ) -> Tensor:
     """Column numbers `(..., K)`, best first: by absolute correlation with `y`, or by OLS p-value."""
     check_choice(order, "order", ORDERS[1:])
     X, y = as_tensor(X, "X").detach(), as_tensor(y, "y").detach()
     weight = as_tensor(torch.ones_like(y) if sample_weight is None else sample_weight, "weight").detach()
-    (n, K), precision = X.shape[-2:], rounding_of(X.dtype)
+    (n, K), precision = X.shape[-2:], roundings(X, single)
     batch = torch.broadcast_shapes(X.shape[:-2], y.shape[:-1], weight.shape[:-1])
     if K == 0:
         return torch.zeros(*batch, 0, dtype=torch.int64, device=X.device)
@@ -182,7 +188,7 @@ def column_order(
     )
     scores = []
     for rows, response, mass in zip(*parts, strict=True):
-        columns = without_noise(rows, mass, intercept).mT
+        columns = without_noise(rows, mass, intercept, precision).mT
         response, share = response.double(), mass / mass.double().sum(-1, True)
         if order == "correlation":
             scores.append(_correlations(columns, response, share, precision))
@@ -197,18 +203,26 @@ def _centred(values: Tensor, share: Tensor) -> Tensor:
     return values - (values * share).sum(-1, keepdim=True)
 
 
-def _correlations(columns: Tensor, y: Tensor, share: Tensor, precision: float) -> Tensor:
+def _correlations(columns: Tensor, y: Tensor, share: Tensor, precision: Tensor) -> Tensor:
     """Absolute correlations up to a common factor; 0 for a constant column."""
-    centred = _centred(_centred(columns, share[:, None]), share[:, None])
-    spread = (centred.square() @ share[..., None]).sqrt()
-    varies = spread > precision * (columns.abs() @ share[..., None])
-    return torch.where(varies, (centred @ (share * _centred(y, share))[..., None]).abs() / spread, 0)[..., 0]
+    mean, response = columns @ share[..., None], (share * _centred(y, share))[..., None]
+    drift, covariance, square = torch.zeros_like(mean), torch.zeros_like(mean), torch.zeros_like(mean)
+    for rows in row_blocks(columns.mT):
+        centred = columns[..., rows] - mean
+        drift += centred @ share[:, rows, None]  # what rounding left of the mean
+        covariance += centred @ response[:, rows]
+        square += centred.square_() @ share[:, rows, None]
+    covariance -= drift * response.sum(1, keepdim=True)
+    spread = (square - drift.square()).clamp(min=0).sqrt()
+    varies = spread > precision[:, None] * torch.hypot(mean, spread)
+    return torch.where(varies, covariance.abs() / spread, 0)[..., 0]
 
 
-def _t_statistics(columns: Tensor, y: Tensor, share: Tensor, intercept: bool, precision: float) -> Tensor:
+def _t_statistics(columns: Tensor, y: Tensor, share: Tensor, intercept: bool, precision: Tensor) -> Tensor:
     """Absolute t statistics up to a common factor; 0 for a column that earlier ones span."""
     if intercept:
         columns, y = torch.nn.functional.pad(columns, (0, 0, 1, 0), value=1.0), _centred(y, share)
+        precision = torch.nn.functional.pad(precision, (1, 0))
     q, recipe, kept = whiten(columns, share, intercept, precision)
     coef = (recipe.mT @ (q @ (share * y)[..., None]))[..., 0]
     return torch.where(kept, coef.abs() / torch.linalg.vector_norm(recipe, dim=-2), 0)[:, int(intercept) :]

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -11,11 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .labels import column_labels, column_names, single_precision, warn_of_shuffled_rows
+
 ArrayLike = Any  # a tensor, an array, a data frame or nested lists
 Levels = float | Sequence[float] | Tensor
 
 # Devices that have no float64. Their data is solved on the CPU, and the results are sent back.
 NO_FLOAT64 = ("mps",)
+MAX_DENSE = 125_000_000  # numbers, or 1 GB, that a sparse matrix may become
 
 
 def as_tensor(value: ArrayLike, name: str) -> Tensor:
@@ -26,6 +30,10 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
                 f"{name} must be a dense tensor of real numbers, got {value.dtype}, {value.layout}"
             )
         return value
+    if hasattr(type(value), "toarray"):  # SciPy's sparse matrices
+        if math.prod(value.shape) > MAX_DENSE:
+            raise ValueError(f"sparse {name} is made dense, and {value.shape} is past {MAX_DENSE:,} numbers")
+        value = value.toarray()
     if np.ma.is_masked(value):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
@@ -47,18 +55,11 @@ def as_tensor(value: ArrayLike, name: str) -> Tensor:
         if array.dtype.kind == "u"
         else array.dtype.newbyteorder("=")
     )
+    if hasattr(type(value), "iloc"):
+        with suppress(ValueError):  # pandas lends its memory as read-only; nothing here writes to it
+            (array := array.view()).setflags(write=True)
     array = np.require(array, dtype, ["C", "W"])
     return torch.from_numpy(array if min(array.strides, default=0) >= 0 else array.copy())
-
-
-def column_names(table: ArrayLike) -> tuple[str, ...] | None:
-    """A data frame's column names, if they are distinct strings."""
-    names = tuple(getattr(table, "columns", ()))
-    return (
-        names
-        if names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
-        else None
-    )
 
 
 def floating_dtype(*tensors: Tensor) -> torch.dtype:
@@ -186,6 +187,8 @@ class Data:
     device: torch.device
     dtype: torch.dtype
     names: tuple[str, ...] | None
+    labels: tuple[str, ...] | None  # of a table's columns, also if they are not names
+    single: tuple[bool, ...]  # the columns that a table held in float32
 
     def result(self, tensor: Tensor) -> Tensor:
         return (tensor.to(self.dtype) if tensor.is_floating_point() else tensor).to(self.device)
@@ -218,6 +221,7 @@ def check_data(
 ) -> Data:
     """With `gaps`, `X` and `y` may hold NaN, and the caller must look where."""
     given = {name: X, "y": y} | ({} if sample_weight is None else {"sample_weight": sample_weight})
+    warn_of_shuffled_rows(**given)
     devices = {key: value.device for key, value in given.items() if isinstance(value, Tensor)}
     if len(set(devices.values())) > 1:
         raise ValueError(
@@ -259,6 +263,5 @@ def check_data(
     dtype = torch.float64 if wide_integers else floating_dtype(matrix, tensors["y"])
     if dtype == torch.float64 and device.type in NO_FLOAT64:
         dtype = torch.float32
-    return Data(
-        matrix, tensors["y"], weight, sample_weight is not None, engine, device, dtype, column_names(X)
-    )
+    about = column_names(X), column_labels(X), single_precision(X)
+    return Data(matrix, tensors["y"], weight, sample_weight is not None, engine, device, dtype, *about)

@@ -24,12 +24,13 @@ def column_names(table: Any) -> tuple[str, ...] | None:
     return column_labels(table) if all(isinstance(label, str) for label in _labels(table)) else None
 
 
-def single_precision(table: Any) -> list[bool]:
-    """For each column of a table, whether it is stored in fewer than 64 bits; empty for an array."""
-    if not _labels(table):
-        return []
-    dtypes = table.schema.types if hasattr(type(table), "column_names") else table.dtypes
-    return [bool(_SINGLE.search(str(dtype))) for dtype in dtypes]
+def single_precision(table: Any) -> tuple[bool, ...]:
+    """For each column of a table or a matrix, whether it holds floats of fewer than 64 bits."""
+    if _labels(table):
+        dtypes = table.schema.types if hasattr(type(table), "column_names") else table.dtypes
+        return tuple(bool(_SINGLE.search(str(dtype))) for dtype in dtypes)
+    is_single = _SINGLE.search(str(getattr(table, "dtype", ""))) and table.ndim > 1
+    return (True,) * table.shape[-1] if is_single else ()
 
 
 def in_fitted_order(table: Any, fitted: Sequence[str] | None) -> Any:

@@ -7,7 +7,8 @@ column in tiny units, so it must also show one of three marks of rounding.
 import torch
 from torch import Tensor
 
-from .whitening import rounding_of, whiten
+from .batching import row_blocks
+from .whitening import whiten
 
 # Only entries up to this size are suspected, for data in float64 and for narrower data. The first is the
 # rounding of numbers up to a million; the second, of numbers up to ten.
@@ -17,7 +18,7 @@ LARGEST_NARROW_NOISE = 1e-6
 SMALLEST_NOISE = 2.0**-56
 
 
-def _is_coarse(tiny: Tensor, precision: float) -> Tensor:
+def _is_coarse(tiny: Tensor, precision: Tensor) -> Tensor:
     """What a subtraction leaves of equal numbers has few binary digits: here, at most a third of them all."""
     peak = tiny.abs().amax(1, keepdim=True).clamp(min=SMALLEST_NOISE)
     return (tiny % (peak * precision ** (1 / 3)).log2().floor().exp2() == 0).all(1)
@@ -30,22 +31,27 @@ def _is_vanished_sine(tiny: Tensor, small: Tensor, X: Tensor) -> Tensor:
     return partnered & (torch.where(small, tiny, 1).amin(1) <= 0)  # most real measurements are positive
 
 
-def _is_spanned(X: Tensor, suspect: Tensor, present: Tensor, intercept: bool, precision: float) -> Tensor:
+def _is_spanned(X: Tensor, suspect: Tensor, present: Tensor, intercept: bool, precision: Tensor) -> Tensor:
     """Whether the columns of ordinary size explain a suspect one, though they cannot explain everything."""
     others = torch.nn.functional.pad(X * ~suspect[:, None], (1, 0), value=float(intercept)).mT
     rows = present.sum(1, keepdim=True)
-    q, _, kept = whiten(others, present.double() / rows, intercept, precision)
+    q, _, kept = whiten(
+        others, present.double() / rows, intercept, torch.nn.functional.pad(precision, (1, 0))
+    )
     unit = X / X.abs().amax(1, keepdim=True).clamp(min=1e-300)
     remainder = unit - q.mT @ (q @ unit) / rows[..., None]
     return (remainder.abs().amax(1) < precision**0.5) & (kept.sum(1, keepdim=True) < rows)
 
 
-def without_noise(X: Tensor, weight: Tensor, intercept: bool) -> Tensor:
+def without_noise(X: Tensor, weight: Tensor, intercept: bool, precision: Tensor) -> Tensor:
     """`X` `(B, n, K)` in float64, with zeros for the noise. Rows of weight 0 are no evidence."""
-    precision, X = rounding_of(X.dtype), X.double()
-    largest = LARGEST_NOISE if precision < LARGEST_NOISE else LARGEST_NARROW_NOISE
-    values = X.detach()
-    if torch.equal(torch.nn.functional.hardshrink(values, largest), values):
+    X = X.double()
+    values, blocks = X.detach(), (X.detach()[:, rows] for rows in row_blocks(X))
+    largest = torch.where(
+        precision < LARGEST_NOISE, precision.new_tensor(LARGEST_NOISE), LARGEST_NARROW_NOISE
+    )
+    bound = largest.max().item() if len(largest) else 0.0
+    if all(torch.equal(torch.nn.functional.hardshrink(block, bound), block) for block in blocks):
         return X
     present = weight > 0
     values = values * present[..., None]

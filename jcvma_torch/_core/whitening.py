@@ -1,5 +1,6 @@
 """Orthonormal columns for a batch of designs, with the rank settled for each."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -32,10 +33,11 @@ def qr_triangle(matrices: Tensor) -> Tensor:
 
 
 def whiten(
-    columns: Tensor, share: Tensor, intercept: bool, precision: float, ridge: Tensor | None = None
+    columns: Tensor, share: Tensor, intercept: bool, precision: Tensor | float, ridge: Tensor | None = None
 ) -> Whitened:
     """Gram-Schmidt on `columns` `(B, k, n)` under row weights `share` `(B, n)` that sum to 1.
 
+    `precision` is the columns' relative rounding, and broadcasts to `(B, k)`.
     With `intercept`, the first column is all ones. Rows of weight zero come out as zeros. A `ridge` `(B, k)`
     adds to each column's mean square, so that the columns and a penalty on them are orthonormal together.
     """
@@ -90,3 +92,11 @@ def rounding_of(dtype: torch.dtype) -> float:
     return torch.finfo(
         torch.float32 if dtype.is_floating_point and dtype != torch.float64 else torch.float64
     ).eps
+
+
+def roundings(X: Tensor, single: Sequence[bool] = ()) -> Tensor:
+    """`(K,)` for the columns of `X`, of which those marked `single` came from a table's float32 columns."""
+    precision = X.new_full(X.shape[-1:], rounding_of(X.dtype), dtype=torch.float64)
+    if any(single):
+        precision[[place for place, narrow in enumerate(single) if narrow]] = rounding_of(torch.float32)
+    return precision

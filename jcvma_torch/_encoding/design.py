@@ -1,7 +1,7 @@
 """A file's target and predictors, ready for a fit."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,12 +50,27 @@ class Design:
         return self.encoding.groups
 
     @property
+    def frame(self) -> pd.DataFrame:
+        return as_frame(self.X, self.encoding, self.written).set_axis(self.values.index)
+
+    @property
     def gaps(self) -> np.ndarray:
         """(n, K) bool: the entries of `X` that were filled."""
         return (
             self.values[self.encoding.names].isna().to_numpy(dtype=bool)[:, self.groups]
             & self.encoding.numeric
         )
+
+
+def as_frame(matrix: np.ndarray, encoding: Encoding, written: Mapping[str, Writing]) -> pd.DataFrame:
+    """An encoding's matrix under its terms' names, each column in the precision that it was `written` in."""
+    single = np.array([written.get(name, Writing()).single for name in encoding.names], dtype=bool)
+    frame = pd.DataFrame(matrix, columns=encoding.terms, copy=False)
+    return (
+        frame.astype(dict.fromkeys(frame.columns[single[encoding.groups]], np.float32))
+        if single.any()
+        else frame
+    )
 
 
 def kinds_of(cells: pd.DataFrame, categorical: Sequence[str], trend: Sequence[str]) -> dict[str, Kind | None]:
@@ -115,10 +130,10 @@ def select(
 
 
 def load_design(
-    path: str | os.PathLike[str], target: str, *, reading: ReadOptions | None = None, **choices: Any
+    source: str | os.PathLike[str] | Table, target: str, *, reading: ReadOptions | None = None, **choices: Any
 ) -> Design:
     """Read a file and encode it, learning from all of its rows. The `choices` are those of `select`."""
-    chosen = select(read_table(path, reading), target, **choices)
+    chosen = select(source if isinstance(source, Table) else read_table(source, reading), target, **choices)
     encoding = Encoding.learn(chosen.values, chosen.kinds)
     X, y = encoding.matrix(chosen.values), chosen.target.to_numpy(copy=True)
     notify_leaks(X, y, encoding)

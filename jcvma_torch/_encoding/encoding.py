@@ -17,12 +17,13 @@ from .._io.dates import as_numbers, holds_dates
 from .._io.settings import MAX_CELLS, MAX_COLUMNS
 from .._io.values import Kind, Table
 from . import notices
-from .relations import Relations
+from .relations import Relations, sample_rows
 
 MAX_CATEGORIES = 100  # in a column that was not declared categorical
-MAX_ENTRIES = 4 * MAX_CELLS  # of the matrix: 800 MB
+MAX_ENTRIES = MAX_CELLS  # of the matrix
 _CODE = re.compile(r"-?[0-9]{1,25}(\.[0-9]{1,25})?")
 _TRUTH = {"false": Decimal(0), "true": Decimal(1)}
+_CACHED_ROWS = 4_096  # of the matrix, which stay in the cache while one column after another is written
 _FAR = 2  # a new value is far outside if it lies this many times the training range beyond that range
 
 
@@ -90,7 +91,7 @@ class Encoding:
                 f"the model would have {len(encoding.terms):,} coefficients, and the limit is "
                 f"{MAX_COLUMNS:,}; the column {quote(widest.name)} alone has {len(widest.terms):,}"
             )
-        sample = encoding._unfilled(values.iloc[Relations.sample(len(values))])
+        sample = encoding._unfilled(values.iloc[sample_rows(len(values))])
         return replace(encoding, relations=Relations.learn(sample, encoding.numeric))
 
     @property
@@ -145,13 +146,21 @@ class Encoding:
                 f"{MAX_ENTRIES:,} numbers: use fewer rows or categories at a time"
             )
         X = np.empty((len(values), len(groups)))
-        for place, column in enumerate(self.columns):
-            cells, start = values[column.name], groups.searchsorted(place)
-            if column.kind == "category":
-                terms = np.arange(1, len(column.categories))
-                X[:, start : start + len(terms)] = column.codes(cells)[:, None] == terms
-            else:
-                X[:, start] = as_numbers(cells)
+        starts = groups.searchsorted(np.arange(len(self.columns)))
+        cells = [
+            column.codes(values[column.name])
+            if column.kind == "category"
+            else as_numbers(values[column.name]).to_numpy()
+            for column in self.columns
+        ]
+        for first in range(0, len(X), _CACHED_ROWS):
+            rows = slice(first, first + _CACHED_ROWS)
+            for column, start, each in zip(self.columns, starts, cells, strict=True):
+                if column.kind == "category":
+                    terms = np.arange(1, len(column.categories))
+                    X[rows, start : start + len(terms)] = each[rows, None] == terms
+                else:
+                    X[rows, start] = each[rows]
         return X
 
     def _fill(self, X: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import pandas as pd
 from .._core.errors import notify
 from .._core.names import advice, count, listing, option, quote
 from .encoding import MAX_CATEGORIES, Encoding
+from .relations import sample_rows
 
 _UNEXPLAINED = 1e-4  # of the target's spread: what rounding a copy to a few digits leaves
 _SPARE_ROWS = 10  # with fewer rows to spare, an exact fit is no surprise
@@ -55,8 +56,7 @@ def notify_of_codes(values: pd.DataFrame, y: np.ndarray, target: str | None) -> 
     if mark := _gap_mark(y):
         remedy = advice(remedy, "if it marks a missing value, leave those rows out")
         notify(f"kept a value that lies far from all others: {mark} in {quote(target or 'y')}; {remedy}")
-    # Drawn at random, since every tenth row of ten stores would be one store.
-    rows = np.random.default_rng(0).choice(len(y), min(len(y), _SAMPLE_ROWS), replace=False)
+    rows = sample_rows(len(y), _SAMPLE_ROWS)
     if codes := [name for name, column in numbers.items() if _holds_codes(name, column[rows], y[rows])]:
         notify(
             f"fitted a slope to {listing(codes)}, whose numbers look like codes: "

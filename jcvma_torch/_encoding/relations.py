@@ -18,6 +18,15 @@ _FAR = 3  # times the training rows' worst departure from a relation
 _LEAST_DEPARTURE = 0.01  # in standard deviations of the columns: less may be a copy with fewer digits
 
 
+def sample_rows(rows: int, most: int = _SAMPLE_ROWS) -> np.ndarray:
+    """The places of at most so many rows. They are drawn by lot, since rows often come in cycles."""
+    return (
+        np.arange(rows)
+        if rows <= most
+        else np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Relations:
     """R relations among K terms, each a combination of standardised terms that stays near zero."""
@@ -26,11 +35,6 @@ class Relations:
     spread: np.ndarray  # (K,)
     loadings: np.ndarray  # (R, K), scaled so that a combination has at most unit variance
     slack: np.ndarray  # (R,) beyond which a row breaks a relation
-
-    @staticmethod
-    def sample(rows: int) -> slice:
-        """The rows that are enough to learn from."""
-        return slice(None, None, rows // _SAMPLE_ROWS + 1)
 
     @classmethod
     def learn(cls, X: np.ndarray, numeric: np.ndarray) -> Self | None:

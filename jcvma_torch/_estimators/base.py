@@ -18,12 +18,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._api.functions import regress
 from .._core.errors import notify
-from .._core.inputs import check_levels, check_power
+from .._core.inputs import as_tensor, check_levels, check_power
 from .._core.labels import column_labels, in_fitted_order, warn_of_shuffled_rows
 from .._core.loss import mean_loss
 from .._core.names import listing
-from .._encoding.design import kinds_of
-from .._encoding.encoding import MAX_ENTRIES, Encoding
+from .._encoding.design import as_frame, kinds_of
+from .._encoding.encoding import Encoding
 from .._encoding.leaks import notify_of_codes
 from .._io.frames import from_arrow, with_categories
 from .._io.values import Kind, Table
@@ -35,7 +35,7 @@ from .model_file import from_document, load_model, save_model, to_document
 DEFAULT_FOLDS = 5
 
 
-@dataclass(frozen=True)
+@dataclass
 class Training:
     """The checked arguments of `fit`."""
 
@@ -66,12 +66,13 @@ class Training:
         about |= {"written": self.written, "labels": self.labels}
         return about | {"inputs": tuple(self.values.columns), "encoding": encoding}
 
+    def release(self) -> None:
+        """Free the values, once a matrix stands for them. Their names stay."""
+        self.values = self.values[:0].copy()
+
     def terms(self, encoding: Encoding, matrix: np.ndarray) -> pd.DataFrame:
         """The encoding's matrix as a frame, in which each column has the precision that it came in."""
-        single = [name for name in encoding.names if self.written.get(name, Writing()).single]
-        frame = pd.DataFrame(matrix, columns=encoding.terms, copy=False)
-        terms = frame.columns[np.isin(encoding.names, single)[encoding.groups]]
-        return frame.astype(dict.fromkeys(terms, np.float32)) if len(terms) else frame
+        return as_frame(matrix, encoding, self.written)
 
 
 class TableEstimator(RegressorMixin, BaseEstimator):
@@ -234,11 +235,7 @@ class TableEstimator(RegressorMixin, BaseEstimator):
 def _cells(X: Any, dtype: type | None = float) -> tuple[pd.DataFrame, bool]:
     """`X` as a pandas frame with text names, and whether those names are its own."""
     if scipy.sparse.issparse(X):
-        if np.prod(X.shape, dtype=float) > MAX_ENTRIES:
-            raise ValueError(
-                f"sparse X is made dense, and {X.shape} is past the limit of {MAX_ENTRIES:,} numbers"
-            )
-        X = X.toarray()
+        X = as_tensor(X, "X").numpy()
     if hasattr(type(X), "to_arrow") and hasattr(X, "columns"):
         X = X.to_arrow()
     if isinstance(X, pa.Table | pa.RecordBatch):

@@ -5,8 +5,10 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._core.candidates import Groups, column_order
+from .._core.labels import single_precision
 from .._core.names import find, quote
 from .._encoding.encoding import Encoding
 
@@ -45,7 +47,7 @@ def resolve_candidates(given: Any, names: Sequence[str]) -> str | list[list[str]
 
 
 def column_masks(
-    encoding: Encoding, settings: dict[str, Any], X: np.ndarray, y: np.ndarray, weight: np.ndarray | None
+    encoding: Encoding, settings: dict[str, Any], X: pd.DataFrame, y: np.ndarray, weight: np.ndarray | None
 ) -> np.ndarray:
     """(M, C) bool: which of the table's columns each candidate holds."""
     always = _mask(encoding, settings["always"])
@@ -53,7 +55,9 @@ def column_masks(
         return np.array([_mask(encoding, names) | always for names in kind])
     ranking = None
     if kind == "nested" and settings["order"] is not None:
-        ranking = column_order(X, y, settings["order"], weight, intercept=settings["fit_intercept"])
+        ranking = column_order(
+            X, y, settings["order"], weight, intercept=settings["fit_intercept"], single=single_precision(X)
+        )
     return column_groups(encoding, settings).masks(kind, ranking).numpy()
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.files import atomic_path
 from .._encoding.encoding import Column, Encoding
 from .._encoding.relations import Relations
-from .._io.settings import MAX_BYTES
+from .._io.settings import MAX_DOCUMENT_BYTES
 from .._io.values import Kind
 from .._io.written import Writing
 from .model import Model, TableModel, numbers, require, written_in_version_1
@@ -54,9 +54,11 @@ def save_model(model: TableModel, path: str | os.PathLike[str]) -> None:
 
 def load_model(path: str | os.PathLike[str]) -> TableModel:
     with open(path, "rb") as file:
-        if os.fstat(file.fileno()).st_size > MAX_BYTES:
-            raise ValueError(f"{path} is not a model file: it is larger than {MAX_BYTES // 10**6} MB")
-        data = file.read(MAX_BYTES)
+        if os.fstat(file.fileno()).st_size > MAX_DOCUMENT_BYTES:
+            raise ValueError(
+                f"{path} is not a model file: it is larger than {MAX_DOCUMENT_BYTES // 10**6} MB"
+            )
+        data = file.read(MAX_DOCUMENT_BYTES)
     try:
         document = json.loads(data)
     except (ValueError, RecursionError) as error:

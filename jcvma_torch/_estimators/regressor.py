@@ -13,6 +13,7 @@ from .._core.inputs import check_choice, check_count
 from .._core.options import Options
 from .._encoding.encoding import Encoding
 from .._encoding.leaks import notify_leaks
+from .._encoding.relations import sample_rows
 from .base import DEFAULT_FOLDS, TableEstimator, Training
 from .candidates import column_groups, column_masks, resolve, resolve_candidates
 from .model import Model
@@ -119,7 +120,8 @@ class JCVMARegressor(TableEstimator):
         matrix = encoding.matrix(training.values)
         if training.named:
             notify_leaks(matrix, y, encoding)
-        masks = column_masks(encoding, settings, matrix, y, weight)
+        terms = training.terms(encoding, matrix)
+        masks = column_masks(encoding, settings, terms, y, weight)
         given = {
             "tau": np.ravel(settings["tau"]).tolist(),
             "p": self.p,
@@ -135,7 +137,8 @@ class JCVMARegressor(TableEstimator):
         if on_train and self.order and settings["candidates"] == "nested":
             given |= {"candidates": "nested", "order": self.order, "order_on": "train"}
             given |= {"column_groups": column_groups(encoding, settings)}
-        fit = cross_validate(training.terms(encoding, matrix), y, weight, Options.among(given), JCVMAResult)
+        training.release()
+        fit = cross_validate(terms, y, weight, Options.among(given), JCVMAResult)
         results = ("weights", "coef", "intercept", "cv_loss", "candidate_cv_loss", "converged")
         arrays = {name: getattr(fit, name).contiguous().numpy() for name in results}
         importances = _importances(training, encoding, matrix, arrays["coef"])
@@ -175,9 +178,12 @@ JCVMARegressor.__module__ = "jcvma_torch"  # the path by which pickles name it
 def _importances(training: Training, encoding: Encoding, matrix: np.ndarray, coef: np.ndarray) -> np.ndarray:
     """For each input column, the mean distance of its part of the predictions from that part's mean."""
     importances = dict.fromkeys(training.values.columns, 0.0)
-    edges = encoding.groups.searchsorted(np.arange(len(encoding.columns) + 1))
-    for name, start, end in zip(encoding.names, edges, edges[1:], strict=False):
-        part = np.dot(matrix[:, start:end], coef[:, start:end].T)
-        part -= np.average(part, axis=0, weights=training.weight)
-        importances[name] = np.average(np.abs(part), axis=0, weights=training.weight).mean()
+    weight = np.ones(len(matrix)) if training.weight is None else training.weight
+    rows = np.flatnonzero(weight)
+    rows = rows[sample_rows(len(rows))]
+    sample, share = matrix[rows], weight[rows] / weight[rows].sum()
+    groups = encoding.groups
+    for place, name in enumerate(encoding.names):
+        part = sample[:, groups == place] @ coef[:, groups == place].T
+        importances[name] = (share @ np.abs(part - share @ part)).mean()
     return np.array(list(importances.values()))

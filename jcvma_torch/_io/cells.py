@@ -24,6 +24,7 @@ _DRESSED = re.compile(
     rf" ?(?P<after>%|{_CURRENCY}?) ?(?P<end>[-)]?)"
 )
 _ACCOUNTING_ZERO = re.compile(rf"{_CURRENCY} ?-|- ?{_CURRENCY}")
+_BARE = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _SIGNS = {"": 1, "+": 1, "-": -1, "()": -1}
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 _LOOKALIKES |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
@@ -86,13 +87,15 @@ def is_blank(cell: object) -> bool:
 
 
 def is_number(cell: object) -> bool:
+    if isinstance(cell, str) and _BARE.fullmatch(cell):  # the usual case, quickly
+        return True
     point, comma, _ = read_number(cell)
     return not (math.isnan(point) and math.isnan(comma))
 
 
 def is_word(cell: object) -> bool:
     """Whether the cell holds something, and that is not a number."""
-    return cell is not None and fold(str(cell)) not in GAPS and not is_number(cell)
+    return cell is not None and not is_number(cell) and fold(str(cell)) not in GAPS
 
 
 def label(cell: object) -> str:

@@ -1,7 +1,11 @@
 """The many dtypes of pandas, Arrow and polars, as the few that the readers of values know."""
 
+from collections.abc import Container
+
 import pandas as pd
 import pyarrow as pa
+
+_LONG_TEXT = 100  # characters in the mean cell, which is then no number
 
 
 def from_arrow(table: pa.Table) -> pd.DataFrame:
@@ -11,29 +15,33 @@ def from_arrow(table: pa.Table) -> pd.DataFrame:
     return frame.set_axis(pd.Index(table.column_names, dtype=object), axis="columns")
 
 
-def with_categories(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with pandas' category dtype in place of Arrow's, as which polars' also arrives."""
+def release_cells() -> None:
+    """Give back the memory of cells that are no longer held, which Arrow would keep for itself."""
+    pa.default_memory_pool().release_unused()
+
+
+def with_categories(frame: pd.DataFrame, places: Container[int] | None = None) -> pd.DataFrame:
+    """The frame with pandas' category dtype for Arrow's and polars' own: in these columns, or in all."""
     frame = frame.copy(deep=False)
     for place, dtype in enumerate(frame.dtypes):
-        if isinstance(dtype, pd.ArrowDtype) and pa.types.is_dictionary(dtype.pyarrow_dtype):
+        is_coded = isinstance(dtype, pd.ArrowDtype) and pa.types.is_dictionary(dtype.pyarrow_dtype)
+        if is_coded and (places is None or place in places):
             frame.isetitem(place, _categories(frame.iloc[:, place].array.__arrow_array__()))
     return frame
 
 
 def plain(column: pd.Series) -> pd.Series:
-    """The column as numbers, moments, durations, Arrow's text, or Python objects."""
+    """The column as numbers, moments, durations, Arrow's text, categories, or Python objects."""
     dtype = column.dtype
     if isinstance(dtype, pd.SparseDtype):
         return column.sparse.to_dense()
-    if isinstance(dtype, pd.CategoricalDtype):
-        return column.astype(object)
     if not isinstance(dtype, pd.ArrowDtype) or dtype.kind in "biuf" or _is_text(dtype.pyarrow_dtype):
         return column
     array = column.array.__arrow_array__()
     if pa.types.is_nested(array.type):  # lists and records are not cells
         return pd.Series([None if cell is None else str(cell) for cell in array.to_pylist()], column.index)
     if pa.types.is_dictionary(array.type):
-        return pd.Series(_categories(array), column.index).astype(object)
+        return pd.Series(_categories(array), column.index)
     return plain(array.to_pandas(date_as_object=False).set_axis(column.index))
 
 
@@ -43,6 +51,8 @@ def as_text(column: pd.Series) -> pa.ChunkedArray | None:
         return column.array.__arrow_array__() if _is_text(column.dtype.pyarrow_dtype) else None
     if pd.api.types.infer_dtype(column) != "string":
         return None
+    if column.dtype == object and sum(map(len, column.dropna().to_numpy())) > _LONG_TEXT * len(column):
+        return None  # Python holds a repeated text once, and Arrow would spell it out each time
     text = pa.array(column, type=pa.large_string(), from_pandas=True)
     return text if isinstance(text, pa.ChunkedArray) else pa.chunked_array([text])
 

@@ -1,206 +1,198 @@
-"""Finding the table among rows of cells: its title, header, body and footer."""
+"""From rows of cells, as they arrive, to the table's body under its header's names."""
 
-import re
-from collections.abc import Sequence
-from itertools import pairwise
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from .._core.errors import notify
 from .._core.names import count, distinct, listing, quote
-from .cells import is_blank, is_number, is_word, label
-from .settings import ReadOptions, check_size
-
-_TOP = 100  # rows in which the header is looked for
-_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
-_SUBTOTAL = re.compile(r"\b(sub-?)?total\b", re.IGNORECASE)
-_RULE = re.compile(r"[-=_+: ]*(---|===|___)[-=_+: ]*")
+from .cells import is_blank, label
+from .edges import TOP, find_end, find_header, is_rule
+from .frames import from_arrow
+from .rows import Grid, Part, Row
+from .settings import PIECE_BYTES, PIECE_ROWS, ReadOptions, check_size
 
 
-class Row(NamedTuple):
-    number: int  # in the file, from 1
-    cells: list[Any]
-
-    def filled(self) -> list[int]:
-        return [place for place, cell in enumerate(self.cells) if not is_blank(cell)]
-
-    def text(self) -> str:
-        return " ".join(label(cell) for cell in self.cells if not is_blank(cell))
-
-
-def arrange(rows: list[Row], options: ReadOptions, delimiter: str | None) -> pd.DataFrame:
-    """The body's cells under the header's names, indexed by their line in the file."""
-    unit = "line" if delimiter else "row"
-    skipped = set(options.skip_rows)
-    rows = [row for row in rows if row.number not in skipped]
-    rows[:_TOP] = [row for row in rows[:_TOP] if not _is_rule(row)]
-    if not rows:
-        raise ValueError("the file holds no table")
-    header, start = _find_header(rows, options.header_row, unit)
-    body = rows[start:]
-    blank = _blank_rows(body, bool(delimiter)) - skipped
-    if header:
-        body = [row for row in body if row.cells != header.cells]  # as in files joined end to end
-    end = _find_end(body)
-    if not body[:end]:
-        raise ValueError("the table has a header and no rows")
-    if title := rows[: start - bool(header)]:
-        notify(f"skipped {count(len(title), unit)} above the table, from {quote(title[0].text())}")
-    if footer := body[end:]:
-        notify(
-            f"skipped {count(len(footer), unit)} of totals or notes below the table, "
-            f"from {unit} {footer[0].number}: {quote(footer[0].text())}"
-        )
-    body = body[:end]
-    blank = {number for number in blank if number < body[-1].number}
-    if blank and len(body[0].cells) == 1:  # in a single column, a blank row is a gap
-        body = sorted(body + [Row(number, [""]) for number in blank])
-    elif blank:
-        notify(f"skipped {count(len(blank), f'blank {unit}')} inside the table, first {unit} {min(blank)}")
-    _notify_subtotals(body, unit)
-    if not header and not options.names and options.header_row is None:
-        notify(
-            "found no header, so the columns are column1, column2 and so on: "
-            "give --names, or --header-row if there is one"
-        )
-    return _frame(header, body, options.names, delimiter, unit)
-
-
-def _blank_rows(body: list[Row], is_text: bool) -> set[int]:
-    """The numbers of the rows that hold nothing, between the first and the last that do."""
-    blank: set[int] = set()
-    for row, following in pairwise(body):
-        if following.number > row.number + 1:
-            spanned = sum(cell.count("\n") for cell in row.cells) if is_text else 0
-            blank.update(range(row.number + spanned + 1, following.number))
-    return blank
-
-
-def _notify_subtotals(body: list[Row], unit: str) -> None:
-    if totals := [row for row in body if _SUBTOTAL.search(str(row.cells[0]))]:
-        notify(
-            f"kept {count(len(totals), unit)} that may be subtotals, first {unit} {totals[0].number}: "
-            f"{quote(totals[0].text())} (--skip-rows)"
-        )
-
-
-def _is_rule(row: Row) -> bool:
-    return all(_RULE.fullmatch(str(row.cells[place])) for place in row.filled())
-
-
-def _find_header(rows: list[Row], given: int | None, unit: str) -> tuple[Row | None, int]:
-    """The header, if there is one, and the place of the first row of the body."""
-    if given == 0:
-        return None, 0
-    if given is not None:
-        for place, row in enumerate(rows):
-            if row.number == given:
-                return row, place + 1
-        raise ValueError(f"--header-row {given}: that {unit} is empty or past the end")
-    top = rows[:_TOP]
-    sample = top[len(top) // 2 :]
-    used = {place for row in sample for place in row.filled()}
-    numeric = {
-        place
-        for place in used
-        if sum(is_number(cell) - is_word(cell) for row in sample for cell in row.cells[place : place + 1]) > 0
-    }
-
-    def words(row: Row) -> int:
-        return sum(is_word(row.cells[place]) for place in numeric.intersection(row.filled()))
-
-    def is_wide(row: Row) -> bool:
-        return 2 * len(row.filled()) > len(used)
-
-    # The header is the fullest of the rows that come before the first sound row of numbers.
-    first = next((place for place, row in enumerate(top) if is_wide(row) and not words(row)), len(top))
-    if not numeric:
-        return (top[first], first + 1) if first < len(top) else (top[0], 1)
-    longest = max(len(row.cells) for row in sample)
-    scores = {
-        place: (row.filled()[-1] < longest, words(row) + len(row.filled()))
-        for place, row in enumerate(top[:first])
-        if is_wide(row) or (len(row.filled()) > 1 and words(row))
-    }
-    if not scores:
-        return None, next((place for place, row in enumerate(top[:first]) if len(row.filled()) > 1), first)
-    *others, place = [place for place, score in scores.items() if score == max(scores.values())]
-    if others and top[others[-1]].number == top[place].number - 1 and top[others[-1]][1] != top[place][1]:
-        upper, lower = top[others[-1]].number, top[place].number
-        raise ValueError(
-            f"{unit}s {upper} and {lower} both look like the header: give --header-row {lower}, "
-            f"or --skip-rows {lower} if the second holds units"
-        )
-    return top[place], place + 1
-
-
-def _find_end(body: list[Row]) -> int:
-    """Where the totals and the notes under a table start."""
-    if not body:
-        return 0
-    head = body[: max(min(len(body) // 2, _TOP), 1)]
-    column = min(row.filled()[0] for row in head)
-    labelled = any(is_word(cell) for row in head for cell in row.cells[column : column + 1])
-    has_totals = any(_is_total(row) for row in head)  # then "Total" is a category like another
-    if max(len(row.filled()) for row in head) == 1:
-        return len(body)
-    end = len(body)
-    while end > 1:
-        row, filled = body[end - 1], body[end - 1].filled()
-        # A lone word in a column of words may be a row whose other cells are gaps; a note stands apart.
-        is_note = filled == [column] and is_word(row.cells[column])
-        if is_note and labelled and len(row.cells) > 1:
-            is_note = _stands_apart(body, end - 1) or row.text().count(" ") > 2 or ": " in row.text()
-        is_note |= row.number > body[end - 2].number + 1 and not any(map(is_number, row.cells))
-        if not (is_note or _is_rule(row) or (_is_total(row) and not has_totals)):
+def arrange(
+    parts: Iterator[Part], options: ReadOptions, delimiter: str | None, predicting: bool
+) -> Iterator[pd.DataFrame]:
+    """The body's cells, indexed by their line in the file: in one frame, or if `predicting` in pieces."""
+    body, top = _Body(options, delimiter), list[Row]()
+    for part in parts:
+        top += body.sifted(part)
+        if len(top) > 2 * TOP and top[-1].number > (options.header_row or 0):
             break
-        end -= 1
-    return end
+    waiting = body.begin(top)  # the last rows wait, since they may prove to be notes
+    head = waiting[: max(min(len(waiting) // 2, TOP), 1)]
+    for part in parts:
+        if isinstance(part, Grid) and len(part.cells) > TOP and body.takes_whole(part):
+            body.add(waiting)
+            body.add_grid(Grid(part.first, part.cells[:-TOP]))
+            waiting = part.rows(len(part.cells) - TOP)
+        else:
+            body.add(waiting[:-TOP])
+            waiting = waiting[-TOP:] + body.sifted(part)
+        if predicting and body.is_full:
+            yield body.take()
+    end = len(waiting) if len(head[0].cells) == 1 else find_end(head, waiting, predicting)
+    body.add(waiting[:end])
+    body.finish(waiting[end:])
+    yield body.take()
 
 
-def _is_total(row: Row) -> bool:
-    return bool(_TOTAL.fullmatch(label(row.cells[row.filled()[0]])))
+class _Body:
+    """The rows gathered so far, and what has been skipped or mended on the way."""
 
+    def __init__(self, options: ReadOptions, delimiter: str | None) -> None:
+        self.options, self.delimiter, self.unit = options, delimiter, "line" if delimiter else "row"
+        self.header: Row | None = None
+        self.names: list[str] = []
+        self.kept: list[int] | None = None  # the columns that have a name or a cell, in the first piece
+        self.columns: list[str] = []
+        self.chunks: list[Any] = []  # Arrow tables of text, or arrays of a workbook's objects
+        self.numbers: list[np.ndarray] = []
+        self.blank: list[int] = []
+        self.short: list[int] = []
+        self.first = self.last = 0
 
-def _stands_apart(body: list[Row], place: int) -> bool:
-    """Whether a blank row comes between this row and the last one with several cells."""
-    last = next(other for other in range(place, -1, -1) if len(body[other].filled()) > 1)
-    return body[place].number - body[last].number > place - last
+    def sifted(self, part: Part) -> list[Row]:
+        """The rows that are not skipped, blank, or the header again, as in files joined end to end."""
+        rows, skipped, header = [], set(self.options.skip_rows), self.header and self.header.cells
+        for row in part.rows() if isinstance(part, Grid) else part:
+            if row.number in skipped:
+                continue
+            if all(map(is_blank, row.cells)):
+                self.blank.append(row.number)
+            elif row.cells != header:
+                rows.append(row)
+        return rows
 
+    def takes_whole(self, grid: Grid) -> bool:
+        """Whether `sifted` and `add` would change none of these rows."""
+        lines = range(grid.first, grid.first + len(grid.cells))
+        if grid.cells.num_columns != len(self.names) or any(line in lines for line in self.options.skip_rows):
+            return False
+        again = grid.cells
+        for place, name in enumerate(self.header.cells if self.header else []):
+            if not len(again := again.filter(pc.equal(again[place], name))):
+                return True
+        return self.header is None
 
-def _frame(
-    header: Row | None, body: list[Row], given: Sequence[str], delimiter: str | None, unit: str
-) -> pd.DataFrame:
-    names = [label(cell) for cell in header.cells] if header else [""] * len(body[0].cells)
-    if header and delimiter in ("\t", " ") and all(row.filled()[-1] == len(names) for row in body[:_TOP]):
-        labels = [row.cells[0] for row in body]
-        if len(set(labels)) == len(labels):
-            names.insert(0, "")  # R and pandas leave the column of row names out of the header
-    width = len(names)
-    check_size(len(body), width)
-    needed = max((place + 1 for place, name in enumerate(names) if name), default=width)
-    ragged = [row for row in body if len(row.cells) != width]
-    for row in ragged:
-        if row.filled()[-1] >= width or delimiter == " ":
-            raise ValueError(
-                f"line {row.number} has {count(len(row.cells), 'cell')} where the table has {width}: "
-                "put quotes round a cell that holds the delimiter, or give --delimiter, --header-row "
-                "or --skip-rows"
+    def begin(self, rows: list[Row]) -> list[Row]:
+        """Find the header among the first rows, and return those below it."""
+        rows[:TOP] = [row for row in rows[:TOP] if not is_rule(row)]
+        if not rows:
+            raise ValueError("the file holds no table")
+        header, start = find_header(rows, self.options.header_row, self.unit)
+        body = [row for row in rows[start:] if not header or row.cells != header.cells]
+        if not body:
+            raise ValueError("the table has a header and no rows")
+        if title := rows[: start - bool(header)]:
+            notify(f"skipped {count(len(title), self.unit)} above the table, from {quote(title[0].text())}")
+        if not header and not self.options.names and self.options.header_row is None:
+            notify(
+                "found no header, so the columns are column1, column2 and so on: "
+                "give --names, or --header-row if there is one"
             )
-    if short := [row.number for row in ragged if len(row.cells) < needed]:
-        notify(
-            f"the last cells are absent from {count(len(short), 'line')}, "
-            f"first from line {short[0]}, and were taken as gaps"
-        )
-    for row in ragged:
-        row.cells[:] = (row.cells + [""] * width)[:width]
-    grid = np.array([row.cells for row in body], dtype=object)
-    kept = [place for place in range(width) if names[place] or not all(map(is_blank, grid[:, place]))]
-    index = pd.Index([row.number for row in body], name=unit)
-    columns = name_columns([names[place] for place in kept], given)
-    return pd.DataFrame(grid[:, kept], index=index, columns=columns, dtype=object)
+        self.header, self.first = header, body[0].number
+        self.names = [label(cell) for cell in header.cells] if header else [""] * len(body[0].cells)
+        top = body[: max(min(len(body) // 2, TOP), 2)]
+        if (
+            header
+            and self.delimiter in ("\t", " ")
+            and all(row.filled()[-1] == len(self.names) for row in top)
+        ):
+            labels = [row.cells[0] for row in body]
+            if len(set(labels)) == len(labels):
+                self.names.insert(0, "")  # R and pandas leave the column of row names out of the header
+        check_size(0, len(self.names))
+        return body
+
+    def add(self, rows: list[Row]) -> None:
+        if not rows:
+            return
+        width = len(self.names)
+        if width == 1:  # in a single column, a blank row is a gap
+            gaps = [Row(number, [""]) for number in self.blank if self.first < number < rows[-1].number]
+            self.blank = [number for number in self.blank if number > rows[-1].number]
+            rows = sorted(rows + gaps)
+        needed = max((place + 1 for place, name in enumerate(self.names) if name), default=width)
+        for row in (row for row in rows if len(row.cells) != width):
+            if row.filled()[-1] >= width or self.delimiter == " ":
+                raise ValueError(
+                    f"line {row.number} has {count(len(row.cells), 'cell')} where the table has {width}: "
+                    "put quotes round a cell that holds the delimiter, or give --delimiter, --header-row "
+                    "or --skip-rows"
+                )
+            if len(row.cells) < needed:
+                self.short.append(row.number)
+            row.cells[:] = (row.cells + [""] * width)[:width]
+        if self.delimiter:
+            columns = [
+                pa.array(cells, pa.string()) for cells in zip(*(row.cells for row in rows), strict=True)
+            ]
+            self._keep(
+                pa.table(columns, list(map(str, range(width)))), np.array([row.number for row in rows])
+            )
+        else:
+            self._keep(
+                np.array([row.cells for row in rows], dtype=object), np.array([row.number for row in rows])
+            )
+
+    def add_grid(self, grid: Grid) -> None:
+        self._keep(grid.cells, grid.first + np.arange(len(grid.cells)))
+
+    def _keep(self, cells: Any, numbers: np.ndarray) -> None:
+        self.chunks.append(cells)
+        self.numbers.append(numbers)
+        self.last = int(numbers[-1])
+        check_size(sum(map(len, self.numbers)), len(self.names))
+
+    @property
+    def is_full(self) -> bool:
+        rows, size = sum(map(len, self.chunks)), sum(chunk.nbytes for chunk in self.chunks)
+        return rows >= PIECE_ROWS or size >= PIECE_BYTES
+
+    def finish(self, footer: list[Row]) -> None:
+        unit = self.unit
+        if footer:
+            notify(
+                f"skipped {count(len(footer), unit)} of totals or notes below the table, "
+                f"from {unit} {footer[0].number}: {quote(footer[0].text())}"
+            )
+        if blank := [number for number in self.blank if self.first < number < self.last]:
+            notify(f"skipped {count(len(blank), f'blank {unit}')} inside the table, first {unit} {blank[0]}")
+        if self.short:
+            notify(
+                f"the last cells are absent from {count(len(self.short), 'line')}, "
+                f"first from line {self.short[0]}, and were taken as gaps"
+            )
+
+    def take(self) -> pd.DataFrame:
+        """The rows gathered, which are then forgotten."""
+        if self.delimiter:
+            cells = from_arrow(pa.concat_tables(self.chunks))
+        else:
+            cells = pd.DataFrame(np.concatenate(self.chunks), dtype=object)
+        cells.index = pd.Index(np.concatenate(self.numbers), name=self.unit)
+        self.chunks, self.numbers = [], []
+        kept = [
+            place
+            for place, name in enumerate(self.names)
+            if name or not all(map(is_blank, cells.iloc[:, place]))
+        ]
+        if self.kept is None:
+            self.kept = kept
+            self.columns = name_columns([self.names[place] for place in kept], self.options.names)
+        if late := set(kept) - set(self.kept):
+            raise ValueError(
+                f"column {min(late) + 1} has no name, and no cell above line {cells.index[0]}: name it"
+            )
+        return cells.iloc[:, self.kept].set_axis(pd.Index(self.columns, dtype=object), axis="columns")
 
 
 def name_columns(found: Sequence[str], given: Sequence[str]) -> list[str]:

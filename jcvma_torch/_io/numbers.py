@@ -66,15 +66,13 @@ def clean_numbers(column: pd.Series, gaps: frozenset[str] = frozenset()) -> np.n
     if (numbers := _stored(column)) is None:
         if (text := as_text(column)) is None:
             return None
+        numbers, start = np.empty(len(text)), 0
         try:
-            _without_gaps(text[:SAMPLE]).cast(pa.float64())  # failing on a whole column of words is slow
-            try:
-                cast = text.cast(pa.float64())
-            except pa.ArrowInvalid:
-                cast = _without_gaps(text).cast(pa.float64())
+            _cast(text[:SAMPLE])  # failing on a whole chunk of words is slow
+            for chunk in text.chunks:
+                numbers[start : (start := start + len(chunk))] = _cast(chunk).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
             return None
-        numbers = np.array(cast) if cast.num_chunks == 1 else np.asarray(cast)
     if np.isinf(numbers).any():
         return None
     codes = [read_number(gap).point for gap in gaps]  # such as -999
@@ -107,13 +105,16 @@ def unit_of(column: pd.Series) -> str:
     """The word that follows the number in most cells, as "kg" in "12 kg"; empty if there is none."""
     if column.dtype.kind not in "OU":
         return ""
-    cells = [cell for cell in column.iloc[:SAMPLE] if pd.notna(cell) and label(cell).casefold() not in GAPS]
-    matches = (_WITH_UNIT.fullmatch(cell) for cell in cells if isinstance(cell, str) and is_word(cell))
-    found = [match for match in matches if match]
-    unit, times = max(Counter(match[2] for match in found).items(), key=lambda item: item[1], default=("", 0))
+    sample = Counter(column.iloc[:SAMPLE].dropna().tolist())
+    cells = {cell: times for cell, times in sample.items() if label(cell).casefold() not in GAPS}
+    matches = (_WITH_UNIT.fullmatch(cell) for cell in cells if isinstance(cell, str))
+    found = [match for match in matches if match and is_word(match[0])]
+    units = Counter(match[2] for match in found for _ in range(cells[match[0]]))
+    unit, times = max(units.items(), key=lambda item: item[1], default=("", 0))
+    total = sum(cells.values())
     # In "1 Low, 2 Mid, 2 Mid, 3 High" the word names its number.
-    names_number = times < len(cells) and len({match[1] for match in found if match[2] == unit}) == 1
-    return unit if 2 * times > len(cells) and not names_number else ""
+    names_number = times < total and len({match[1] for match in found if match[2] == unit}) == 1
+    return unit if 2 * times > total and not names_number else ""
 
 
 def holds_labels(column: pd.Series, readings: Readings) -> bool:
@@ -145,14 +146,19 @@ def _stored(column: pd.Series) -> np.ndarray | None:
     if column.dtype == np.float64:
         return column.to_numpy()
     if column.dtype.kind in "biuf" or (
-        column.dtype == object and pd.api.types.infer_dtype(column) in ("floating", "mixed-integer-float")
+        column.dtype == object
+        and pd.api.types.infer_dtype(column) in ("floating", "integer", "mixed-integer-float")
     ):
         return column.to_numpy(dtype=float, na_value=np.nan)
     return None
 
 
-def _without_gaps(text: pa.ChunkedArray) -> pa.ChunkedArray:
-    return pc.if_else(pc.is_in(text, _PLAIN_GAPS.cast(text.type)), pa.scalar(None, text.type), text)
+def _cast(text: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    try:
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        gaps = pc.is_in(text, _PLAIN_GAPS.cast(text.type))
+        return pc.if_else(gaps, pa.scalar(None, text.type), text).cast(pa.float64())
 
 
 def _plain_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:

@@ -2,9 +2,14 @@
 
 from dataclasses import dataclass
 
-MAX_BYTES = 250_000_000  # of a file, and of a workbook once unpacked
-MAX_CELLS = 25_000_000  # about 3 GB while the cells are held as text
+MAX_BYTES = 3_000_000_000  # of text, Parquet or Feather, once unpacked
+MAX_CELLS = 125_000_000  # which are 1 GB as numbers
+MAX_ROWS = 25_000_000
+# Workbooks, Stata files and model files are held whole, as Python's objects.
+MAX_DOCUMENT_BYTES = 250_000_000
+MAX_DOCUMENT_CELLS = 25_000_000
 MAX_COLUMNS = 1_000  # of a table, and of a model once categories are expanded
+PIECE_ROWS, PIECE_BYTES = 100_000, 32_000_000  # about the most that a piece of a file holds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,13 +25,23 @@ class ReadOptions:
     names: tuple[str, ...] = ()
     skip_rows: tuple[int, ...] = ()
     missing: tuple[str, ...] = ()
+    keep_totals: bool = False
 
 
-def check_size(rows: int, columns: int) -> None:
-    """Refuse a table past the limits."""
+def check_size(rows: int, columns: int, most_cells: int = MAX_CELLS) -> None:
+    """Refuse a table past the limits. `rows` may be those counted so far."""
     if columns > MAX_COLUMNS:
         raise ValueError(f"the table has {columns:,} columns, and the limit is {MAX_COLUMNS:,}")
-    if rows * columns > MAX_CELLS:
+    if rows * columns > most_cells:
         raise ValueError(
-            f"the table has {rows:,} rows of {columns:,} columns, and the limit is {MAX_CELLS:,} cells"
+            f"the table has {rows:,} rows or more of {columns:,} columns, "
+            f"and the limit is {most_cells:,} cells"
         )
+    if rows > MAX_ROWS:
+        raise ValueError(f"the table has {rows:,} rows or more, and the limit is {MAX_ROWS:,}")
+
+
+def check_bytes(size: int, most: int = MAX_BYTES) -> None:
+    """Refuse a file that holds, or unpacks to, too much."""
+    if size > most:
+        raise ValueError(f"the file's contents are larger than the limit of {most // 10**6:,} MB")

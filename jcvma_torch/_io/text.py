@@ -1,113 +1,181 @@
-"""From the bytes of a text file to rows of cells: its encoding and its delimiter."""
+"""From the bytes of a text file to rows of cells, a block of lines at a time.
 
-import codecs
+pyarrow splits the blocks that provably hold nothing irregular, and the `csv` module all others.
+"""
+
 import csv
 import io
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from itertools import islice
+from typing import BinaryIO
 
-import charset_normalizer
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 
 from .._core.errors import notify
 from .._core.names import quote
 from .cells import is_number, is_word
-from .layout import Row
-from .settings import ReadOptions, check_size
+from .encodings import guess_code_page, marked_encoding
+from .rows import Grid, Part, Row
+from .settings import ReadOptions, check_bytes, check_size
 
-# UTF-32 comes first because its little-endian mark starts with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _DELIMITERS = ";\t|, "  # a tie goes to the first: commas and spaces also occur inside cells
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)  # Excel's first line
-_SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 1_000_000
+_SAMPLE_ROWS = 200
+BLOCK = 2**22  # characters, which grow with a wide table so that each column still gets many cells
+_BLOCK_PER_COLUMN = 100  # columns to which one `BLOCK` is enough
+_FIRST_BLOCK = 2**18  # which holds the header, and so always takes the slow route
+_LONGEST_LINE = 10_000_000
 
 
-def read_text(data: bytes, options: ReadOptions) -> tuple[list[Row], str]:
-    """The rows that hold something, and the delimiter; a space stands for any run of white space."""
-    text = _decode(data, options.encoding).lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise ValueError("the file is not text, an xlsx workbook or Parquet; if it is text, give --encoding")
+def read_text(source: BinaryIO, options: ReadOptions) -> tuple[Iterator[Part], str]:
+    """The file's lines as cells, and the delimiter; a space stands for any run of white space."""
     delimiter = options.delimiter and _DELIMITER_NAMES.get(options.delimiter, options.delimiter)
     if delimiter and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"--delimiter must be one character, 'tab' or 'space', got {quote(delimiter)}")
-    if declared := _DECLARED.match(text):
-        delimiter, text = delimiter or declared[1], text[declared.end() :]
-    delimiter = delimiter or max(_DELIMITERS, key=lambda each: _fitness(_sample(text, each), each))
-    width, _ = _usual_width(_sample(text, delimiter))
-    check_size(max(text.count("\n"), text.count("\r")), width)
-    return list(_split(text, delimiter, width)), delimiter
+    marked = marked_encoding(source.read(BLOCK))
+    given = options.encoding or marked
+    if marked and re.fullmatch(r"utf[-_]?(16|32)", given or "", re.IGNORECASE):
+        given = marked  # which also has the order of the bytes
+    encoding, may_guess = given or "utf-8", not given
+    while True:
+        try:
+            delimiter, width = _survey(source, encoding, delimiter)
+        except LookupError:
+            raise ValueError(f"--encoding {quote(encoding)} is not a known text encoding") from None
+        except UnicodeDecodeError as error:
+            line, nearby = _around(source, source.tell() - len(error.object) + error.start)
+            if not (guess := may_guess and guess_code_page(nearby)):
+                raise ValueError(
+                    f"line {line} is not {given or 'UTF-8'} text: correct it, or give the file's --encoding"
+                ) from None
+            encoding, may_guess = guess[0], False
+            notify(
+                f"the file is not UTF-8 and was read as {encoding}, which gives {quote(guess[1])}; "
+                "if that is wrong, give --encoding"
+            )
+        else:
+            blocks = _blocks(source, encoding, BLOCK * (1 + width // _BLOCK_PER_COLUMN))
+            return _parts(blocks, delimiter, width), delimiter
 
 
-def _decode(data: bytes, encoding: str | None) -> str:
-    encoding = encoding or _marked_encoding(data)
+def _blocks(source: BinaryIO, encoding: str, size: int) -> Iterator[str]:
+    """The text from its start, in whole lines, each of which ends in a line feed."""
+    source.seek(0)
+    text = io.TextIOWrapper(source, encoding)
     try:
-        return data.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"--encoding {quote(encoding)} is not a known text encoding") from None
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        guess = None if encoding else _guess_code_page(data)
-        if guess is None:
-            raise ValueError(
-                f"line {line} is not {encoding or 'UTF-8'} text: correct it, or give the file's --encoding"
-            ) from None
-        text = data.decode(guess)
-        word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[max(error.start - 2000, 0) :])
-        example = f", which gives {quote(word[0])}" if word else ""
-        notify(f"the file is not UTF-8 and was read as {guess}{example}; if that is wrong, give --encoding")
-        return text
+        while block := text.read(size if source.tell() else min(size, _FIRST_BLOCK)):
+            end = text.readline(_LONGEST_LINE)
+            is_overlong = len(end) == _LONGEST_LINE
+            block = (block + end).rstrip("" if is_overlong else "\x1a\0")
+            if "\0" in block:
+                raise ValueError("the file is not text or a known format; if it is text, give --encoding")
+            if is_overlong:
+                raise ValueError(f"a line is longer than the limit of {_LONGEST_LINE:,} characters")
+            block = block.replace("\n\ufeff", "\n").lstrip("\ufeff")  # joined files have a mark each
+            yield block if block.endswith("\n") else block + "\n"
+    finally:
+        if not source.closed:
+            text.detach()  # or it would close the source
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Digits and delimiters in UTF-16 have a zero in every other byte.
-    even, odd = data[0:4000:2].count(0), data[1:4000:2].count(0)
-    if 4 * abs(even - odd) > len(data[:4000]):
-        return "utf-16-be" if even > odd else "utf-16-le"
+def _survey(source: BinaryIO, encoding: str, delimiter: str | None) -> tuple[str, int]:
+    """The delimiter and the width, from a first pass that checks the limits and keeps nothing."""
+    lines, width = 0, 1
+    for block in _blocks(source, encoding, BLOCK):
+        if not lines:
+            if declared := _DECLARED.match(block):
+                delimiter, block = delimiter or declared[1], block[declared.end() :]
+            delimiter = delimiter or max(_DELIMITERS, key=lambda each: _fitness(_sample(block, each), each))
+            width, _ = _usual_width(_sample(block, delimiter))
+        lines += block.count("\n")
+        check_size(lines - 1, width)
+        check_bytes(source.tell())
+    return delimiter or ",", width
+
+
+def _around(source: BinaryIO, position: int) -> tuple[int, bytes]:
+    """The number of the line that holds this byte, and the whole lines near it."""
+    source.seek(0)
+    start = max(position - BLOCK, 0)
+    earlier = sum(source.read(min(BLOCK, start - done)).count(b"\n") for done in range(0, start, BLOCK))
+    before, after = source.read(position - start), source.read(BLOCK) + source.readline(BLOCK)
+    return 1 + earlier + before.count(b"\n"), (before.partition(b"\n")[2] if start else before) + after
+
+
+def _parts(blocks: Iterator[str], delimiter: str, width: int) -> Iterator[Part]:
+    line = 1
+    for block in blocks:
+        if line == 1 and (declared := _DECLARED.match(block)):
+            block = block[declared.end() :]
+        if line > 1 and (cells := split_regular(block, delimiter, width)):
+            yield Grid(line, cells)
+            line += len(cells)
+        else:
+            rows = list(_split(block, blocks, delimiter, width, line))
+            line = rows[-1].number + 1 + sum(cell.count("\n") for cell in rows[-1].cells)
+            yield rows
+
+
+def split_regular(block: str, delimiter: str, width: int) -> pa.Table | None:
+    """The cells that `_split` would give, if every line is one row of `width` cells and none is blank."""
+    if delimiter == " " or not delimiter.isascii():
+        return None
+    if '"' in block or " " in block:  # the two parsers differ on stray quotes and on leading spaces
+        mark = f"\\x{ord(delimiter):02x}"
+        cell = rf'(?:"(?:[^"\n]|"")*"|[^" \n{mark}][^"\n{mark}]*|)'
+        if not pc.match_substring_regex(pa.scalar(block), rf"\A(?:{cell}[{mark}\n])*\z").as_py():
+            return None
+    names, data = list(map(str, range(width))), block.encode()
+    try:
+        cells = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if any(pc.max(pc.binary_length(each)).as_py() > csv.field_size_limit() for each in cells):
+        return None
+    blank = cells
+    for name in names:
+        if not len(blank := blank.filter(pc.invert(pc.match_substring_regex(blank[name], r"[!-~\pL]")))):
+            return cells
     return None
 
 
-def _guess_code_page(data: bytes) -> str | None:
-    """Windows' Western code page if the text reads as Western, else the detector's choice."""
-    as_utf8 = data.decode("utf-8", errors="replace")
-    if len(re.findall(r"[^\x00-\x7f]", as_utf8)) > 5 * as_utf8.count("\ufffd"):
-        return None  # UTF-8 with a few damaged bytes, which a code page would turn into nonsense
-    try:
-        # Western words have an accent here and there; other scripts turn into runs of them.
-        if not re.search(r"[^\x00-\x7f]{4}", data.decode("cp1252")):
-            return "cp1252"
-    except UnicodeDecodeError:
-        pass
-    best = charset_normalizer.from_bytes(data).best()
-    return best.encoding if best else None
+def _split(block: str, further: Iterator[str], delimiter: str, width: int, start: int) -> Iterator[Row]:
+    """The rows of a block, and of `further` ones for as long as a quoted cell runs over a block's end."""
+    waiting = deque(io.StringIO(block))
 
+    def lines() -> Iterator[str]:
+        while waiting:
+            line = waiting.popleft()
+            yield line.replace("\t", " ").strip().removeprefix("# ") + "\n" if delimiter == " " else line
+            if not waiting:
+                waiting.extend(io.StringIO(next(further, "")))
 
-def _split(text: str, delimiter: str, width: int = 0) -> Iterator[Row]:
-    lines: Iterator[str] = io.StringIO(text, newline=None)
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip().removeprefix("# ") + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    start = 1
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
+    done = 0
     try:
         for cells in reader:
             # An open quote swallows the rows after it, which then show as one cell full of delimiters.
-            if reader.line_num > start and width > 1 and _swallows_rows(cells, delimiter, width):
+            if reader.line_num > done + 1 and width > 1 and _swallows_rows(cells, delimiter, width):
                 raise csv.Error
-            if any(map(str.strip, cells)):
-                yield Row(start, cells)
-            start = reader.line_num + 1
+            yield Row(start + done, cells)
+            done = reader.line_num
+            if not waiting:
+                break
     except csv.Error:
         if width:
-            raise ValueError(f"line {start} has a quote that is not closed, or an overlong cell") from None
+            raise ValueError(
+                f"line {start + done} has a quote that is not closed, or an overlong cell"
+            ) from None
 
 
 def _swallows_rows(cells: list[str], delimiter: str, width: int) -> bool:
@@ -118,7 +186,8 @@ def _swallows_rows(cells: list[str], delimiter: str, width: int) -> bool:
 
 
 def _sample(text: str, delimiter: str) -> list[Row]:
-    return list(islice(_split(text[:_SAMPLE_CHARACTERS], delimiter), _SAMPLE_ROWS))
+    rows = _split(text, iter(()), delimiter, 0, 1)
+    return list(islice((row for row in rows if any(map(str.strip, row.cells))), _SAMPLE_ROWS))
 
 
 def _usual_width(rows: list[Row]) -> tuple[int, int]:

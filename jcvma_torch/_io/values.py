@@ -75,7 +75,7 @@ class Table:
             return self._labels(column)
         numbers = clean_numbers(column, self._declared_gaps)
         if numbers is not None and self._has_decimal_point(name, column):
-            is_whole = not (numbers[:SAMPLE] % 1 > 0).any() and not (numbers % 1 > 0).any()
+            is_whole = not any((np.floor(part) < part).any() for part in (numbers[:SAMPLE], numbers))
             mark, unit = "" if is_whole else ".", ""
         else:
             readings = read_numbers(column, self._declared_gaps)

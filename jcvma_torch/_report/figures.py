@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.labels import warn_of_shuffled_rows
 from .._estimators.model import Model, shorten
 from .._estimators.regressor import JCVMARegressor
 from .calibration import share_below
@@ -142,6 +143,7 @@ def _styled(levels: Sequence[Any]) -> Iterator[tuple[Any, tuple[str, str, str]]]
 
 def _paired(y: Any, prediction: Any, tau: Any) -> tuple[np.ndarray, np.ndarray]:
     """(n,) and (T, n), without the rows that have no prediction, as forward splits leave."""
+    warn_of_shuffled_rows(y=y, prediction=prediction)
     y, prediction = np.asarray(y, dtype=float), np.asarray(prediction, dtype=float)
     if y.ndim != 1 or prediction.ndim > 2 or prediction.shape[:1] != y.shape:
         raise ValueError(f"expected y (n,) and prediction (n,) or (n, T); got {y.shape}, {prediction.shape}")

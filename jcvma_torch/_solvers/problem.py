@@ -71,7 +71,7 @@ class FitProblem(NamedTuple):
     p: int
     bandwidth: float  # 0 for the exact fit, or AUTO_BANDWIDTH
     engine: "Engine"
-    precision: float  # the relative rounding of the data as the user gave it
+    precision: Tensor  # (K,): the relative rounding of each column as the user gave it
     penalty: Tensor | None = None  # (B, M, K): half of this times a squared slope is added to the summed loss
 
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._core.batching import row_blocks
 from .problem import NUDGE, FitProblem
 from .tensor.batched import median_where
 
@@ -38,7 +39,8 @@ def unresolved(problem: FitProblem, coef: Tensor) -> Tensor:
     def mean_residual(rows: slice) -> Tensor:
         return share[..., rows] @ torch.baddbmm(coef[:, :1] - y[:, rows], X[:, rows], coef[:, 1:]).abs_()
 
-    terms = torch.baddbmm(coef[:, :1].abs(), share @ X.abs(), coef[:, 1:].abs())
+    sizes = torch.stack([share[..., rows] @ X[:, rows].abs() for rows in row_blocks(X)]).sum(0)
+    terms = torch.baddbmm(coef[:, :1].abs(), sizes, coef[:, 1:].abs())
     least = RESOLVED[problem.p] * terms
     if problem.p == 1:
         least += RESOLVED_NUDGES * NUDGE * (share @ (y - share @ y).abs())

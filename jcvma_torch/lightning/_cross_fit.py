@@ -15,7 +15,8 @@ from .._averaging.scoring import Scorer, Snapshot
 from .._core.candidates import Candidates, average
 from .._core.files import local_folder
 from .._core.folds import FoldSpec, Splits, by_row
-from .._core.inputs import Levels, check_choice, check_count, check_data, column_names, floating_dtype
+from .._core.inputs import Levels, check_choice, check_count, check_data, floating_dtype
+from .._core.labels import column_labels, column_names, single_precision, warn_of_shuffled_rows
 from .._core.options import Options
 from .._report.tensorboard import write_report
 from . import _store
@@ -108,10 +109,11 @@ def cross_fit(
         if standardize and rows.table is None:
             raise ValueError("standardize=True needs X to be a table (n, K)")
         table = _raw_table(rows, raw, needed=backbone is None)
-        raw_names = column_names(X if raw is None else raw)
+        raw_given = X if raw is None else raw
+        warn_of_shuffled_rows(X=X, raw=raw)
         scorer = Scorer(data._y, options.tau, options.p, data._weight)
         width, identity = (0, {}) if backbone is None else _inspect(backbone, rows)
-        heads = Heads(table, raw_names, width, scorer, options)
+        heads = Heads(table, column_names(raw_given), width, scorer, options, single_precision(raw_given))
         full_fit = heads.fit_raw(torch.arange(len(rows)))
 
         shaping = ("tau", "p", "order", "order_on", "smoothing", "intercept", "seed")
@@ -138,8 +140,8 @@ def cross_fit(
             backbones=restore(backbone, (record["backbone"] for record in records)),
             _scaling=torch.stack([record["scaling"] for record in records]) if standardize else None,
             _raw_is_input=raw is None,
-            _input_names=list(column_names(X) or ()) or None,
-            _raw_names=list(raw_names or ()) or None,
+            _input_names=list(column_labels(X) or ()) or None,
+            _raw_names=list(column_labels(raw_given) or ()) or None,
             _settings={} if folder is None else folder.settings,
         )
     if folder is not None and is_first_rank():

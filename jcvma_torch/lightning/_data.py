@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 
 from .._core.folds import Splits
 from .._core.inputs import check_count
+from .._core.labels import warn_of_shuffled_rows
 from ._backbone import to_device
 from ._rows import Collate, Rows, as_column
 
@@ -42,6 +43,7 @@ class FoldDataModule(LightningDataModule):
         check_count(seed, "seed", least=0)
         if not 0 <= validation_fraction < 1:
             raise ValueError(f"validation_fraction must be in [0, 1), got {validation_fraction!r}")
+        warn_of_shuffled_rows(X=X, y=y, sample_weight=sample_weight, folds=folds)
         self._rows = Rows(X, collate_fn)
         n = len(self._rows)
         self._y = as_column(list(self._rows.responses()) if y is None else y, "y", n)

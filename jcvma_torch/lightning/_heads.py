@@ -23,9 +23,16 @@ class Heads:
     """
 
     def __init__(
-        self, raw: Tensor, names: Sequence[str] | None, width: int, scorer: Scorer, options: Options
+        self,
+        raw: Tensor,
+        names: Sequence[str] | None,
+        width: int,
+        scorer: Scorer,
+        options: Options,
+        single: Sequence[bool] = (),
     ) -> None:
         self.raw, self.width, self.scorer, self.options = raw, width, scorer, options
+        self._single = tuple(single) if len(single) == raw.shape[1] else (False,) * raw.shape[1]
         self.mask = self._make_mask()
         self.learned = self.mask[:, raw.shape[1] :].any(1)
         self._columns = tuple(names) if names else None
@@ -53,7 +60,8 @@ class Heads:
     def fit_learned(self, rows: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
         """As `fit_raw`, given the `features` of those rows."""
         raw = self.raw[rows].double()
-        center = raw.mean(0) * self.options.intercept
+        # Centring a float32 column would hide how coarsely it was rounded.
+        center = raw.mean(0) * self.options.intercept * ~torch.tensor(self._single, dtype=torch.bool)
         # The design takes the features' precision, so that their rounding errors do not pass for rank.
         dtype = torch.promote_types(features.dtype, torch.float32)
         design = torch.cat([(raw - center).to(dtype), features.to(dtype)], 1)
@@ -82,7 +90,8 @@ class Heads:
         return coef, fields["converged"]
 
     def _data(self, design: Tensor, scorer: Scorer) -> Data:
-        return check_data(design, scorer.y, scorer.sample_weight, self.options.engine)
+        data = check_data(design, scorer.y, scorer.sample_weight, self.options.engine)
+        return replace(data, single=self._single)
 
     def _make_mask(self) -> Tensor:
         """Candidates that use no feature gain two that do: the features alone, and with all raw columns."""

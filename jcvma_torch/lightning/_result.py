@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._api.results import _in_fitted_order, linear_map
+from .._api.results import linear_map
 from .._core.inputs import check_count
+from .._core.labels import in_fitted_order
 from . import _store
 from ._backbone import Factory, build, extract, finite, seeded
 from ._rows import Collate, Rows, as_numbers
@@ -51,7 +52,7 @@ class CrossFit:
     ) -> Tensor:
         """Predictions `(n_new,)` or `(T, n_new)`. Give `raw` if it was given to `cross_fit`."""
         check_count(batch_size, "batch_size")
-        rows = Rows(_in_fitted_order(X, self._input_names), collate_fn)
+        rows = Rows(in_fitted_order(X, self._input_names), collate_fn)
         has_levels = isinstance(self.tau, tuple)
         predictions = linear_map(self._raw(rows, raw), self._raw_coef, self._intercept, has_levels)
         for fold, backbone in enumerate(self.backbones):
@@ -106,7 +107,7 @@ class CrossFit:
             raise ValueError("predict takes raw if, and only if, cross_fit was given a table as raw")
         if shape[1] == 0:
             return torch.empty(shape)
-        table = rows.table if raw is None else as_numbers(_in_fitted_order(raw, self._raw_names), "raw")
+        table = rows.table if raw is None else as_numbers(in_fitted_order(raw, self._raw_names), "raw")
         if table is None or table.shape != shape:
             got = "something else" if table is None else tuple(table.shape)
             raise ValueError(f"{'X' if raw is None else 'raw'} must be a table of shape {shape}, got {got}")

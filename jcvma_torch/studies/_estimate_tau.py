@@ -8,6 +8,7 @@ from scipy.special import chdtrc, expit, logit, ndtri
 
 from .._core.errors import ConvergenceWarning, warn
 from .._core.inputs import check_count, check_power
+from .._core.labels import warn_of_shuffled_rows
 from ._common import finite_array
 from ._statistics import long_run_covariance
 
@@ -43,6 +44,7 @@ def estimate_tau(errors: Any, *, p: int = 1, instruments: Any = None, lags: int 
         instruments: (n,) or (n, d), known to the forecaster when each forecast was made.
         lags: Newey-West lags: at least `h - 1` for forecasts `h` steps ahead.
     """
+    warn_of_shuffled_rows(errors=errors, instruments=instruments)
     errors = finite_array(errors, "errors", axes=(1,))
     n, p, lags = len(errors), check_power(p), check_count(lags, "lags", 0)
     if not ((errors > 0).any() and (errors < 0).any()):

@@ -14,10 +14,12 @@ from .._averaging.rivals import FOLD_RULES, Method, fit_rules, parse_methods
 from .._core.candidates import ORDERS, Groups, column_order
 from .._core.errors import RankWarning, warn
 from .._core.folds import random_labels
-from .._core.inputs import check_choice, check_count, check_data, check_levels, check_power, column_names
+from .._core.inputs import check_choice, check_count, check_data, check_levels, check_power
+from .._core.labels import column_names, single_precision, warn_of_shuffled_rows
 from .._core.loss import elementwise_loss
 from .._core.names import listing
 from .._core.options import Options
+from .._encoding.relations import Relations
 from ._common import finite_array, one_mask, usable_device
 
 REFERENCE = Method("largest", "largest")
@@ -40,6 +42,8 @@ class Protocol:
         self.y = finite_array(given["y"], "y", axes=(1,))
         if len(self.X) != len(self.y):
             raise ValueError(f"X and y must have the same rows, got {len(self.X)} and {len(self.y)}")
+        warn_of_shuffled_rows(X=given["X"], y=given["y"], time=given.get("time"))
+        self.single = single_precision(given["X"])
         self.names, self.device = column_names(given["X"]), usable_device(given["device"])
         self.methods = parse_methods(given["methods"])
         self.fitted = list(dict.fromkeys([*self.methods, REFERENCE]))
@@ -79,7 +83,7 @@ class Protocol:
         filled = _fill_gaps(self.X[train], self.X[test], present)
         X, X_new, y, weight = (torch.from_numpy(a).to(self.device) for a in (*filled, self.y[train], present))
         ragged = not present.all()
-        data = check_data(X, y, None, "auto")
+        data = replace(check_data(X, y, None, "auto"), single=self.single)
         data = data.on_rows(weight) if ragged else data
 
         def split(folds: int) -> int | Tensor:
@@ -133,7 +137,9 @@ class Protocol:
             rows: tuple[Any, ...] = filled[0], self.y, order
         else:
             rows = X, y, order, weight
-        return self.groups.column_masks("nested", None if order is None else column_order(*rows))
+        return self.groups.column_masks(
+            "nested", None if order is None else column_order(*rows, single=self.single)
+        )
 
 
 def distinct(values: Any, name: str) -> list[Any]:
@@ -153,7 +159,7 @@ def _groups(groups: Any, columns: int) -> Groups:
 
 
 def _fill_gaps(X: np.ndarray, X_new: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Put each training set's median in the gaps; 0 in a column that it never saw."""
+    """Fill the gaps as the estimators do, from each training set; with 0 in a column that it never saw."""
     gappy = np.isnan(X).any((0, 1)) | np.isnan(X_new).any((0, 1))
     if not gappy.any():
         return X, X_new
@@ -162,4 +168,9 @@ def _fill_gaps(X: np.ndarray, X_new: np.ndarray, present: np.ndarray) -> tuple[n
     fill[..., gappy] = np.nanmedian(
         np.where(np.isnan(known).all(1, keepdims=True), 0, known), 1, keepdims=True
     )
-    return np.where(np.isnan(X), fill, X), np.where(np.isnan(X_new), fill, X_new)
+    filled = np.where(np.isnan(X), fill, X), np.where(np.isnan(X_new), fill, X_new)
+    for item in np.flatnonzero(np.isnan(X).any((1, 2)) | np.isnan(X_new).any((1, 2))):
+        if relations := Relations.learn(X[item, present[item]], gappy):
+            for rows, given in zip(filled, (X, X_new), strict=True):
+                relations.fill(rows[item], np.isnan(given[item]))
+    return filled

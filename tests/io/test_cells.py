@@ -110,7 +110,7 @@ def test_csv_keeps_formulas_as_text_and_every_digit(tmp_path):
 def test_xlsx_keeps_formulas_as_text_and_every_digit(tmp_path):
     write_table(tmp_path / "out.xlsx", FRAME)
     texts, numbers = openpyxl.load_workbook(tmp_path / "out.xlsx").active.columns
-    assert [cell.value for cell in texts[:6]] == ["=1+1", "=A1", "@x", "+y", -3.5, "007"]
+    assert [cell.value for cell in texts[:6]] == ["=1+1", "=A1", "@x", "+y", "-3.5", "007"]
     assert "f" not in {cell.data_type for cell in texts}
     assert [cell.value for cell in numbers[1:]] == [0.1 + 0.2, -1e-300, 1, 2, 3, None]
 

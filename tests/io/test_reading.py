@@ -1,6 +1,7 @@
 """One small table, saved in the ways that people save tables, reads as the same numbers."""
 
 import datetime
+import gzip
 import io
 import zipfile
 
@@ -259,7 +260,7 @@ def test_other_columns_settle_the_decimal_mark(saved):
         ('[{"a": 1}]', "is JSON"),
         ("a,b\né,1\nè,2\nà,3\nü,4\nö,5\nä,6\n".encode() + b"\xff,7\n", "line 8 is not UTF-8"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not text"),
-        (b"\xd0\xcf\x11\xe0 and so on", "save it as plain xlsx"),
+        (b"\xd0\xcf\x11\xe0 and so on", "not a readable xlsx, xls or ods workbook"),
         (workbook(Data=[["a"], [1]])[:500], "not a readable xlsx workbook"),
         (b"PAR1 cut short", "not readable Parquet"),
     ],
@@ -309,17 +310,26 @@ def test_day_or_month_first_is_asked_for_only_when_it_matters(saved):
 def test_tables_past_the_limits_are_refused(saved, tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(settings.MAX_BYTES + 1)
-    with pytest.raises(ValueError, match="larger than the limit of 250 MB"):
+    with pytest.raises(ValueError, match="larger than the limit of 3,000 MB"):
         read_table(tmp_path / "huge.csv")
     with pytest.raises(ValueError, match="1,001 columns, and the limit is 1,000"):
         read_table(saved("1," * 1000 + "1\n"))
+    with pytest.raises(ValueError, match="the limit is 125,000,000 cells"):
+        read_table(saved(("1," * 999 + "1\n") * 300 + "\n" * 125_001))
+    with pytest.raises(ValueError, match="the limit is 25,000,000"):
+        read_table(saved(gzip.compress(b"1\n" * 1_000_000) * 2_000))
+    with pytest.raises(ValueError, match="a line is longer than the limit"):
+        read_table(saved(gzip.compress(b"1" * 1_000_000) * 4_000))
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["ALL1000000"] = 1
+    book.save(tmp_path / "far.xlsx")
     with pytest.raises(ValueError, match="the limit is 25,000,000 cells"):
-        read_table(saved(("1," * 999 + "1\n") * 25_001))
+        read_table(tmp_path / "far.xlsx")
     with (
         zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-        archive.open("sheet.xml", "w") as member,
+        archive.open("xl/workbook.xml", "w") as member,
     ):
         for _ in range(251):
             member.write(bytes(10**6))
-    with pytest.raises(ValueError, match="unpacks to 251,000,000 bytes"):
+    with pytest.raises(ValueError, match="larger than the limit of 250 MB"):
         read_table(tmp_path / "packed.xlsx")

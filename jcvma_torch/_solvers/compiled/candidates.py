@@ -48,7 +48,7 @@ class Inputs(NamedTuple):
     tie_breakers: Floats
     p: int
     bandwidth: float
-    precision: float
+    precision: Floats
     limit: int
 
 

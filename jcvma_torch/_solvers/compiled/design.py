@@ -43,7 +43,7 @@ class Design(NamedTuple):
     column: Ints  # (k,): the design column that each orthonormal one came from
     recipe: Floats  # (k, K + 1): each orthonormal column as a combination of the design's
     weight: Floats  # (n,): the sample's weights, kept while a fold's are zeroed there
-    size: Floats  # (K + 1,): each design column's root mean square
+    size: Floats  # (K + 1,): the rounding of each design column, from its root mean square
     fold_factors: Floats  # (folds, k, k): the inverse Cholesky factor of each training fold's Gram matrix
 
 
@@ -96,7 +96,14 @@ def _remove_span(sample: Sample, n: int, design: Design, k: int, count: int, scr
 
 @kernel
 def append_column(
-    X: Floats, column: int, precision: float, sample: Sample, n: int, design: Design, k: int, scratch: Scratch
+    X: Floats,
+    column: int,
+    precision: Floats,
+    sample: Sample,
+    n: int,
+    design: Design,
+    k: int,
+    scratch: Scratch,
 ) -> bool:
     """Make design column `column` the orthonormal column `k`; false if the first `k` already span it."""
     values, recipe = sample.q[k], design.recipe[k]
@@ -117,7 +124,7 @@ def append_column(
     for i in range(n):
         values[i] *= unit
     spread = math.sqrt(_sum_of_squares(values, sample.weight, n, scratch.scores) / n)
-    design.size[column] = spread / unit
+    design.size[column] = precision[column - 1] * spread / unit
     if k > 0 and design.column[0] == 0:
         spread = _remove_span(sample, n, design, k, 1, scratch)
     remainder = _remove_span(sample, n, design, k, k, scratch)
@@ -126,7 +133,7 @@ def append_column(
     terms = 0.0
     for j in range(len(recipe)):
         terms += (recipe[j] * design.size[j]) ** 2
-    if not remainder > max(RANK_TOLERANCE * spread, RANK_ROUNDINGS * precision * math.sqrt(terms)):
+    if not remainder > max(RANK_TOLERANCE * spread, RANK_ROUNDINGS * math.sqrt(terms)):
         return False
     for vector, length in ((values, n), (recipe, len(recipe))):
         for i in range(length):

@@ -70,7 +70,7 @@ def _fit_inputs(problem: FitProblem, k: int) -> Inputs:
         tie_breakers=_tie_breakers(n),
         p=problem.p,
         bandwidth=problem.bandwidth,
-        precision=problem.precision,
+        precision=_array(problem.precision),
         limit=rules.iteration_limit(k),
     )
 

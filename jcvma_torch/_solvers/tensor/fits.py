@@ -34,7 +34,8 @@ def _fit_chunk(problem: FitProblem, design: Tensor, flat: Tensor, k: int, interc
     if problem.penalty is not None:  # in the units of the mean loss of the scaled responses, divided by p
         ridge = torch.nn.functional.pad(problem.penalty[item, candidate], (1, 1)).gather(1, columns)
         ridge *= (torch.where(scale > 0, scale, 1) if problem.p == 1 else 0.5) / observed.sum(1, keepdim=True)
-    q, recipe, used = whiten(design[item[:, None], columns], share, intercept, problem.precision, ridge)
+    precision = torch.nn.functional.pad(problem.precision, (1, 1))[columns]
+    q, recipe, used = whiten(design[item[:, None], columns], share, intercept, precision, ridge)
     root = q[..., :0] if ridge is None else recipe * (n * ridge).sqrt()[:, None]
 
     if ridge is not None:
