@@ -61,12 +61,17 @@ class Readings(NamedTuple):
         return len(lengths) > 1 and bool((np.diff(amounts) < 0).any())
 
 
-def clean_numbers(column: pd.Series, gaps: frozenset[str] = frozenset()) -> np.ndarray | None:
-    """The column under a decimal point, at Arrow's speed, if it has only finite bare numbers and gaps."""
+def clean_numbers(
+    column: pd.Series, gaps: frozenset[str] = frozenset(), room: np.ndarray | None = None
+) -> np.ndarray | None:
+    """The column under a decimal point, at Arrow's speed, if it has only finite bare numbers and gaps.
+
+    Numbers that were text are put into `room`, if that is given.
+    """
     if (numbers := _stored(column)) is None:
         if (text := as_text(column)) is None:
             return None
-        numbers, start = np.empty(len(text)), 0
+        numbers, start = np.empty(len(text)) if room is None else room, 0
         try:
             _cast(text[:SAMPLE])  # failing on a whole chunk of words is slow
             for chunk in text.chunks:

@@ -26,7 +26,7 @@ _DELIMITERS = ";\t|, "  # a tie goes to the first: commas and spaces also occur 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)  # Excel's first line
 _SAMPLE_ROWS = 200
-BLOCK = 2**22  # characters, which grow with a wide table so that each column still gets many cells
+BLOCK = 2**21  # characters, which grow with a wide table so that each column still gets many cells
 _BLOCK_PER_COLUMN = 100  # columns to which one `BLOCK` is enough
 _FIRST_BLOCK = 2**18  # which holds the header, and so always takes the slow route
 _LONGEST_LINE = 10_000_000
@@ -86,7 +86,7 @@ def _blocks(source: BinaryIO, encoding: str, size: int) -> Iterator[str]:
 def _survey(source: BinaryIO, encoding: str, delimiter: str | None) -> tuple[str, int]:
     """The delimiter and the width, from a first pass that checks the limits and keeps nothing."""
     lines, width = 0, 1
-    for block in _blocks(source, encoding, BLOCK):
+    for block in _blocks(source, encoding, _FIRST_BLOCK):
         if not lines:
             if declared := _DECLARED.match(block):
                 delimiter, block = delimiter or declared[1], block[declared.end() :]

@@ -45,7 +45,11 @@ class Table:
 
     def values(self, kinds: Mapping[str, Kind | None]) -> pd.DataFrame:
         """The named columns: floats, dates in UTC, or text. None infers the kind from the cells."""
-        columns = {name: self._column(name, kind) for name, kind in kinds.items()}
+        columns = {}
+        # One allocation goes back to the system when it is freed, unlike many. Unused rows cost nothing.
+        block = np.empty((len(kinds), len(self.cells)))
+        for (name, kind), row in zip(kinds.items(), block, strict=True):
+            columns[name] = self._column(name, kind, row)
         names = pd.Index(list(columns), dtype=object)
         return pd.DataFrame(columns, index=self.cells.index, copy=False).set_axis(names, axis="columns")
 
@@ -67,13 +71,13 @@ class Table:
         """The same table, to be read like the one whose columns were `written` so."""
         return replace(self, remembered={fold(name): each for name, each in written.items()} | dict(written))
 
-    def _column(self, name: str, kind: Kind | None) -> np.ndarray | pd.Series:
+    def _column(self, name: str, kind: Kind | None, room: np.ndarray) -> np.ndarray | pd.Series:
         column = plain(self.cells[name])
         if kind == "date" or (kind is None and column.dtype.kind == "M"):
             return self._dates(name, column)
         if kind == "category" or (kind is None and isinstance(self.cells[name].dtype, pd.CategoricalDtype)):
             return self._labels(column)
-        numbers = clean_numbers(column, self._declared_gaps)
+        numbers = clean_numbers(column, self._declared_gaps, room)
         if numbers is not None and self._has_decimal_point(name, column):
             is_whole = not any((np.floor(part) < part).any() for part in (numbers[:SAMPLE], numbers))
             mark, unit = "" if is_whole else ".", ""
