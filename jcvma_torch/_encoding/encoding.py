@@ -71,7 +71,7 @@ class Encoding:
             elif column.dtype.kind == "f":
                 known = column.dropna().to_numpy() if column.hasnans else column.to_numpy()
                 span = float(known.min()), float(known.max())
-                columns.append(Column(name, "number", _median(known), span=span))
+                columns.append(Column(name, "number", float(np.median(known)), span=span))
             else:
                 columns.append(Column(name, "category", categories=_categories(column, bool(kinds[name]))))
         for reason, names in left_out.items():
@@ -185,13 +185,6 @@ class Encoding:
             rows, terms = self.relations.broken(X)
             names = dict.fromkeys(self.names[place] for place in self.groups[terms])
             tally(notices.unrelated, Counter({tuple(names): int(rows.sum())}))
-
-
-def _median(numbers: np.ndarray) -> float:
-    """As NumPy's, which is several times slower because it selects three places at once."""
-    middle = len(numbers) // 2
-    parted = np.partition(numbers, middle)
-    return float(parted[middle] if len(numbers) % 2 else (parted[:middle].max() + parted[middle]) / 2)
 
 
 def _key(category: str | None) -> str | Decimal | None:

@@ -1,7 +1,8 @@
 """From rows of cells, as they arrive, to the table's body under its header's names."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from itertools import chain, pairwise
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -22,18 +23,19 @@ def arrange(
 ) -> Iterator[pd.DataFrame]:
     """The body's cells, indexed by their line in the file: in one frame, or if `predicting` in pieces."""
     body, top = _Body(options, delimiter), list[Row]()
-    for part in parts:
-        top += body.sifted(part)
+    for early in parts:
+        top += body.sifted(early)
         if len(top) > 2 * TOP and top[-1].number > (options.header_row or 0):
             break
     waiting = body.begin(top)  # the last rows wait, since they may prove to be notes
     head = waiting[: max(min(len(waiting) // 2, TOP), 1)]
-    for part in parts:
-        if isinstance(part, Grid) and len(part.cells) > TOP and body.takes_whole(part):
+    for part, following in pairwise(chain(parts, [None])):
+        if body.takes_whole(part):
             body.add(waiting)
-            body.add_grid(Grid(part.first, part.cells[:-TOP]))
-            waiting = part.rows(len(part.cells) - TOP)
-        else:
+            end = len(part.cells) - TOP * (not body.takes_whole(following))
+            body.add_grid(Grid(part.first, part.cells[:end]))
+            waiting = part.rows(end)
+        elif part is not None:
             body.add(waiting[:-TOP])
             waiting = waiting[-TOP:] + body.sifted(part)
         if predicting and body.is_full:
@@ -71,8 +73,10 @@ class _Body:
                 rows.append(row)
         return rows
 
-    def takes_whole(self, grid: Grid) -> bool:
-        """Whether `sifted` and `add` would change none of these rows."""
+    def takes_whole(self, grid: Part | None) -> TypeGuard[Grid]:
+        """Whether these are many rows, of which `sifted` and `add` would change none."""
+        if not isinstance(grid, Grid) or len(grid.cells) <= TOP:
+            return False
         lines = range(grid.first, grid.first + len(grid.cells))
         if grid.cells.num_columns != len(self.names) or any(line in lines for line in self.options.skip_rows):
             return False

@@ -140,11 +140,9 @@ def split_regular(block: str, delimiter: str, width: int) -> pa.Table | None:
         )
     except pa.ArrowInvalid:
         return None
-    if any(pc.max(pc.binary_length(each)).as_py() > csv.field_size_limit() for each in cells):
-        return None
     blank = cells
     for name in names:
-        if not len(blank := blank.filter(pc.invert(pc.match_substring_regex(blank[name], r"[!-~\pL]")))):
+        if not len(blank := blank.filter(pc.invert(pc.match_substring_regex(blank[name], "[!-~]")))):
             return cells
     return None
 

@@ -7,8 +7,9 @@ from importlib import import_module
 import torch
 from torch import Tensor
 
-from .._core.batching import chunk_size
+from .._core.batching import chunk_size, row_blocks
 from .._core.loss import mean_loss
+from .._core.whitening import qr_triangle
 from .auto import Automatic
 from .constrained import Polytope, solve_constrained
 from .problem import GRADIENT_TOLERANCE, Engine, FitProblem, FitSolution, WeightsProblem, WeightsSolution
@@ -17,6 +18,10 @@ from .problem import GRADIENT_TOLERANCE, Engine, FitProblem, FitSolution, Weight
 # they are brought in by column generation, the second number at a time.
 WHOLE_LP_CANDIDATES = 144
 ADDED_CANDIDATES = 48
+# From this many rows for each candidate, and in all, least squares is first reduced to a triangle.
+CONDENSED_ROWS_EACH, CONDENSED_ROWS = 100, 100_000
+# Unless a candidate's residuals are below this share of the response: the engines know those for rounding.
+NEARLY_PERFECT = 1e-8
 
 
 @cache
@@ -36,6 +41,9 @@ def solve_weights(
 ) -> WeightsSolution:
     if polytope is not None:
         return _on(engine, lambda chosen: solve_constrained(problem, chosen, polytope))
+    if (small := _condensed(problem)) is not None:
+        unused = torch.zeros_like(problem.y)
+        return engine.solve_weights(small)._replace(interpolated=unused.bool(), dual=unused)
     return engine.solve_weights(problem) if _solved_whole(problem) else _generate_columns(problem, engine)
 
 
@@ -84,6 +92,23 @@ def bags_at_once(problem: WeightsProblem) -> int:
     """How many copies of the problem make a chunk."""
     items, count, n = problem.predictions.shape
     return chunk_size(8 * items * count * (n + count), problem.y.device)
+
+
+def _condensed(problem: WeightsProblem) -> WeightsProblem | None:
+    """For least squares on many rows, a problem with the same loss and as many rows as candidates.
+
+    The average's residuals are the average of the candidates', so only their QR factor R matters.
+    """
+    _, count, n = problem.predictions.shape
+    if problem.p == 1 or n < max(CONDENSED_ROWS, CONDENSED_ROWS_EACH * count) or (problem.tau != 0.5).any():
+        return None
+    predictions, y, root = problem.predictions.mT, problem.y[..., None], problem.weight.sqrt()[..., None]
+    blocks = ((predictions[:, rows] - y[:, rows]) * root[:, rows] for rows in row_blocks(predictions))
+    triangle = qr_triangle(torch.cat([torch.linalg.qr(block, mode="r").R for block in blocks], 1))
+    if not (triangle.norm(dim=1) > NEARLY_PERFECT * (y * root).norm(dim=1)).all():
+        return None
+    ones = torch.ones_like(triangle[:, 0])
+    return WeightsProblem(triangle.mT.contiguous(), 0 * ones, ones, problem.tau, 2)
 
 
 def _solved_whole(problem: WeightsProblem) -> bool:
