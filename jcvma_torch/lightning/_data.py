@@ -71,9 +71,12 @@ class FoldDataModule(LightningDataModule):
     def with_fold(self, fold: int | None) -> "FoldDataModule":
         """The same data and splits with another fold held out. The data is not copied."""
         other = copy.copy(self)
-        other.trainer = None
         other._select(fold)
         return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy belongs to no trainer. One that has run cannot be sent to the processes of `ddp_spawn`."""
+        return self.__dict__ | {"trainer": None}
 
     def train_dataloader(self) -> DataLoader:
         processes = 1 if self.trainer is None else self.trainer.world_size

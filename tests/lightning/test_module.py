@@ -219,6 +219,12 @@ def test_wrong_options_are_refused_at_construction_and_a_checkpoint_of_another_l
         JCVMAModule.load_from_checkpoint("module.ckpt", backbone=network(), tau=0.2)
 
 
+def test_a_used_data_module_is_pickled_without_its_trainer():
+    data, run = FoldDataModule(X, y), trainer(max_epochs=1)
+    run.fit(JCVMAModule(network()), data)
+    assert data.trainer is run and pickle.loads(pickle.dumps(data)).trainer is None
+
+
 def test_several_levels():
     module = JCVMAModule(network(), tau=[0.1, 0.9], p=2)
     trainer().fit(module, FoldDataModule(X, y, validation_fraction=0.2))
