@@ -13,6 +13,7 @@ from .adjoint import Adjoint, AdjointWork, add_adjoints
 from .candidates import Inputs, Outputs, Tree, Workspace, fit_items
 from .design import new_design
 from .expectile import new_expectile, new_newton
+from .expectile_weights import Face, expectile_weights
 from .lbfgs import new_lbfgs
 from .linalg import Floats, Ints, padded_zeros
 from .pivoting import new_vertex
@@ -23,7 +24,7 @@ from .quantile_folds import new_shared_start
 from .runtime.threads import item_ranges, run_tasks, split, thread_count
 from .runtime.threads import map_on_threads as map_on_threads
 from .scratch import new_sample, new_scratch
-from .weights import Differences, Face, WeightsInputs, WeightsOutputs, expectile_weights, quantile_weights
+from .weights import Differences, WeightsInputs, WeightsOutputs, quantile_weights
 
 # A task holds one factor of a Gram matrix for each of its folds: at most this many floats in all.
 FACTOR_FLOATS = 2**23
