@@ -21,6 +21,7 @@ from .._core.loss import mean_loss
 from .._core.names import listing
 from .._core.noise import without_noise
 from .._core.options import Options
+from .._core.progress import Counts, progress
 from .._core.whitening import roundings
 from .._solvers.constrained import Polytope
 from .._solvers.problem import AUTO_BANDWIDTH, Engine, FitProblem, FitSolution
@@ -137,6 +138,7 @@ def _fit_chunk(
     engine: Engine,
     folds: Folds,
     weighing: _Weighing | None,
+    counts: Counts | None,
     chunk: tuple[Tensor, ...],
 ) -> Fields:
     X, y, weight, tau, mask, label, *penalty = chunk
@@ -155,6 +157,7 @@ def _fit_chunk(
         engine=engine,
         precision=precision,
         penalty=penalty[0] if penalty else None,
+        progress=counts,
     )
     if folds.count and options.order and options.order_on == "train":
         coef, solution = _solve_in_own_orders(problem, replace(data, X=X, y=y, weight=weight), options)
@@ -205,11 +208,12 @@ def fit_candidates(
     rows = batch.split(X, 2), batch.split(y, 1), batch.split(weight, 1)
     fits = batch.split(mask, 2), batch.split(folds.label, 1), *(batch.split(each, 2) for each in penalties)
     chunks = zip(*rows, batch.tau, *fits, strict=True)
-    fit_chunk = partial(_fit_chunk, data, options, engine, folds, weighing)
-    if engine.shortcuts and batch.threads > 1:
-        parts = engine.shortcuts.map_on_threads(fit_chunk, chunks, batch.threads)
-    else:
-        parts = list(map(fit_chunk, chunks))
+    with progress(batch.count * (1 + folds.count) * count, n * (K + 1)) as counts:
+        fit_chunk = partial(_fit_chunk, data, options, engine, folds, weighing, counts)
+        if engine.shortcuts and batch.threads > 1:
+            parts = engine.shortcuts.map_on_threads(fit_chunk, chunks, batch.threads)
+        else:
+            parts = list(map(fit_chunk, chunks))
 
     fields = {name: batch.join([part.pop(name) for part in parts]) for name in list(parts[0])}
     _warn_of_dropped(fields.pop("dropped").reshape(batch.count, K).any(0), data.names)

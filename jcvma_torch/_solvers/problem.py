@@ -6,7 +6,7 @@ without each fold. All floats are float64.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -73,6 +73,9 @@ class FitProblem(NamedTuple):
     engine: "Engine"
     precision: Tensor  # (K,): the relative rounding of each column as the user gave it
     penalty: Tensor | None = None  # (B, M, K): half of this times a squared slope is added to the summed loss
+    progress: list[Callable[[], int]] | None = (
+        None  # the engine adds a count of the fits that it has finished
+    )
 
 
 class FitSolution(NamedTuple):

@@ -2,12 +2,14 @@
 
 import math
 
+import numpy as np
+
 from ..._core.smooth_loss import BANDWIDTH_POWER, NORMAL_SPREAD, QUIET_SHARE, TIED_ROWS
 from .design import Design, solve_training_gram
 from .linalg import Floats, add_up, combine, dot, project
 from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
-from .selection import median
+from .selection import list_between, median
 
 
 @inlined
@@ -52,9 +54,7 @@ def automatic_bandwidth(
     nearer, cap = above if above <= below else -below, max(above, below)
     if nearer == 0.0 or _has_quiet_rows(sample, n, design, fold, k, residual, cap, scratch):
         return 0.0, -1
-    row = 0
-    while row < n - 1 and (residual[row] != nearer or weight[row] == 0.0):
-        row += 1
+    list_between(residual, 1.0, np.nextafter(nearer, -math.inf), nearer, weight, n, scratch.rows)
     observations = max(add_up(weight, n) * mean_weight, 1.0)
     rate = ((k + math.log(observations)) / observations) ** BANDWIDTH_POWER
-    return NORMAL_SPREAD * abs(nearer) * rate, row
+    return NORMAL_SPREAD * abs(nearer) * rate, scratch.rows[0]

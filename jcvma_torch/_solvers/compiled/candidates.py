@@ -50,6 +50,7 @@ class Inputs(NamedTuple):
     bandwidth: float
     precision: Floats
     limit: int
+    sharing: int  # 1 if the folds start from the fit on all rows, in its design
 
 
 class Outputs(NamedTuple):
@@ -214,7 +215,7 @@ def _smooth_and_record(
         )
     if bandwidth > 1e-3 * zero:
         loss = Loss(run.tau, inputs.p, KERNEL_REACH * bandwidth)
-        converged = minimise(loss, sample.q, sample.weight, n, work.coef, k, inputs.limit, state, scratch)
+        converged = minimise(loss, sample, n, work.coef, k, inputs.limit, work.simplex.band, state, scratch)
     else:  # it would move the fit by less than the fit's rounding
         bandwidth, row = 0.0, -1
     _write_coef(run, k, work.design, work.coef, work.raw, out.coef[run.item, fit, m])
@@ -248,13 +249,12 @@ def _fit_all_rows(inputs: Inputs, run: Run, m: int, k: int, latest: int, work: W
     for j in range(k):
         coef[j] = tree.coef[parent, j] if j < parent else 0.0
         vertex.row[j] = tree.row[parent, j] if j < parent else FREE
-    converged = True
+    converged, known = True, parent if tree.candidate[parent] == latest else 0
     if inputs.p == 1:
         converged = solve_quantile(
-            sample, run.n, vertex, k, True, inputs.limit, work.simplex, work.coef, work.scratch
+            sample, run.n, vertex, known, k, True, inputs.limit, work.simplex, work.coef, work.scratch
         )
     elif run.tau == 0.5:
-        known = parent if tree.candidate[parent] == latest else 0
         extend_least_squares(sample, run.n, known, k, coef, expectile.full.residual, expectile.scores)
     else:
         converged = solve_expectile(sample, run.n, k, run.tau, inputs.limit, expectile, work.scratch)
@@ -289,7 +289,7 @@ def _fit_folds(inputs: Inputs, run: Run, m: int, k: int, work: Workspace, out: O
         if inputs.p == 1:
             if not refit_in_band(sample, n, k, low, high, start, count, radius, limit, coef, scratch):
                 converged = solve_quantile(
-                    sample, n, start.fold_vertex, k, True, limit, work.simplex, coef, scratch
+                    sample, n, start.fold_vertex, 0, k, True, limit, work.simplex, coef, scratch
                 )
         elif run.tau == 0.5:
             copy(expectile.full.coef, k, coef)
@@ -338,7 +338,7 @@ def fit_items(
     last_fold: int,
 ) -> None:
     """Fit a range of folds of a range of problems; with fold 0 comes the fit on all rows."""
-    alone, sharing = work.tree.alone, len(inputs.train) == 0
+    alone, sharing = work.tree.alone, inputs.sharing != 0
     for item in range(first_item, last_item):
         for fold in range(first_fold, last_fold):
             alone[fold] = not sharing

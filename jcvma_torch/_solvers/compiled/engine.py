@@ -28,6 +28,10 @@ from .weights import Differences, WeightsInputs, WeightsOutputs, quantile_weight
 
 # A task holds one factor of a Gram matrix for each of its folds: at most this many floats in all.
 FACTOR_FLOATS = 2**23
+# Leaving out a fold disturbs every coefficient, and adding a column only one. From this many nested
+# candidates, and this many for each fold, that repays giving each fold a design of its own.
+CHAIN_LENGTH = 44
+CHAIN_PER_FOLD = 6
 
 
 def _array(tensor: Tensor) -> Any:
@@ -52,6 +56,12 @@ def _train(problem: FitProblem) -> Floats:
     return np.zeros((0, problem.y.shape[1])) if problem.train is None else _array(problem.train)
 
 
+def _is_long_chain(problem: FitProblem) -> bool:
+    """Whether a fold's quantile fit is fewer pivots from its last candidate than from the fit on all rows."""
+    count, width = problem.columns.shape[1:]
+    return problem.p == 1 and max(CHAIN_LENGTH, CHAIN_PER_FOLD * problem.folds) <= count <= width
+
+
 def _fit_inputs(problem: FitProblem, k: int) -> Inputs:
     items, n = problem.y.shape
     columns, label = _distinct(problem.columns), _distinct(problem.label)
@@ -73,6 +83,7 @@ def _fit_inputs(problem: FitProblem, k: int) -> Inputs:
         bandwidth=problem.bandwidth,
         precision=_array(problem.precision),
         limit=rules.iteration_limit(k),
+        sharing=int(problem.train is None and not _is_long_chain(problem)),
     )
 
 
@@ -114,10 +125,14 @@ def fit(problem: FitProblem) -> FitSolution:
         converged=np.zeros(shape, np.bool_),
     )
 
+    if problem.progress is not None:
+        converged = out.converged
+        problem.progress.append(lambda: int(np.count_nonzero(converged)))
+
     work = items * (1 + folds) * count * n * k * max(k, 16)
     threads = thread_count(work)
     # The rank of a fold that leaves out one row follows from that row's leverage, without a factor.
-    factored = problem.train is None and np.diff(inputs.fold_start).max() > 1
+    factored = inputs.sharing and np.diff(inputs.fold_start).max() > 1
     fold_ranges = split(folds, max(threads // items, 1 + factored * folds * k * k // FACTOR_FLOATS))
     factored_folds = factored * max(last - first for first, last in fold_ranges)
     tasks = [(*some, *part) for some in item_ranges(items, work) for part in fold_ranges]

@@ -17,17 +17,27 @@ from .linalg import (
     set_diagonal,
     solve_factored,
 )
+from .pivoting import ENDLESS, Rows
+from .quantile import gather
 from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
+from .selection import list_between
 from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth_line
 
 # For this many iterations a step may pass the line's minimum by a little, which saves a trial.
 BOLD_STEPS = 20
 OVERSHOOT = 0.2
+# A Hessian under which one round of steps left at most this share of the gradient serves for the next round.
+GOOD_ROUND = 1e-6
+# A row beyond the kernel's reach has a constant score in the quantile loss. So the steps first look only at a
+# band of rows within this many reaches of the fit, if those are at most this share of the rows.
+BAND_REACHES = 2.2
+BAND_SHARE = 0.5
 
 
 class Lbfgs(NamedTuple):
     residual: Floats
+    start: Floats  # the coefficients of the exact fit
     gradient: Floats  # minus the loss's gradient
     hessian: Floats
     factor: Floats
@@ -41,7 +51,8 @@ def new_lbfgs(n: int, k: int) -> Lbfgs:
     hessian, factor = padded_zeros(2, k, k)
     moves, turns = padded_zeros(2, HISTORY, k)
     inverse_curvatures, shares = padded_zeros(2, HISTORY)
-    return Lbfgs(padded_zeros(n), padded_zeros(k), hessian, factor, moves, turns, inverse_curvatures, shares)
+    start, gradient = padded_zeros(2, k)
+    return Lbfgs(padded_zeros(n), start, gradient, hessian, factor, moves, turns, inverse_curvatures, shares)
 
 
 @inlined
@@ -69,35 +80,36 @@ def _two_loop_direction(state: Lbfgs, k: int, stored: int, scratch: Scratch) -> 
 
 
 @kernel
-def minimise(
+def _minimise(
     loss: Loss,
     q: Floats,
     weight: Floats,
+    residual: Floats,
     n: int,
     coef: Floats,
     k: int,
+    squared_tolerance: float,
     limit: int,
     state: Lbfgs,
     scratch: Scratch,
 ) -> bool:
-    """Move `coef` from the fit whose residuals are loaded to the smoothed one, and say if it converged."""
-    residual, gradient, direction = state.residual, state.gradient, scratch.direction
-    compute_scores(loss, residual, 0.0, scratch.change, weight, n, scratch.scores)
-    project(q, k, scratch.scores, 0, n, gradient)
-    squared_tolerance = GRADIENT_TOLERANCE**2 * n * dot(scratch.scores, scratch.scores, n)
-    squared_tolerance += (SCORE_ROUNDING * n) ** 2 if loss.p == 1 else 0.0
-    stored = HISTORY
+    """Iterate from `coef`, whose gradient is in `state`."""
+    gradient, direction = state.gradient, scratch.direction
+    stored, seeded_at = HISTORY, 0.0
     for iteration in range(limit):
-        if dot(gradient, gradient, k) <= squared_tolerance:
+        squared_length = dot(gradient, gradient, k)
+        if squared_length <= squared_tolerance:
             return True
         if scratch.stop[0]:
             break
-        if stored == HISTORY:
+        if stored == HISTORY and squared_length < GOOD_ROUND**2 * seeded_at:
+            stored, seeded_at = 0, squared_length
+        elif stored == HISTORY:
             compute_curvatures(loss, residual, weight, n, scratch.masses)
             set_diagonal(state.hessian, k, RIDGE / loss.reach if loss.p == 1 else 0.0)
             add_gram(state.hessian, q, k, 1.0, scratch.masses, 0, n, scratch.keys, scratch.short)
             factorise(state.hessian, k, state.factor, scratch.short)
-            stored = 0
+            stored, seeded_at = 0, squared_length
         _two_loop_direction(state, k, stored, scratch)
         combine(q, k, direction, n, scratch.change)
         overshoot = OVERSHOOT if iteration < BOLD_STEPS else 0.0
@@ -116,3 +128,58 @@ def minimise(
         state.inverse_curvatures[stored] = 1.0 / curvature
         stored = stored + 1 if curvature > 0.0 else HISTORY
     return False
+
+
+@inlined
+def _load_band(
+    loss: Loss, sample: Sample, k: int, band: Rows, count: int, state: Lbfgs, scratch: Scratch
+) -> None:
+    """Copy the listed rows, and add one far above the fit that stands for the pull of all the others."""
+    gather(state.residual, band, count, band.residual)
+    gather(sample.weight, band, count, band.pull)
+    gather(scratch.scores, band, count, scratch.change)
+    for j in range(k):
+        gather(sample.q[j], band, count, band.q[j])
+    project(band.q, k, scratch.change, 0, count, scratch.short)
+    band.residual[count], band.pull[count] = ENDLESS, 1.0
+    for j in range(k):
+        band.q[j, count] = (state.gradient[j] - scratch.short[j]) / loss.tau
+
+
+@kernel
+def minimise(
+    loss: Loss,
+    sample: Sample,
+    n: int,
+    coef: Floats,
+    k: int,
+    limit: int,
+    band: Rows,
+    state: Lbfgs,
+    scratch: Scratch,
+) -> bool:
+    """Move `coef` from the fit whose residuals are loaded to the smoothed one, and say if it converged."""
+    q, weight, residual, scores = sample.q, sample.weight, state.residual, scratch.scores
+    compute_scores(loss, residual, 0.0, scratch.change, weight, n, scores)
+    project(q, k, scores, 0, n, state.gradient)
+    tolerance = GRADIENT_TOLERANCE**2 * n * dot(scores, scores, n)
+    if loss.p == 1:
+        tolerance += (SCORE_ROUNDING * n) ** 2
+        margin = BAND_REACHES * loss.reach
+        count = list_between(residual, 1.0, -margin, margin, weight, n, band.origin)
+        if count <= BAND_SHARE * n:
+            copy(coef, k, state.start)
+            _load_band(loss, sample, k, band, count, state, scratch)
+            steps, closer = (
+                min(limit, BOLD_STEPS),
+                0.5 * tolerance,
+            )  # all the rows then finish, or only confirm
+            _minimise(
+                loss, band.q, band.pull, band.residual, count + 1, coef, k, closer, steps, state, scratch
+            )
+            add_scaled(coef, -1.0, state.start, k, scratch.direction)
+            combine(q, k, scratch.direction, n, scratch.change)
+            add_scaled(residual, -1.0, scratch.change, n, residual)
+            compute_scores(loss, residual, 0.0, scratch.change, weight, n, scores)
+            project(q, k, scores, 0, n, state.gradient)
+    return _minimise(loss, q, weight, residual, n, coef, k, tolerance, limit, state, scratch)

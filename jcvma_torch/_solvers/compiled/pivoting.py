@@ -41,18 +41,31 @@ class Vertex(NamedTuple):
     place: Ints  # each slot's row in `Rows`
     weight: Floats  # each slot's row weight
     spacing: Floats  # (1,): the usual gap between neighbouring residuals near the fit
+    age: Ints  # (1,): the pivots since `inverse` was computed afresh
 
 
 def new_vertex(k: int) -> Vertex:
     coef, gradient, weight, spacing = padded_zeros(4, k)
     row, place = np.zeros((2, k), np.int64)
-    return Vertex(coef, gradient, padded_zeros(k, k), row, place, weight, spacing)
+    return Vertex(coef, gradient, padded_zeros(k, k), row, place, weight, spacing, np.zeros(1, np.int64))
 
 
 @inlined
 def price_edges(vertex: Vertex, k: int, duals: Floats, squared_lengths: Floats) -> None:
     """A vertex is optimal when each slot's dual lies between 0 and the slot's weight."""
-    for slot in range(0, k, WIDTH):
+    whole = k & -(2 * WIDTH)
+    for slot in range(0, whole, 2 * WIDTH):  # two runs at a time, so that no sum waits for the one before
+        dual = length = next_dual = next_length = repeat(0.0)
+        for j in range(k):
+            pull = repeat(vertex.gradient[j])
+            edge, next_edge = load(vertex.inverse, (j, slot)), load(vertex.inverse, (j, slot + WIDTH))
+            dual, next_dual = dual + pull * edge, next_dual + pull * next_edge
+            length, next_length = length + edge * edge, next_length + next_edge * next_edge
+        store(duals, slot, dual)
+        store(duals, slot + WIDTH, next_dual)
+        store(squared_lengths, slot, length)
+        store(squared_lengths, slot + WIDTH, next_length)
+    for slot in range(whole, k, WIDTH):
         dual = length = repeat(0.0)
         for j in range(k):
             edge = load(vertex.inverse, (j, slot))

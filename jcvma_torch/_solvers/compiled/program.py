@@ -41,7 +41,7 @@ def solve_programs(
                 sample.q[j, i] = given.q[item, j, i]
         vertex.spacing[0] = 2.0 / n
         given.converged[item] = solve_quantile(
-            sample, n, vertex, k, False, given.limit, simplex, given.coef[item], scratch
+            sample, n, vertex, 0, k, False, given.limit, simplex, given.coef[item], scratch
         )
         for j in range(k):
             given.row[item, j] = vertex.row[j]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem import NUDGE, TILT
+from ..problem import FRESH_PIVOTS, NUDGE, TILT
 from .linalg import (
     ROW_BLOCK,
     Floats,
@@ -24,7 +24,17 @@ from .linalg import (
     project_from,
     set_diagonal,
 )
-from .pivoting import ENDLESS, FREE, Rows, Vertex, exchange, express_row, pivot, search_line
+from .pivoting import (
+    ENDLESS,
+    FREE,
+    Rows,
+    Vertex,
+    exchange,
+    express_row,
+    pivot,
+    price_edges,
+    search_line,
+)
 from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
 from .selection import select
@@ -35,6 +45,8 @@ BAND_PER_GRADIENT = 5.0
 BAND_PER_COEFFICIENT = 3
 # On fewer rows than this, one solve does not repay the cost of choosing a band.
 BANDED_ROWS = 1000
+# Nor does a band of more than this share of the rows.
+BANDED_SHARE = 0.6
 # The edge of a band is estimated from a thinned sample that has about this many rows inside it.
 BAND_PROBES = 24
 # Pivots on a band of n / k rows cost about one gradient step, and this many rows for each coefficient are
@@ -110,6 +122,7 @@ def _restore_basis(sample: Sample, vertex: Vertex, k: int, scratch: Scratch) -> 
     for slot in range(k):
         stored[slot], vertex.row[slot], vertex.weight[slot] = vertex.row[slot], FREE, 0.0
     set_diagonal(vertex.inverse, k, 1.0)
+    vertex.age[0] = 0
     for position in range(k):
         i = stored[position]
         if i == FREE or sample.weight[i] == 0.0:
@@ -123,6 +136,31 @@ def _restore_basis(sample: Sample, vertex: Vertex, k: int, scratch: Scratch) -> 
             exchange(vertex, k, chosen, scratch)
             vertex.row[chosen], vertex.place[chosen], vertex.weight[chosen] = i, i, sample.weight[i]
     interpolate(sample.q, sample.nudged, vertex, k, vertex.coef, scratch)
+
+
+@kernel
+def _extend_vertex(q: Floats, vertex: Vertex, known: int, k: int, scratch: Scratch) -> None:
+    """Give a vertex of `known` columns a free slot for each further column, without building it afresh."""
+    for j in range(k):
+        for slot in range(0 if j >= known else known, k):
+            vertex.inverse[j, slot] = 0.0
+    for new in range(known, k):
+        for slot in range(known):
+            scratch.short[slot] = q[new, vertex.row[slot]] if vertex.row[slot] != FREE else 0.0
+        project(vertex.inverse, known, scratch.short, 0, known, scratch.other)
+        for j in range(known):
+            vertex.inverse[j, new] = -scratch.other[j]
+        vertex.inverse[new, new], vertex.weight[new] = 1.0, 0.0
+
+
+@inlined
+def _band_for_free_slots(vertex: Vertex, k: int, scratch: Scratch) -> float:
+    """The band size for a vertex that is optimal but for its free slots: only their slopes move the fit."""
+    price_edges(vertex, k, scratch.short, scratch.other)
+    squares = 0.0
+    for slot in range(k):
+        squares += scratch.short[slot] ** 2 * (vertex.row[slot] == FREE)
+    return BAND_PER_GRADIENT * math.sqrt(squares) + (BAND_PER_COEFFICIENT - 1) * k + 32
 
 
 @kernel
@@ -208,15 +246,15 @@ def choose_band(
         if vertex.row[slot] != FREE:
             band.origin[count], vertex.place[slot] = vertex.row[slot], count
             count += 1
-    _gather(rows.residual, band, count, band.residual)
-    _gather(rows.pull, band, count, band.pull)
+    gather(rows.residual, band, count, band.residual)
+    gather(rows.pull, band, count, band.pull)
     for j in range(k):
-        _gather(sample.q[j], band, count, band.q[j])
+        gather(sample.q[j], band, count, band.q[j])
     return count, math.sqrt(squared_radius)
 
 
 @inlined
-def _gather(source: Floats, band: Rows, count: int, out: Floats) -> None:
+def gather(source: Floats, band: Rows, count: int, out: Floats) -> None:
     for position in range(count):
         out[position] = source[np.uint64(band.origin[position])]
     clear(out, count, count + 1)
@@ -240,6 +278,7 @@ def solve_quantile(
     sample: Sample,
     n: int,
     vertex: Vertex,
+    known: int,
     k: int,
     orthonormal: bool,
     limit: int,
@@ -247,17 +286,30 @@ def solve_quantile(
     out: Floats,
     scratch: Scratch,
 ) -> bool:
-    """Go from `vertex.coef` and `vertex.row` to the optimum, put it in `out`, and say if it is proven."""
+    """Go from `vertex.coef` and `vertex.row` to the optimum, put it in `out`, and say if it is proven.
+
+    If the vertex has just been solved on the first `known` columns of this sample, its edges are kept.
+    """
     everything, band = simplex.everything, simplex.band
     noise, size = 0.0, float(n)
-    attempt = 0
+    attempt, kept = 0, known > 0
+    if kept:
+        _extend_vertex(sample.q, vertex, known, k, scratch)
     while True:
-        _restore_basis(sample, vertex, k, scratch)
+        kept &= vertex.age[0] < FRESH_PIVOTS * k
+        if kept:
+            for slot in range(k):
+                vertex.place[slot] = vertex.row[slot]
+            interpolate(sample.q, sample.nudged, vertex, k, vertex.coef, scratch)
+        else:
+            _restore_basis(sample, vertex, k, scratch)
         wanted = _assign_sides(sample, n, everything, vertex, k, noise, scratch)
         if attempt == 0 and orthonormal and n >= BANDED_ROWS:
             wanted = _approach(sample, n, everything, vertex, k, wanted, scratch)
             size = wanted + BAND_PER_COEFFICIENT * k + 32
-        banded = size < 0.4 * n
+            if kept:
+                size = min(size, _band_for_free_slots(vertex, k, scratch))
+        banded = size < BANDED_SHARE * n
         count = choose_band(sample, n, everything, vertex, k, size, band, scratch)[0] if banded else n
         optimal, pivots = pivot(band if banded else everything, count, vertex, k, n, limit, scratch)
         if banded:
@@ -267,9 +319,11 @@ def solve_quantile(
         # An ill-conditioned basis can fail a tight check for ever, so each attempt allows more rounding.
         noise = rounding(vertex.coef, k) * (1 << min(attempt, 10))
         steady = finish(sample, vertex, k, noise, out, scratch)
+        vertex.age[0] += pivots
         if optimal and steady and on_their_sides(sample, n, everything.pull, vertex.coef, k, noise, scratch):
             add_scaled(sample.nudged, -1.0, scratch.change, n, everything.residual)
             return True
+        kept = steady and banded  # then only the band was too narrow, and rounding is not to blame
         limit -= pivots + 10
         if limit <= 0 or scratch.stop[0]:
             return False

@@ -1,14 +1,18 @@
 """Weighted selection: the one routine behind line searches, medians and the width of a band."""
 
 import math
+from typing import Any
 
-from .linalg import Floats, largest_size
+from .linalg import Floats, Ints, largest_size
 from .runtime.jit import inlined, kernel
-from .runtime.lanes import WIDTH, first, load, repeat, store, total, where_at_most
+from .runtime.lanes import WIDTH, first, load, lowest_bit, negative_bits, repeat, store, total, where_at_most
 from .scratch import Scratch
 
 # Up to this many keys, comparing every pair beats narrowing the list down.
 SHORT_LIST = 2 * WIDTH
+# Weighing the rows below a bound costs far less than listing them, so a median is first bracketed between
+# these multiples of the mean, where that of positive sizes usually lies.
+MEDIAN_GUESSES = (0.8, 0.95, 0.65, 1.1, 0.5)
 
 
 @inlined
@@ -57,17 +61,60 @@ def select(keys: Floats, masses: Floats, count: int, need: float) -> float:
     return _select_among_few(keys, masses, count, need, found)
 
 
+@inlined
+def _mass_and_sum(
+    values: Floats, sign: float, low: float, high: float, weight: Floats, n: int
+) -> tuple[float, float]:
+    """The weight of the rows whose `sign * values` is in `(low, high]`, and their weighted sum."""
+    masses = sums = repeat(0.0)
+    for i in range(0, n, WIDTH):
+        keys = first(repeat(sign) * load(values, i), n - i)
+        inside = first(_where_between(low, keys, high, load(weight, i)), n - i)
+        masses, sums = masses + inside, sums + inside * keys
+    return total(masses), total(sums)
+
+
+@inlined
+def _where_between(low: float, keys: Any, high: float, lanes: Any) -> Any:
+    return where_at_most(keys, repeat(high), lanes) - where_at_most(keys, repeat(low), lanes)
+
+
+@kernel
+def list_between(
+    values: Floats, sign: float, low: float, high: float, weight: Floats, n: int, out: Ints
+) -> int:
+    """List the rows of positive weight whose `sign * values` is in `(low, high]`; return how many."""
+    count = 0
+    for block in range(0, n, 64):
+        bits = 0
+        for i in range(block, min(block + 64, n), WIDTH):
+            inside = _where_between(low, repeat(sign) * load(values, i), high, load(weight, i))
+            bits |= negative_bits(first(repeat(0.0) - inside, n - i)) << (i - block)
+        while bits:
+            out[count] = block + lowest_bit(bits)
+            count += 1
+            bits &= bits - 1
+    return count
+
+
 @kernel
 def median(values: Floats, sign: float, floor: float, weight: Floats, n: int, scratch: Scratch) -> float:
     """The lower weighted median of `sign * values` among those above `floor`, or 0 if there is none."""
-    keys, masses = scratch.keys, scratch.masses
-    count = 0
-    for i in range(n):
-        keys[count], masses[count] = sign * values[i], weight[i]
-        count += (sign * values[i] > floor) & (weight[i] > 0.0)
+    mass, summed = _mass_and_sum(values, sign, floor, math.inf, weight, n)
+    if mass == 0.0:
+        return 0.0
     # Just under half, so that rounding in the sums cannot pick the upper of two middle rows.
-    half = (0.5 - 1e-11) * _mass_up_to(keys, masses, count, math.inf)
-    return select(keys, masses, count, half) if count else 0.0
+    need, low, high = (0.5 - 1e-11) * mass, floor, math.inf
+    for share in MEDIAN_GUESSES:
+        bound = share * summed / mass
+        if low < bound < high:
+            below = _mass_and_sum(values, sign, low, bound, weight, n)[0]
+            need, low, high = (need, low, bound) if below >= need else (need - below, bound, high)
+    count = list_between(values, sign, low, high, weight, n, scratch.rows)
+    for position in range(count):
+        i = scratch.rows[position]
+        scratch.keys[position], scratch.masses[position] = sign * values[i], weight[i]
+    return select(scratch.keys, scratch.masses, count, need)
 
 
 @kernel

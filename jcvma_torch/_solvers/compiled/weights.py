@@ -208,7 +208,7 @@ def quantile_weights(
             if n > 0:
                 load_bag(inputs, item, bag, work, n)
                 out.converged[at] = solve_quantile(
-                    sample, n + k + 1, vertex, k, False, inputs.limit, simplex, work.weights, work.scratch
+                    sample, n + k + 1, vertex, 0, k, False, inputs.limit, simplex, work.weights, work.scratch
                 )
                 _read_vertex(work, n, simplex.everything.pull, vertex, out, at)
             write_weights(work, out.weights[at])

@@ -96,6 +96,8 @@ def fit(problem: FitProblem) -> FitSolution:
     first_column, *widths = torch.cat([problem.columns[0, 0, :1], sizes]).tolist()
 
     chunks, start = [], 0
+    if problem.progress is not None:
+        problem.progress.append(lambda: min(start, len(widths)))
     while start < len(widths):
         k = max(widths[start], 1)
         stop = start + chunk_size(n * (4 * k + 24) + 16 * k * k, problem.y.device, CACHE_SHARE)
