@@ -19,6 +19,8 @@ from jcvma_torch import _solvers
 
 # The interior-point peers stop at a gap of 1e-6.
 AGREEMENT = 1e-6
+# conquer smooths with another kernel and bandwidth, so its fits can only be near the exact optimum.
+SMOOTHED_AGREEMENT = 0.1
 
 Fits = tuple[float, np.ndarray]  # seconds, and coefficients (B, 1 + J, M, K + 1)
 
@@ -81,6 +83,7 @@ def _reweighted_normal_equations(x: np.ndarray, y: np.ndarray, tau: float) -> np
 
 PEERS = {
     **{f"quantreg {method}": partial(_quantreg, method) for method in ("br", "fnb", "pfn")},
+    "conquer": partial(_quantreg, "conquer"),
     "pinball-qr fnb": partial(_loop, _pinball),
     "scikit-learn": partial(_loop, _scikit_learn),
     "NumPy loop": partial(_loop, _reweighted_normal_equations),
@@ -89,8 +92,8 @@ PEERS = {
 
 @cache
 def installed(name: str) -> bool:
-    if name.startswith("quantreg"):
-        probe = ["Rscript", "-e", "library(quantreg)"]
+    if name.startswith(("quantreg", "conquer")):
+        probe = ["Rscript", "-e", f"library(quantreg); library({name.split()[0]})"]
         return bool(shutil.which("Rscript")) and subprocess.run(probe, capture_output=True).returncode == 0
     return not name.startswith("pinball") or importlib.util.find_spec("pinball") is not None
 
@@ -114,7 +117,7 @@ def peer_seconds(name: str, work: Workload, tau: float, engine: str = "auto", re
         work.fit(tau, p, engine=engine)
     ours = _training_losses(work, np.concatenate([solution.coef for solution in solutions]), tau, p)
     excess = _training_losses(work, runs[0][1], tau, p) / ours - 1
-    if excess.min() < -1e-9 or excess.max() > AGREEMENT:
+    if excess.min() < -1e-9 or excess.max() > (SMOOTHED_AGREEMENT if name == "conquer" else AGREEMENT):
         raise SystemExit(
             f"{name} disagrees: its losses exceed ours by {excess.min():.1e} to {excess.max():.1e}"
         )

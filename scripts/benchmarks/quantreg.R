@@ -1,9 +1,14 @@
-# Fit every fold and candidate with one of quantreg's solvers, and time the solver calls alone.
+# Fit every fold and candidate with one of quantreg's solvers, or with conquer, and time the solver calls alone.
 # Arguments: folder, method, tau, items, rows, design columns, candidates, folds. See peers.py.
 suppressMessages(library(quantreg))
 options(warn = -1)
 args <- commandArgs(TRUE)
-method <- get(paste0("rq.fit.", args[2]))
+# conquer adds the intercept itself and needs a further column. It runs with its own defaults.
+smoothed <- function(x, y, tau) list(
+  coefficients = if (ncol(x) == 1) quantile(y, tau) else conquer::conquer(x[, -1, drop = FALSE], y, tau)$coeff
+)
+if (args[2] == "conquer") invisible(loadNamespace("conquer"))
+method <- if (args[2] == "conquer") smoothed else get(paste0("rq.fit.", args[2]))
 # rq.fit.pfn fails on a single column, so the intercept-only candidate goes to the solver that it wraps.
 solver <- if (args[2] == "pfn") function(x, ...) (if (ncol(x) == 1) rq.fit.fnb else method)(x, ...) else method
 tau <- as.numeric(args[3])

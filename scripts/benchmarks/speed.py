@@ -5,12 +5,15 @@ Everything runs on one thread unless a line says otherwise.
 """
 
 import argparse
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from peers import installed, peer_seconds
 from workloads import DATA, Workload, best_seconds, dgp1, from_arrays, report
@@ -52,14 +55,9 @@ def w() -> None:
             ("scikit-learn", 2, 1),
         ):
             compare(f"p=1 tau={tau}", exact, name, work.first(items), tau, repeats=repeats)
-        compare(
-            f"p=1 tau={tau} smoothed",
-            ours(work, tau, 1, "auto"),
-            "quantreg br",
-            work.first(50),
-            tau,
-            repeats=3,
-        )
+        smoothed = ours(work, tau, 1, "auto")
+        for name in ("quantreg br", "conquer"):
+            compare(f"p=1 tau={tau} smoothed", smoothed, name, work.first(50), tau, repeats=3)
         compare(f"p=2 tau={tau}", ours(work, tau, 2), "NumPy loop", work.first(100), tau, repeats=5)
         compare(
             f"p=1 tau={tau} one call",
@@ -185,10 +183,51 @@ def wide() -> None:
             compare(what, seconds, name, work, 0.5)
 
 
+def very_wide() -> None:
+    """Hundreds of columns"""
+    small, big = best_seconds(dgp1(1, 3000, 199).fit, dgp1(1, 3000, 399).fit, repeats=2)
+    report(f"3,000 rows: 200 nested {small:.3g} s, 400 nested {big:.3g} s", f"{big / small:.3g} x as long")
+    if DATA.is_dir() and find_spec("lightgbm"):
+        from lightgbm import LGBMRegressor
+
+        table = pd.read_csv(DATA / "AmesHousing.txt", sep="\t").drop(columns=["Order", "PID"])
+        y, trees = (
+            table.pop("SalePrice"),
+            LGBMRegressor(objective="quantile", alpha=0.5, n_jobs=1, verbose=-1),
+        )
+        dummies = pd.get_dummies(table).to_numpy(float)
+        with warnings.catch_warnings(action="ignore"):
+            own, peer = best_seconds(
+                partial(jt.JCVMARegressor().fit, table, y), partial(trees.fit, dummies, y), repeats=2
+            )
+        report(f"Ames, the estimator: {own:.3g} s; LightGBM {peer:.3g} s", f"{own / peer:.3g} x as long")
+
+
+def levels() -> None:
+    """99 levels in one call over the median alone, with 11 nested candidates"""
+    for n in (400, 2000, 10_000):
+        work = dgp1(1, n, 10)
+        one, many = best_seconds(work.fit, partial(work.fit, np.arange(1, 100) / 100), repeats=3)
+        report(f"{n:,} rows: {many:.3g} s", f"{many / one:.3g} x one level")
+
+
 if __name__ == "__main__":
     sections = {
         run.__name__: run
-        for run in (w, threads, leave_one_out, gradients, bagging, layer, constraints, tensor, large, wide)
+        for run in (
+            w,
+            threads,
+            leave_one_out,
+            gradients,
+            bagging,
+            layer,
+            constraints,
+            tensor,
+            large,
+            wide,
+            very_wide,
+            levels,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
