@@ -16,6 +16,8 @@ _SPELT_OUT = {
 
 def tidy(text: str) -> str:
     """The text without stray spaces or invisible marks, in one Unicode form."""
+    if text.isascii() and text.isprintable():  # the usual case, quickly
+        return " ".join(text.split())
     return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
 
 

@@ -14,6 +14,7 @@ _SAMPLE_ROWS = 20_000
 # (the Marchenko-Pastur edge). For two columns and many rows that is a correlation above 0.9.
 _NARROW = 0.1
 _LEAST_VARIANCE = 1e-10  # stands for that of an exact relation, and is well above rounding
+_LEAST_SHARE = 0.75  # of the rows, in which a relation must be seen: the others may be of another kind
 _FAR = 3  # times the training rows' worst departure from a relation
 _LEAST_DEPARTURE = 0.01  # in standard deviations of the columns: less may be a copy with fewer digits
 
@@ -99,7 +100,7 @@ def _complete_part(X: np.ndarray, numeric: np.ndarray) -> tuple[np.ndarray, list
     rows, terms = np.ones(len(X), dtype=bool), list[int]()
     for term in np.lexsort((-known.sum(axis=0), ~numeric)).tolist():
         left = rows & known[:, term]
-        if left.sum() >= max(1.5 * len(terms) + 6, len(X) / 10):
+        if left.sum() >= max(1.5 * len(terms) + 6, _LEAST_SHARE * len(X)):
             rows = left
             terms.append(term)
     return rows, [term for term in sorted(terms) if np.ptp(X[rows, term]) > 0]

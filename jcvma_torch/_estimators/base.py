@@ -243,6 +243,7 @@ def _cells(X: Any, dtype: type | None = float) -> tuple[pd.DataFrame, bool]:
     elif hasattr(type(X), "to_pandas") and hasattr(X, "columns"):
         X = X.to_pandas()
     if not isinstance(X, pd.DataFrame):
+        X = _ticks(X, "X")
         dtypes = [np.float64, np.float32] if dtype else None
         X = pd.DataFrame(check_array(X, dtype=dtypes, ensure_all_finite="allow-nan", input_name="X"))
     X = with_categories(X)
@@ -256,13 +257,18 @@ def _cells(X: Any, dtype: type | None = float) -> tuple[pd.DataFrame, bool]:
     return X, True
 
 
+def _ticks(values: Any, name: str) -> Any:
+    """An array of durations or moments as numbers, with NaN for NaT, which a cast would make -9e18."""
+    if not hasattr(values, "__array__") or (times := np.asarray(values)).dtype.kind not in "mM":
+        return values
+    notify(f"took {name} as a count of the units of its dtype, {times.dtype}")
+    return np.where(np.isnat(times), np.nan, times.astype(float))
+
+
 def _vector(values: Any, name: str) -> np.ndarray:
     if values is None:
         raise ValueError("this estimator requires y to be passed, but the target y is None")
-    if hasattr(values, "__array__") and (times := np.asarray(values)).dtype.kind in "mM":
-        notify(f"took {name} as a count of the units of its dtype, {times.dtype}")
-        values = np.where(np.isnat(times), np.nan, times.astype(float))
-    values = check_array(values, dtype=float, ensure_2d=False, input_name=name, copy=True)
+    values = check_array(_ticks(values, name), dtype=float, ensure_2d=False, input_name=name, copy=True)
     return column_or_1d(values, warn=True)
 
 

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -52,9 +51,12 @@ _MOMENT = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<day>.+?)(?:(?:T|:|,? )(?P<time>\d\d?:\d\d.*))?",
     re.IGNORECASE,
 )
+_DAY_AND_MONTH = re.compile(r"(?<![\d./-])(\d\d?)([-/.]) ?(\d\d?)[-/.]")
 _RANGE_END = re.compile(r"(?: [-\u2013] | to |/(?=\d{4}-\d\d-\d\d))(?=.*\d).*")
 _COMPACT_TIME = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T ]?([0-2]\d)([0-5]\d)([0-5]\d)?(Z?)")
 _SERIAL = re.compile(r"[1-7]\d{4}(?:\.\d+)?")  # a spreadsheet's own count of days, for 1927 to 2119
+_QUARTER_DIGITS = re.compile(r"(18|19|20)\d\d[1-4]")  # 19981, which would pass for such a count
+_FEW_DAYS = 7  # that may all end in 1 to 4 by chance
 _UNIX = re.compile(r"([1-3]?\d{9})((?:\d{3}){0,3})(\.\d+)?")  # seconds, and thousandths of them, to 2096
 _YEARS_AHEAD = 10  # two-digit years are not taken to start later than this after today
 _SAMPLE = 200
@@ -86,13 +88,22 @@ def read_dates(
     codes, texts = pd.factorize(labels)
     parts = [_split(text) for text in texts]
     fields = {day: _fields(day, _DAY_FORMS + _DIGIT_FORMS) for day in {part.day for part in parts}}
+    are_quarters = not near and len(fields) > _FEW_DAYS and all(map(_QUARTER_DIGITS.fullmatch, fields))
     near = near or _middle_year({int(each["year"]) for each in fields.values() if each and _is_short(each)})
     days = {day: _day(each, order, near) if each else _count(day, day_zero) for day, each in fields.items()}
-    if _lacks_years([fields[part.day] for part in parts]):
+    if are_quarters or _lacks_years([fields[part.day] for part in parts]):
         days = dict.fromkeys(days, _NO_DAY)
-    time = cache(lambda text: _time(text, local))
-    moments = np.array([*(days[part.day] + time(part.time) for part in parts), _NO_DAY], "datetime64[us]")
+    times = {text: _time(text, local) for text in {part.time for part in parts}}
+    moments = np.array([*(days[part.day] for part in parts), _NO_DAY], "datetime64[us]")
+    moments += np.array([*(times[part.time] for part in parts), _NO_TIME], "timedelta64[us]")
     return pd.Series(moments[codes], labels.index).dt.tz_localize("UTC")
+
+
+def form_of(labels: pd.Series) -> str:
+    """For dates like 03/01/2024: their separator, then "0" if they are padded with zeros and "1" if not."""
+    found = [match for text in labels.dropna().unique()[:_SAMPLE] if (match := _DAY_AND_MONTH.search(text))]
+    small = [part for match in found for part in match.group(1, 3) if int(part) < 10]
+    return "".join(match[2] for match in found[:1]) + "".join("10"[len(part) - 1] for part in small[:1])
 
 
 def has_short_year(cell: object) -> bool:

@@ -22,6 +22,7 @@ _WITH_UNIT = re.compile(
     r"((?:[^\W\d]|°)[^\s0-9]*)\s*"
 )
 _BAND = re.compile(r"(?:[<>≤≥]=? ?)\d[\d.,]*|\d[\d.,]* ?(?:\+|[-\u2013] ?\d[\d.,]*)")  # <18, 18-24, 65+
+_LONG = 20_000  # cells, from which reading each as a number takes noticeable time
 _FEW = 12  # a scale with no more steps than this is a set of labels, such as "3 stars"
 _SYMBOL_LENGTH = 3  # a longer unit is a word
 
@@ -120,6 +121,14 @@ def unit_of(column: pd.Series) -> str:
     # In "1 Low, 2 Mid, 2 Mid, 3 High" the word names its number.
     names_number = times < total and len({match[1] for match in found if match[2] == unit}) == 1
     return unit if 2 * times > total and not names_number else ""
+
+
+def holds_many_words(column: pd.Series) -> bool:
+    """Whether a spread of a long column's cells is many different words, which settles it unread."""
+    spread = column.iloc[:: len(column) // (10 * SAMPLE) + 1]
+    if len(column) < _LONG or unit_of(column) or spread.nunique() < SAMPLE:
+        return False
+    return not read_numbers(spread).numeric.any()
 
 
 def holds_labels(column: pd.Series, readings: Readings) -> bool:

@@ -85,9 +85,9 @@ def _blocks(source: BinaryIO, encoding: str, size: int) -> Iterator[str]:
 
 def _survey(source: BinaryIO, encoding: str, delimiter: str | None) -> tuple[str, int]:
     """The delimiter and the width, from a first pass that checks the limits and keeps nothing."""
-    lines, width = 0, 1
+    lines, width = 0, 0
     for block in _blocks(source, encoding, _FIRST_BLOCK):
-        if not lines:
+        if not width and not block.isspace():
             if declared := _DECLARED.match(block):
                 delimiter, block = delimiter or declared[1], block[declared.end() :]
             delimiter = delimiter or max(_DELIMITERS, key=lambda each: _fitness(_sample(block, each), each))
@@ -95,7 +95,7 @@ def _survey(source: BinaryIO, encoding: str, delimiter: str | None) -> tuple[str
         lines += block.count("\n")
         check_size(lines - 1, width)
         check_bytes(source.tell())
-    return delimiter or ",", width
+    return delimiter or ",", width or 1
 
 
 def _around(source: BinaryIO, position: int) -> tuple[int, bytes]:

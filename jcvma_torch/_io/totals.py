@@ -23,7 +23,7 @@ from .rows import Row
 _ROUNDING = 1e-3  # of a total: what rounding its terms for display may leave
 _LEVELS = 3  # of totals within totals
 _WINDOW = 2_000  # rows at a table's end, which are tried before a whole column is read
-_FEW_TERMS, _MANY_TERMS = 3, 5  # different numbers to add up, with and without a telling label
+_FEW_TERMS, _MANY_TERMS = 3, 5  # different numbers to add up, with and without a word that stands out
 _FURTHER_ROWS = 2  # such as a mean, that may follow a total
 _SUBTOTAL = r"\b(sub-?)?total\b"
 
@@ -140,8 +140,9 @@ class _Table:
         different = len(np.unique(terms[terms != 0]))
         if 2 * np.count_nonzero(terms) < 3 * len(totals):  # mere pairs of equal rows
             return False
-        if min(map(self.label, totals[:_MANY_TERMS])):
-            return different >= _FEW_TERMS and 3 * agreeing >= 1  # the other columns may hold means
+        if mark := min(map(self.label, totals[:_MANY_TERMS])):
+            enough = _FEW_TERMS if mark == _Label.ODD else _MANY_TERMS
+            return different >= enough and 3 * agreeing >= 1  # the other columns may hold means
         is_doubling = len(totals) == 1 and abs(terms[:-1].sum() - terms[-1]) <= abs(terms[-1]) / 10
         if different < _MANY_TERMS * min(len(totals), 2) or is_doubling or 2 * agreeing < 1:
             return False

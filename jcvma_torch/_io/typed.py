@@ -92,15 +92,23 @@ def _feather(source: BinaryIO) -> tuple[pa.Schema, Iterator[pa.Table]]:
         starts = (match.start() - 5 for match in _PACKED_BUFFER.finditer(block, 5))
         check_bytes(size := size + sum(int.from_bytes(block[at : at + 8], "little") for at in starts))
     file = pa.ipc.open_file(source)
+    schema = pa.schema(field.with_type(_without_views(field.type)) for field in file.schema)
 
     def tables() -> Iterator[pa.Table]:
         rows = 0
         for place in range(file.num_record_batches):
             batch = file.get_batch(place)
             check_size(rows := rows + len(batch), batch.num_columns)
-            yield pa.table(batch)
+            yield pa.table(batch).cast(schema)
 
-    return file.schema, tables()
+    return schema, tables()
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    """polars writes text as views, on which much of pyarrow does not work."""
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(pa.int32(), _without_views(kind.value_type), kind.ordered)
+    return pa.large_string() if pa.types.is_string_view(kind) else kind
 
 
 def _stata(source: BinaryIO) -> pd.DataFrame:

@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 from .._core.errors import notify
 from .._core.names import advice, fold, option, quote
 from .cells import GAPS, label
-from .dates import DAY_ZERO, has_short_year, read_dates
+from .dates import DAY_ZERO, form_of, has_short_year, read_dates
 from .frames import as_text, plain
-from .numbers import SAMPLE, Readings, clean_numbers, holds_labels, read_numbers, unit_of
+from .numbers import SAMPLE, Readings, clean_numbers, holds_labels, holds_many_words, read_numbers, unit_of
 from .settings import ReadOptions
 from .written import Writing
 
@@ -81,6 +81,8 @@ class Table:
         if numbers is not None and self._has_decimal_point(name, column):
             is_whole = not any((np.floor(part) < part).any() for part in (numbers[:SAMPLE], numbers))
             mark, unit = "" if is_whole else ".", ""
+        elif kind is None and holds_many_words(column):
+            return self._labels(column)
         else:
             readings = read_numbers(column, self._declared_gaps)
             if kind is None and holds_labels(column, readings):
@@ -193,8 +195,8 @@ class Table:
         if not before.suits(meant, other):
             raise ValueError(f"{self._doubt(name, readings)}: {_ask_for_mark()}")
         if mark == before.mark:
-            read = readings.under(mark)[readings.doubtful][0]
-            notify(f"{self._doubt(name, readings)}, and was read as {read:g}, as in the training table")
+            read = "1234 and 1,234 as 1.234" if mark == "," else "1.234 and 1,234 as 1234"
+            notify(f"read cells like 1.234 as {read}, as in the training table")
             return mark
         return self._table_mark
 
@@ -235,13 +237,15 @@ class Table:
 
     def _dates(self, name: str, column: pd.Series) -> pd.Series:
         earlier = self.found.get(name, Writing())
+        order, form = earlier.order, earlier.form
         if column.dtype.kind == "M":
-            moments, order = pd.to_datetime(column, utc=True), ""
+            moments = pd.to_datetime(column, utc=True)
         else:
-            moments, order = self._written_dates(name, self._labels(column), earlier)
+            moments, order = self._written_dates(name, labels := self._labels(column), earlier)
+            form = form or (order and form_of(labels))
         if moments.count():
             middle = (moments.min().year + moments.max().year) // 2
-            self.found[name] = Writing(order=order or earlier.order, year=earlier.year or middle)
+            self.found[name] = Writing(order=order, form=form, year=earlier.year or middle)
         return moments
 
     def _written_dates(self, name: str, labels: pd.Series, earlier: Writing) -> tuple[pd.Series, str]:
@@ -257,7 +261,7 @@ class Table:
         self._refuse(name, known & best.isna(), "is not a date; 2024-01-31 is the safest form")
         if other.count() == best.count() and (doubtful := known & (best != other)).any():
             doubt = f"{self._place(name, doubtful)} can have the day or the month first"
-            if not before.order:
+            if not before.lends_order_to(form_of(labels)):
                 ask = advice(
                     "give --date-order dmy or --date-order mdy", "convert it with pandas.to_datetime"
                 )

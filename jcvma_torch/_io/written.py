@@ -9,14 +9,19 @@ _HEADROOM = 2  # a bare number passes for a share that was written with % up to 
 
 @dataclass(frozen=True)
 class Writing:
-    """The first four fields describe numbers and the last two dates. Empty or zero means unknown."""
+    """The first four fields describe numbers and the last three dates. Empty or zero means unknown."""
 
     mark: str = ""  # the decimal mark
     unit: str = ""  # "%", a currency, or a word such as "kg"
     size: float = 0.0  # the largest magnitude
     single: bool = False  # stored in single precision
     order: str = ""  # "dmy" or "mdy"
+    form: str = ""  # of such dates: the separator, then "0" or "1" if they show the 3rd as 03 or as 3
     year: int = 0  # in the middle of the dates, which gives two-digit years their century
+
+    def lends_order_to(self, form: str) -> bool:
+        """Dates that are punctuated or padded otherwise come from elsewhere, and may be in another order."""
+        return bool(self.order) and (form.startswith(self.form) or self.form.startswith(form))
 
     def suits(self, meant: float, other: float) -> bool:
         """Whether the magnitude `meant` is at least as like this column's as its rival reading is."""

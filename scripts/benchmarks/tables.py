@@ -16,6 +16,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 MEMORY_CAP = 1_500_000_000  # bytes of data, for the files that must be refused
+REPEATS = 3  # of which the quickest counts, on both sides
 JCVMA = [sys.executable, "-m", "jcvma_torch"]
 FIT = ["--target", "y", "--p", "2"]
 READ_CSV = """import sys, time, pandas
@@ -63,10 +64,10 @@ def table(path: Path, rows: int, columns: int = 21) -> Path:
 def million(folder: Path) -> None:
     small, large = table(folder / "small.csv", 100_000), table(folder / "large.csv", 1_000_000)
     model = folder / "model.json"
-    cost("fit", small, *FIT)  # which compiles, if need be
-    ours = [cost("fit", path, *FIT, "--out", model) for path in (small, large)]
+    ours = [min(cost("fit", path, *FIT, "--out", model) for _ in range(REPEATS)) for path in (small, large)]
     theirs = [
-        float(subprocess.check_output([sys.executable, "-c", READ_CSV, path])) for path in (small, large)
+        min(float(subprocess.check_output([sys.executable, "-c", READ_CSV, path])) for _ in range(REPEATS))
+        for path in (small, large)
     ]
     further, base = ours[1].seconds - ours[0].seconds, theirs[1] - theirs[0]
     print(f"fit, 1,000,000 rows of 21 columns ({large.stat().st_size / 1e6:.0f} MB): {ours[1]}")

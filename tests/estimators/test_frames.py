@@ -80,6 +80,8 @@ def test_durations(unit):
     assert_allclose(model.predict(pd.DataFrame({"wait": [pd.Timedelta(days=2), pd.NaT]})), [48, 29.5])
     with pytest.raises(ValueError, match="y contains NaN"):
         fitted(STEP[:, None], waits.mask(STEP == 3))
+    with pytest.warns(TableWarning, match="filled 1 gap"):
+        fitted(waits.mask(STEP == 3).to_numpy()[:, None], STEP)
 
 
 def test_arrow_and_nullable_dtypes_read_as_the_plain_ones():

@@ -59,6 +59,12 @@ def test_days_without_a_year_are_not_taken_for_years(moments):
         moments("Jan-21", "Jan-22", "Jan-23")
 
 
+def test_quarters_in_five_digits_are_not_taken_for_a_count_of_days():
+    X = pd.DataFrame({"t": [10 * year + quarter for year in (1998, 1999) for quarter in (1, 2, 3, 4)]})
+    with pytest.raises(ValueError, match="'19981' is not a date"):
+        JCVMARegressor(trend="t").fit(X, np.arange(8))
+
+
 @given(
     st.datetimes(datetime.datetime(1700, 1, 1)), st.sampled_from(["%Y-%m-%d %X", "%d%b%Y:%X", "%B %d, %Y %r"])
 )

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -67,6 +68,7 @@ FILES = {
     ),
     "parquet.gz": lambda: gzip.compress(FRAME.to_parquet()),
     "feather": lambda: written(FRAME.to_feather),
+    "polars": lambda: written(pl.from_pandas(FRAME).cast({"shop": pl.Categorical}).write_ipc),
     "dta": lambda: written(lambda to: FRAME.to_stata(to, write_index=False)),
     "dta 118": lambda: written(lambda to: FRAME.to_stata(to, write_index=False, version=118)),
     "ods": lambda: ods([list(FRAME), *FRAME.to_numpy().tolist()]),
@@ -77,7 +79,8 @@ FILES = {
 @pytest.mark.parametrize("form", FILES)
 def test_other_formats_read_as_plain_text_does(jcvma, form):
     assert jcvma.fit(FILES[form]())["coefficients"] == approx(COEFFICIENTS, abs=1e-9)
-    assert jcvma.predict(FILES[form]()) == approx(FRAME["units"].tolist())
+    jcvma.predict(FILES[form](), "--out out.parquet")
+    assert pd.read_parquet("out.parquet")["prediction"].tolist() == approx(FRAME["units"].tolist())
 
 
 @pytest.mark.parametrize("command", ["fit", "backtest --window 9 --time price --quiet"])

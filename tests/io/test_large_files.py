@@ -123,6 +123,17 @@ def test_the_short_cut_to_numbers_changes_no_decision(rows, delimiter):
         assert outcome(read) == fast
 
 
+def test_a_long_column_of_identifiers_is_text_and_one_of_amounts_is_not():
+    cells = pd.DataFrame(
+        {
+            name: [form.format(row) for row in range(20_000)]
+            for name, form in {"id": "k{}", "price": "${}"}.items()
+        }
+    )
+    read = values.Table(cells).values({"id": None, "price": None})
+    assert read["id"].equals(cells["id"].astype(object)) and read["price"].tolist() == list(range(20_000))
+
+
 @pytest.fixture
 def small_pieces(monkeypatch):
     def use():

@@ -17,7 +17,7 @@ def lines(name, cells, units=None):
 def test_the_decimal_mark_is_remembered(jcvma):
     jcvma.fit(GERMAN, "--decimal comma")
     assert jcvma.predict("visitors,shop\n1.500,a\n") == approx([150])
-    assert "read as 1500, as in the training table" in jcvma.said
+    assert "1.234 as 1234 and 1,234 as 1.234, as in the training table" in jcvma.said
     assert jcvma.predict("visitors,shop\n1500.5,a\n1.500,a\n") == approx([150.05, 0.15])
     assert jcvma.predict("visitors,shop\n1.500,a\n", "--decimal point") == approx([0.15])
 
@@ -59,6 +59,9 @@ def test_the_order_of_day_and_month_is_remembered(jcvma, flags):
     assert jcvma.predict("date\n01/02/2024\n02/02/2024\n") == approx([32, 33])
     assert "read as 2024-02-01, as in the training table" in jcvma.said
     assert jcvma.predict("date\n01/02/2024\n01/13/2024\n") == approx([2, 13])
+    for other_form in ("1/2/2024", "01.02.2024"):
+        jcvma.predict(f"date\n{other_form}\n", status=1)
+        assert "--date-order" in jcvma.said
 
 
 @pytest.mark.parametrize(("column", "mark"), [(0, -999), (0, 9999), (1, -200)])
