@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ._api.results import CandidatesResult, JCVMAResult, RegressionResult
     from ._core.candidates import all_subsets, nested
     from ._core.loss import flexible_loss
+    from ._estimators.ensemble.estimator import JCVMAEnsemble
     from ._estimators.regressor import JCVMARegressor
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "ConvergenceWarning",
     "FlexibleLoss",
     "JCVCriterion",
+    "JCVMAEnsemble",
     "JCVMARegressor",
     "JCVMAResult",
     "KernelFeatures",
@@ -42,6 +44,7 @@ __all__ = [
 # Everything loads on first use, so that `jcvma --help` does not wait for torch.
 _HOMES = {
     "_core.candidates": ("all_subsets", "nested"),
+    "_estimators.ensemble.estimator": ("JCVMAEnsemble",),
     "_estimators.regressor": ("JCVMARegressor",),
     "_api.features": ("KernelFeatures", "SplineFeatures"),
     "_api.functions": ("jcvma", "regress", "simplex_weights"),

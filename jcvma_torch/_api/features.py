@@ -78,7 +78,11 @@ class _Features(nn.Module):
         """Replace the tensors' contents, so that an optimiser that holds a parameter goes on holding it."""
         with torch.inference_mode(False):
             for name, value in tensors.items():
-                getattr(self, name).data = value.clone(memory_format=torch.contiguous_format)
+                own, value = getattr(self, name), value.clone(memory_format=torch.contiguous_format)
+                if isinstance(own, nn.Parameter) and not own.is_inference():
+                    own.data = value
+                else:
+                    setattr(self, name, nn.Parameter(value) if name in self._parameters else value)
         return self
 
     def _load_from_state_dict(
@@ -120,7 +124,7 @@ class SplineFeatures(_Features):
         size = ((knots - knots[:, :1]) / (knots[:, -1:] - knots[:, :1])).nan_to_num(0.5)
         return self._keep(knots=knots, positions=size.lerp(twice_rank.to(size.dtype) / (2 * n), RANK_SHARE))
 
-    def position(self, X: ArrayLike) -> Tensor:
+    def _position(self, X: ArrayLike) -> Tensor:
         """`(..., n, K)`: where each value lies among its column's training values, from 0 to 1."""
         rows = self._new_rows(X)
         knots, positions = self.knots.to(rows.dtype), self.positions.to(rows.dtype)
@@ -131,7 +135,9 @@ class SplineFeatures(_Features):
         return positions.gather(1, right - 1).lerp(positions.gather(1, right), share).T.reshape(rows.shape)
 
     def forward(self, X: ArrayLike) -> Tensor:
-        position = self.position(X)
+        return self._waves(self._position(X))
+
+    def _waves(self, position: Tensor) -> Tensor:
         order = torch.arange(1, self.terms + 1, dtype=position.dtype, device=position.device)
         return (torch.cos(position[..., None] * (math.pi * order)) * order**DECAY).flatten(-2)
 

@@ -216,11 +216,12 @@ def optimal_weights(
     engine: Engine | None,
     polytope: Polytope | None = None,
     draws: Tensor | None = None,
+    direct: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """The weights `(B, M)` for predictions `(B, n, M)`, and whether each was proven optimal.
 
     With `draws` `(D, n)` they are the mean over these factors on the row weights. Without an engine, the
-    stock back end of cvxpylayers solves the problem.
+    stock back end of cvxpylayers solves the problem. `direct` saves building a layer for a single use.
     """
     _, n, count = predictions.shape
     if engine is None:
@@ -230,7 +231,7 @@ def optimal_weights(
     # A square root at zero has no derivative, though the weights have one in that row's weight.
     rootless = p == 2 and weight.requires_grad and bool((weight == 0).any())
     entries = count * (n if polytope is None else n + len(polytope.rows))
-    if n > MAX_LAYER_ROWS or entries > MAX_LAYER_ENTRIES or rootless or draws is not None:
+    if direct or n > MAX_LAYER_ROWS or entries > MAX_LAYER_ENTRIES or rootless or draws is not None:
         return _Direct.apply(p, engine, polytope, predictions, y, *_costs(weight, tau, 1), draws)
     state: list[Tensor] = []
     (weights,) = _layer(n, count, p, polytope, False)(

@@ -223,10 +223,10 @@ def fit_candidates(
     return fields
 
 
-def fit_weights(data: Data, options: Options, per_level: bool = False) -> Fields:
+def fit_weights(data: Data, options: Options, per_level: bool = False, direct: bool = False) -> Fields:
     """The `weights` for the predictions in `data.X`, which if `per_level` has the results' axis of levels.
 
-    Rows of weight 0 may hold NaN.
+    Rows of weight 0 may hold NaN. `direct` is as in `optimal_weights`.
     """
     from .._autograd.weights_layer import optimal_weights
 
@@ -247,7 +247,7 @@ def fit_weights(data: Data, options: Options, per_level: bool = False) -> Fields
     predictions, y, weight = _without_gaps(predictions, y, weight, per_level)
     inputs = (batch.split(predictions, 2, per_level), batch.split(y, 1), batch.split(weight, 1), batch.tau)
     chunks = [
-        optimal_weights(columns.double(), response.double(), mass, tau, options.p, engine, *weighing)
+        optimal_weights(columns.double(), response.double(), mass, tau, options.p, engine, *weighing, direct)
         for columns, response, mass, tau in zip(*inputs, strict=True)
     ]
     weights, converged = (batch.join(parts) for parts in zip(*chunks, strict=True))

@@ -32,17 +32,18 @@ class Method:
     bags: int = 0
 
 
-def parse_methods(names: str | Sequence[str]) -> list[Method]:
-    methods = []
+def parse_methods(names: str | Sequence[str], others: Sequence[Method] = ()) -> list[Method]:
+    """`others` are further methods that the caller fits itself."""
+    methods, rules = [], [*RULES, *(each.name for each in others)]
     for name in [names] if isinstance(names, str) else names:
         bagged = _BAGGED.fullmatch(str(name))
         plain, bags = (bagged[1], int(bagged[2])) if bagged else (name, 0)
         if match := _NAME.fullmatch(str(plain)):
             methods.append(Method(name, match[1], int(match[2]), bags))
-        elif plain in RULES:
+        elif plain in rules:
             methods.append(Method(name, plain, None, bags))
         else:
-            known = [*(f"{rule}5" for rule in FOLD_RULES), "JCVMA5-bag16", *RULES[len(FOLD_RULES) :]]
+            known = [*(f"{rule}5" for rule in FOLD_RULES), "JCVMA5-bag16", *rules[len(FOLD_RULES) :]]
             raise ValueError(f"unknown method {name!r}; {suggest(name, known)}")
     if not methods or len(set(methods)) < len(methods):
         raise ValueError(f"methods must list one method or more, each once, got {names!r}")

@@ -14,7 +14,17 @@ from . import options
 
 if TYPE_CHECKING:
     from .._encoding.design import Selection
-    from .._estimators.regressor import JCVMARegressor
+
+_HINT = "These models are straight lines. For curves and interactions, often more accurate, add --ensemble."
+# With their defaults.
+_ENSEMBLE_ONLY: dict[str, Any] = {"members": [], "bounds": None}
+_LINEAR_ONLY: dict[str, Any] = {
+    "candidates": "nested",
+    "candidate": None,
+    "order": "correlation",
+    "order_on": "auto",
+}
+_LINEAR_ONLY |= {"always": [], "smoothing": "auto", "no_intercept": False, "no_sort": False}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +35,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--logdir", metavar="FOLDER", help="log the fit for TensorBoard")
     options.add_loss_arguments(parser)
 
-    group = parser.add_argument_group("candidates")
+    group = parser.add_argument_group("the ensemble")
+    group.add_argument(
+        "--ensemble", action="store_true", help="also average curves and interactions; usually more accurate"
+    )
+    group.add_argument(
+        "--members", **options.NAMES, help="any of nested, ridge, additive, kernel and rough (default: all)"
+    )
+    group.add_argument(
+        "--bounds",
+        nargs=2,
+        type=_bound,
+        metavar=("LOW", "HIGH"),
+        help="limits of the forecasts, or 'none' (default: at least 0 if the target is never negative)",
+    )
+
+    group = parser.add_argument_group("the linear average's candidates")
     kind = group.add_mutually_exclusive_group()
     kind.add_argument("--candidates", choices=["nested", "subsets"], default="nested", help="default: nested")
     kind.add_argument(
@@ -44,13 +69,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="order the columns in each fold, or on all rows (default: in each fold below 20 rows a term)",
     )
     group.add_argument("--always", **options.NAMES, help="columns that every candidate holds")
-    group.add_argument(
-        "--bagging",
-        type=int,
-        default=0,
-        metavar="N",
-        help="steady the weights over N bags, such as 16 (default: 0)",
-    )
     group.add_argument("--no-intercept", action="store_true", help="fit without an intercept")
     group.add_argument("--no-sort", action="store_true", help="let the predictions of several levels cross")
 
@@ -58,6 +76,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--folds", type=int, default=5, metavar="J", help="the number of folds (default: 5)")
     group.add_argument(
         "--seed", type=int, default=0, metavar="N", help="seeds the folds and bags (default: 0)"
+    )
+    group.add_argument(
+        "--bagging",
+        type=int,
+        default=0,
+        metavar="N",
+        help="steady the weights over N bags, such as 16 (default: 0)",
     )
     kind = group.add_mutually_exclusive_group()
     kind.add_argument("--group", metavar="COLUMN", help="keep rows with one value of this in one fold")
@@ -68,6 +93,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     levels = options.levels(args)
+    _check_flags(args)
     options.check_outputs([args.out, args.report], [args.file])
     if args.logdir:
         local_folder(args.logdir, "--logdir")
@@ -103,15 +129,34 @@ def run(args: argparse.Namespace) -> None:
     if args.logdir:
         from .._report.tensorboard import log_fit
 
-        shown = {"target": training.target, "smoothing": args.smoothing}
+        shown = {"target": training.target} | ({} if args.ensemble else {"smoothing": args.smoothing})
         given: dict[str, Any] = {"tau": levels, "p": args.p, "folds": training.folds, "seed": args.seed}
-        given |= {"sample_weight": training.weight, "columns": list(regressor.term_names_)}
-        log_fit(args.logdir, fit, y, hparams=shown, **given)
+        given |= (
+            {"names": regressor.candidates_} if args.ensemble else {"columns": list(regressor.term_names_)}
+        )
+        log_fit(args.logdir, fit, y, sample_weight=training.weight, hparams=shown, **given)
         written.append(f"TensorBoard log: {args.logdir}")
     if args.json:
         print(json.dumps(_result(regressor, notes), indent=2))
     else:
-        print("\n\n".join(filter(None, [str(regressor.summary()), "\n".join(written)])))
+        hint = "" if args.ensemble else _HINT
+        print("\n\n".join(filter(None, [str(regressor.summary()), "\n".join(written), hint])))
+
+
+def _bound(text: str) -> float | None:
+    try:
+        return None if text.casefold() == "none" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or 'none'; got {text!r}") from None
+
+
+def _check_flags(args: argparse.Namespace) -> None:
+    """A flag of the other kind of model would be ignored in silence."""
+    for name, default in (_LINEAR_ONLY if args.ensemble else _ENSEMBLE_ONLY).items():
+        if getattr(args, name) != default:
+            raise ValueError(
+                f"--{name.replace('_', '-')} {'does not go with' if args.ensemble else 'needs'} --ensemble"
+            )
 
 
 @contextmanager
@@ -128,29 +173,38 @@ def _noting() -> Iterator[list[str]]:
         yield notes
 
 
-def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection") -> "JCVMARegressor":
+def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection") -> Any:
     from sklearn.model_selection import TimeSeriesSplit
 
     from .._core.names import find_all
-    from .._estimators.regressor import JCVMARegressor
 
     names = list(chosen.kinds)
+    shared: dict[str, Any] = {
+        "tau": levels if len(levels) > 1 else levels[0],
+        "p": args.p,
+        "cv": TimeSeriesSplit(args.folds) if args.forward else args.folds,
+        "bagging": args.bagging,
+        "categorical": [name for name in names if chosen.kinds[name] == "category"],
+        "missing": args.missing,
+        "random_state": args.seed,
+    }
+    if args.ensemble:
+        from .._estimators.ensemble.estimator import JCVMAEnsemble
+
+        members = [name for text in args.members for name in text.split(",")]
+        return JCVMAEnsemble(members=members or "auto", bounds=args.bounds or "auto", **shared)
+    from .._estimators.regressor import JCVMARegressor
+
     return JCVMARegressor(
-        tau=levels if len(levels) > 1 else levels[0],
-        p=args.p,
         candidates=[find_all(each, names) for each in args.candidate] if args.candidate else args.candidates,
         order=None if args.order == "table" else args.order,
         order_on=args.order_on,
         always=find_all(args.always, names),
-        cv=TimeSeriesSplit(args.folds) if args.forward else args.folds,
         smoothing=args.smoothing,
-        bagging=args.bagging,
         fit_intercept=not args.no_intercept,
-        categorical=[name for name in names if chosen.kinds[name] == "category"],
         trend=[name for name in names if chosen.kinds[name] == "date"],
-        missing=args.missing,
         sort_levels=not args.no_sort,
-        random_state=args.seed,
+        **shared,
     )
 
 
@@ -160,20 +214,17 @@ def _describe_folds(args: argparse.Namespace) -> str:
     return f"{args.folds} random folds" + (f" of whole groups of {args.group}" if args.group else "")
 
 
-def _result(regressor: "JCVMARegressor", notes: list[str]) -> dict[str, Any]:
+def _result(regressor: Any, notes: list[str]) -> dict[str, Any]:
     """With several levels, each number becomes a list with one item for each."""
     model = regressor._model
-    arrays = ("cv_loss", "intercept", "weights", "candidate_cv_loss", "converged")
+    arrays = ("cv_loss", "weights", "candidate_cv_loss", "converged")
     return {
         "target": model.target,
         "rows": model.rows,
         "tau": model.settings["tau"],
         "p": model.settings["p"],
         **{name: model.shaped(getattr(model, name)).tolist() for name in arrays},
-        "coefficients": dict(zip(model.encoding.terms, regressor.coef_.T.tolist(), strict=True)),
-        "column_weights": dict(
-            zip(model.encoding.names, model.shaped(model.column_weights).T.tolist(), strict=True)
-        ),
+        **model.results(),
         "candidates": regressor.candidates_,
         "notes": notes,
     }

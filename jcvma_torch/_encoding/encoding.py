@@ -36,11 +36,12 @@ class Column:
     fill: float = 0.0  # for a gap among numbers or dates: the training median
     categories: tuple[str | None, ...] = ()  # the commonest first, as the baseline; None is a gap
     span: tuple[float, float] = (-math.inf, math.inf)  # of the training numbers
+    coded: bool = False  # a category that is one column of `codes`, for a model that shrinks its effects
 
     @property
     def terms(self) -> list[str]:
         """The names of its columns in the matrix."""
-        if self.kind != "category":
+        if self.kind != "category" or self.coded:
             return [self.name]
         return [f"{self.name}={'(missing)' if each is None else each}" for each in self.categories[1:]]
 
@@ -60,11 +61,11 @@ class Encoding:
     relations: Relations | None = None
 
     @classmethod
-    def learn(cls, values: pd.DataFrame, kinds: Mapping[str, Kind | None]) -> Self:
+    def learn(cls, values: pd.DataFrame, kinds: Mapping[str, Kind | None], coded: bool = False) -> Self:
         """Learn fill values and categories from the result of `Table.values(kinds)`."""
         columns, left_out = [], dict[str, list[str]]()
         for name, column in values.items():
-            if reason := _reason_to_leave_out(column, bool(kinds[name])):
+            if reason := _reason_to_leave_out(column, bool(kinds[name]), coded):
                 left_out.setdefault(reason, []).append(name)
             elif column.dtype.kind == "M":
                 columns.append(Column(name, "date", float(as_numbers(column).median())))
@@ -73,7 +74,9 @@ class Encoding:
                 span = float(known.min()), float(known.max())
                 columns.append(Column(name, "number", float(np.median(known)), span=span))
             else:
-                columns.append(Column(name, "category", categories=_categories(column, bool(kinds[name]))))
+                columns.append(
+                    Column(name, "category", categories=_categories(column, bool(kinds[name])), coded=coded)
+                )
         for reason, names in left_out.items():
             notify(f"left out {listing(names)}: {reason}")
         if left_out and not columns:
@@ -92,6 +95,8 @@ class Encoding:
                 f"{MAX_COLUMNS:,}; the column {quote(widest.name)} alone has {len(widest.terms):,}"
             )
         sample = encoding._unfilled(values.iloc[sample_rows(len(values))])
+        if coded:  # the codes' sizes mean nothing
+            sample[:, ~encoding.numeric] = 0
         return replace(encoding, relations=Relations.learn(sample, encoding.numeric))
 
     @property
@@ -134,7 +139,10 @@ class Encoding:
         for column in (column for column in self.columns if column.kind == "category"):
             cells = values[column.name]
             unseen.update((column.name, each or "") for each in cells[column.codes(cells) < 0].fillna(""))
-        tally(notices.took_commonest, unseen)
+        tally(
+            notices.took_average if any(each.coded for each in self.columns) else notices.took_commonest,
+            unseen,
+        )
         return X
 
     def _unfilled(self, values: pd.DataFrame) -> np.ndarray:
@@ -156,7 +164,7 @@ class Encoding:
         for first in range(0, len(X), _CACHED_ROWS):
             rows = slice(first, first + _CACHED_ROWS)
             for column, start, each in zip(self.columns, starts, cells, strict=True):
-                if column.kind == "category":
+                if column.kind == "category" and not column.coded:
                     terms = np.arange(1, len(column.categories))
                     X[rows, start : start + len(terms)] = each[rows, None] == terms
                 else:
@@ -215,7 +223,7 @@ def _categories(labels: pd.Series, declared: bool) -> tuple[str | None, ...]:
     return tuple(sorted(counts, key=lambda text: (-counts[text], (text or "").casefold(), text)))
 
 
-def _reason_to_leave_out(column: pd.Series, declared: bool) -> str | None:
+def _reason_to_leave_out(column: pd.Series, declared: bool, coded: bool) -> str | None:
     known = int(column.count())
     if not known:
         return "no values"
@@ -228,6 +236,6 @@ def _reason_to_leave_out(column: pd.Series, declared: bool) -> str | None:
     different, remedy = column.nunique(), f"naming a column as categorical ({option('categorical')}) keeps it"
     if not declared and different > 2 and 2 * different > len(column):
         return f"too many different texts, as in an identifier; {remedy}"
-    if not declared and different > MAX_CATEGORIES:
+    if not (declared or coded) and different > MAX_CATEGORIES:
         return f"more than {MAX_CATEGORIES} categories, which make a slow fit; {remedy}"
     return None

@@ -18,13 +18,17 @@ def filled_from_row(gaps: Counter[str]) -> str:
     return f"filled {count(gaps.total(), 'gap')} to agree with closely related columns: {_tally(gaps)}"
 
 
-def took_commonest(unseen: Counter[tuple[str, str]]) -> str:
+def took_average(unseen: Counter[tuple[str, str]]) -> str:
+    return took_commonest(unseen, "an average effect")
+
+
+def took_commonest(unseen: Counter[tuple[str, str]], taken: str = "the commonest training category") -> str:
     counts: Counter[str] = Counter()
     for name in dict.fromkeys(name for name, _ in unseen):
         new = {text: number for (other, text), number in unseen.items() if other == name}
         counts[f"{quote(name)} ({listing(new, 3)})"] = sum(new.values())
     return (
-        f"took the commonest training category for {count(counts.total(), 'cell')} "
+        f"took {taken} for {count(counts.total(), 'cell')} "
         f"with a category not seen in training: {_tally(counts, str)}"
     )
 

@@ -59,6 +59,10 @@ class TableModel:
         """(T, n) predictions for a table whose columns are matched by name."""
         raise NotImplementedError
 
+    def results(self) -> dict[str, Any]:
+        """What `jcvma fit --json` says of this kind of model alone."""
+        return {}
+
     def entries(self) -> dict[str, Any]:
         """A subclass's own fields, as JSON values."""
         raise NotImplementedError
@@ -94,6 +98,15 @@ class Model(TableModel):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A version 1 pickle holds this object, with fewer fields, in place of its document."""
         vars(self).update({"written": written_in_version_1(state["encoding"]), "importances": None} | state)
+
+    def results(self) -> dict[str, Any]:
+        return {
+            "intercept": self.shaped(self.intercept).tolist(),
+            "coefficients": dict(zip(self.encoding.terms, self.shaped(self.coef).T.tolist(), strict=True)),
+            "column_weights": dict(
+                zip(self.encoding.names, self.shaped(self.column_weights).T.tolist(), strict=True)
+            ),
+        }
 
     def entries(self) -> dict[str, Any]:
         return {
@@ -132,6 +145,12 @@ class Model(TableModel):
         order = np.argsort(-self.candidates.sum(axis=0), kind="stable")
         names = np.array(self.encoding.names, dtype=object)[order]
         return [names[mask].tolist() for mask in self.candidates[:, order]]
+
+    @property
+    def candidate_listings(self) -> list[str]:
+        """All the columns of each candidate, as text."""
+        described = zip(self.candidate_columns, self.candidate_labels, strict=True)
+        return [", ".join(columns) or label for columns, label in described]
 
     @property
     def candidate_labels(self) -> list[str]:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from importlib import import_module
 from typing import Any, get_args
 
 import numpy as np
@@ -16,7 +17,8 @@ from .._io.written import Writing
 from .model import Model, TableModel, numbers, require, written_in_version_1
 
 FORMAT, VERSION = "jcvma-model", 2
-KINDS: dict[str, type[TableModel]] = {kind.KIND: kind for kind in (Model,)}
+# Each kind of model's module and class. They load when needed, so that a linear model predicts without torch.
+KINDS = {"linear": (".model", "Model"), "ensemble": (".ensemble.model", "EnsembleModel")}
 # What a version 1 model, in a file or in a pickle, did without recording it.
 _SETTINGS_OF_VERSION_1 = {"order_on": "all", "bagging": 0}
 
@@ -97,7 +99,9 @@ def _checksum(document: dict[str, Any]) -> str:
 def _column_entry(column: Column) -> dict[str, Any]:
     learned = {"categories": column.categories} if column.kind == "category" else {"fill": column.fill}
     span = {"span": column.span} if np.isfinite(column.span).all() else {}
-    return {"name": column.name, "kind": column.kind, **learned, **span}
+    return {"name": column.name, "kind": column.kind, **learned, **span} | (
+        {"coded": True} if column.coded else {}
+    )
 
 
 def _writing_entry(writing: Writing) -> dict[str, Any]:
@@ -140,14 +144,15 @@ def _column(entry: dict[str, Any]) -> Column:
         low, high = numbers(entry, "span", 2).tolist() if "span" in entry else Column.span
         return Column(entry["name"], entry["kind"], float(entry["fill"]), span=(low, high))
     require(all(isinstance(each, str | None) for each in entry["categories"]), "categories")
-    return Column(entry["name"], "category", categories=tuple(entry["categories"]))
+    return Column(entry["name"], "category", categories=tuple(entry["categories"]), coded="coded" in entry)
 
 
 def _model(document: dict[str, Any]) -> TableModel:
     if document["version"] == 1:
         document = document | {"kind": Model.KIND}
     require(document["kind"] in KINDS, "kind")
-    kind = KINDS[document["kind"]]
+    module, name = KINDS[document["kind"]]
+    kind: type[TableModel] = getattr(import_module(module, __package__), name)
     given = (_SETTINGS_OF_VERSION_1 if kind is Model else {}) | document["settings"]
     for name, types in kind.SETTINGS.items():
         require(isinstance(given[name], types), name)

@@ -1,12 +1,13 @@
 """A fitted model as a few readable tables."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from .._core.names import count
-from .model import Model, shorten
+from .model import Model, TableModel, shorten
 
 _PRINTED_ROWS = 40
 _NAME_LENGTH = 56
@@ -24,18 +25,21 @@ class Summary:
 
     def __repr__(self) -> str:
         sections = [
-            _section("CV loss", self.cv_loss, ".6g", keep_zeros=True),
-            _section("Weight of each candidate", self.weights, ".3f"),
-            _section("Total weight on each column", self.column_weights, ".3f"),
-            _section("Averaged coefficients", self.coefficients, ".6g"),
+            section("CV loss", self.cv_loss, ".6g", keep_zeros=True),
+            section("Weight of each candidate", self.weights, ".3f"),
+            section("Total weight on each column", self.column_weights, ".3f"),
+            section("Averaged coefficients", self.coefficients, ".6g"),
         ]
         return "\n\n".join([self.title, *filter(None, sections)])
 
 
-def summarise(model: Model) -> Summary:
-    def table(by_level: np.ndarray, names: list[str], index: str) -> pd.DataFrame:
-        return pd.DataFrame(by_level.T, pd.Index(names, name=index), pd.Index(model.levels, name="tau"))
+def by_level(model: TableModel, values: np.ndarray, names: list[str], index: str) -> pd.DataFrame:
+    """Values (T, names) as a table with a column for each level."""
+    return pd.DataFrame(values.T, pd.Index(names, name=index), pd.Index(model.levels, name="tau"))
 
+
+def summarise(model: Model) -> Summary:
+    table = partial(by_level, model)
     losses, sizes = model.candidate_cv_loss, model.candidates.sum(axis=1)
     compared = {
         "average": model.cv_loss,
@@ -47,7 +51,7 @@ def summarise(model: Model) -> Summary:
     coefficients = np.column_stack([model.intercept, model.coef])
     columns = table(model.column_weights, model.encoding.names, "column")
     return Summary(
-        _title(model),
+        title(model, "JCVMA"),
         table(np.column_stack(list(compared.values())), list(compared), "model"),
         table(model.weights, model.candidate_labels, "candidate"),
         table(coefficients, ["(intercept)", *model.encoding.terms], "term"),
@@ -61,22 +65,22 @@ def loss_name(p: int) -> str:
     return "quantile" if p == 1 else "expectile"
 
 
-def _title(model: Model) -> str:
+def title(model: TableModel, method: str) -> str:
     levels = ", ".join(f"{level:g}" for level in model.levels)
     return (
-        f"JCVMA for the {levels} {loss_name(model.settings['p'])}{'s' * (len(model.levels) > 1)}"
+        f"{method} for the {levels} {loss_name(model.settings['p'])}{'s' * (len(model.levels) > 1)}"
         + (f" of {shorten(model.target, _NAME_LENGTH)}" if model.target else "")
         + f": {count(model.rows, 'row')}, {count(len(model.encoding.columns), 'column')}, "
-        + count(len(model.candidates), "candidate")
+        + count(model.weights.shape[1], "candidate")
         + ("" if model.converged.all() else "\nA solver did not converge: the fit may not be optimal.")
     )
 
 
-def _section(heading: str, table: pd.DataFrame, style: str, keep_zeros: bool = False) -> str:
+def section(heading: str, table: pd.DataFrame, style: str, keep_zeros: bool = False) -> str:
     used = table if keep_zeros else table[(table != 0).any(axis="columns")]
     if used.empty:
         return ""
-    rows = [[heading, *(f"tau={level:g}" for level in table.columns)]]
+    rows = [[heading, *(each if isinstance(each, str) else f"tau={each:g}" for each in table.columns)]]
     for name, values in used.head(_PRINTED_ROWS).iterrows():
         rows.append(["  " + shorten(name, _NAME_LENGTH), *(format(value, style) for value in values)])
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))

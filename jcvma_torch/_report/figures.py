@@ -1,4 +1,4 @@
-"""Plots of a fitted `JCVMARegressor` and of any predictions. Each draws on `ax` or a new figure."""
+"""Plots of a fitted estimator and of any predictions. Each draws on `ax` or a new figure."""
 
 from collections.abc import Iterator, Sequence
 from itertools import cycle
@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.labels import warn_of_shuffled_rows
-from .._estimators.model import Model, shorten
-from .._estimators.regressor import JCVMARegressor
+from .._estimators.base import TableEstimator
+from .._estimators.model import shorten
 from .calibration import share_below
 
 # Okabe and Ito's colours, each with a marker and a hatch for those who cannot tell them apart.
@@ -28,13 +28,13 @@ _MOST_POINTS = 3_000
 _MOST_BINS, _ROWS_IN_BIN = 10, 40
 
 
-def weights(model: JCVMARegressor, *, ax: Axes | None = None) -> Axes:
+def weights(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
     """A bar for each candidate that has weight, up to the 15 heaviest."""
-    fitted, ax = _fitted(model), _axes(ax)
+    fitted, ax = _fitted(model), bare_axes(ax)
     total = fitted.weights.sum(axis=0)
     shown = np.sort(np.argsort(-total, kind="stable")[: min(np.count_nonzero(total), _MOST_BARS)])
     height = 0.8 / len(fitted.levels)
-    for place, (level, (color, _, hatch)) in enumerate(_styled(fitted.levels)):
+    for place, (level, (color, _, hatch)) in enumerate(styled(fitted.levels)):
         centres = np.arange(len(shown)) - 0.4 + (place + 0.5) * height
         widths = fitted.weights[place, shown]
         ax.barh(centres, widths, height, color=color, hatch=hatch, ec="white", label=f"tau = {level:g}")
@@ -48,11 +48,11 @@ def weights(model: JCVMARegressor, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def cv_loss(model: JCVMARegressor, *, ax: Axes | None = None) -> Axes:
+def cv_loss(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
     """Each candidate's CV loss as a point, filled if it has weight, and the average's as a line."""
-    fitted, ax = _fitted(model), _axes(ax)
+    fitted, ax = _fitted(model), bare_axes(ax)
     places = np.arange(len(fitted.candidates))
-    for place, (level, (color, marker, _)) in enumerate(_styled(fitted.levels)):
+    for place, (level, (color, marker, _)) in enumerate(styled(fitted.levels)):
         losses, used = fitted.candidate_cv_loss[place], fitted.weights[place] > 0
         names = ["Candidate without weight", "Candidate with weight", "Average"]
         if len(fitted.levels) > 1:
@@ -60,7 +60,7 @@ def cv_loss(model: JCVMARegressor, *, ax: Axes | None = None) -> Axes:
         ax.plot(places[~used], losses[~used], marker, color=color, mfc="none", ms=5, label=names[0])
         ax.plot(places[used], losses[used], marker, color=color, ms=6, label=names[1])
         ax.axhline(fitted.cv_loss[place], color=color, linestyle="--", linewidth=1.2, label=names[2])
-    if fitted.settings["candidates"] != "nested":
+    if fitted.settings.get("candidates") != "nested":
         ax.set_xlabel("Candidate")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     elif len(places) > _MOST_NAMED_CANDIDATES:
@@ -78,10 +78,10 @@ def cv_loss(model: JCVMARegressor, *, ax: Axes | None = None) -> Axes:
 def predictions(y: Any, prediction: Any, *, tau: Any = None, ax: Axes | None = None) -> Axes:
     """Predicted, (n,) or (n, T), against observed. `tau` labels the levels."""
     y, by_level = _paired(y, prediction, tau)
-    ax = _axes(ax)
+    ax = bare_axes(ax)
     step = (len(y) - 1) // _MOST_POINTS + 1
     levels = [None] * len(by_level) if tau is None else np.ravel(tau).tolist()
-    for predicted, (level, (color, marker, _)) in zip(by_level, _styled(levels), strict=True):
+    for predicted, (level, (color, marker, _)) in zip(by_level, styled(levels), strict=True):
         label = "" if level is None else f"tau = {level:g}"
         ax.plot(y[::step], predicted[::step], marker, color=color, ms=3.5, mew=0, alpha=0.5, label=label)
     ax.axline((y[0], y[0]), slope=1, color="black", linewidth=1, label="Predicted = observed")
@@ -100,9 +100,9 @@ def calibration(y: Any, prediction: Any, *, tau: Any, p: int = 1, ax: Axes | Non
     y, by_level = _paired(y, prediction, tau)
     if p not in (1, 2):
         raise ValueError(f"p must be 1 or 2; got {p!r}")
-    ax = _axes(ax)
+    ax = bare_axes(ax)
     bins = min(max(len(y) // _ROWS_IN_BIN, 1), _MOST_BINS)
-    for predicted, (level, (color, marker, _)) in zip(by_level, _styled(np.ravel(tau).tolist()), strict=True):
+    for predicted, (level, (color, marker, _)) in zip(by_level, styled(np.ravel(tau).tolist()), strict=True):
         groups = np.array_split(np.argsort(predicted, kind="stable"), bins)
         shares = [share_below(y[rows], predicted[rows], p) for rows in groups]
         centres = [predicted[rows].mean() for rows in groups]
@@ -117,14 +117,14 @@ def calibration(y: Any, prediction: Any, *, tau: Any, p: int = 1, ax: Axes | Non
     return ax
 
 
-def _fitted(model: JCVMARegressor) -> Model:
+def _fitted(model: TableEstimator) -> Any:
     check_is_fitted(model)
     if not hasattr(model, "_model"):
-        raise TypeError(f"expected a JCVMARegressor, got a {type(model).__name__}")
+        raise TypeError(f"expected a JCVMARegressor or JCVMAEnsemble, got a {type(model).__name__}")
     return model._model
 
 
-def _axes(ax: Axes | None) -> Axes:
+def bare_axes(ax: Axes | None) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
@@ -137,7 +137,7 @@ def _legend(ax: Axes) -> None:
     ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
 
 
-def _styled(levels: Sequence[Any]) -> Iterator[tuple[Any, tuple[str, str, str]]]:
+def styled(levels: Sequence[Any]) -> Iterator[tuple[Any, tuple[str, str, str]]]:
     return zip(levels, cycle(_STYLES))
 
 

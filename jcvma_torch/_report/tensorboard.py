@@ -120,11 +120,13 @@ def log_fit(
     seed: int = 0,
     sample_weight: Any = None,
     columns: Sequence[str] | None = None,
+    names: Sequence[str] | None = None,
     hparams: Mapping[str, Any] | None = None,
 ) -> Path:
     """Log what `jcvma` returned for one data set in a new folder `logdir/fit-N`, and return that folder.
 
     A row that several folds test is scored by its mean prediction, which is what `fit.oof` keeps.
+    The candidates are charted under their `names`, or else under those of their `columns`.
     """
     y = as_tensor(y, "y").detach().cpu().reshape(-1)
     weight = None if sample_weight is None else as_tensor(sample_weight, "sample_weight").cpu().reshape(-1)
@@ -132,9 +134,13 @@ def log_fit(
     scorer = Scorer(y, tau, p, weight).at(splits.rows)
     shown_tau = scorer.levels if scorer.levels[1:] else scorer.levels[0]
     settings = {"tau": shown_tau, "p": p, "folds": splits.count, "seed": seed, **(hparams or {})}
-    snapshot = Snapshot(0, fit.oof.detach().cpu()[..., splits.rows, :], fit.weights.detach().cpu())
+    snapshot = Snapshot(
+        0, fit.oof.detach().cpu()[..., splits.rows, :].nan_to_num(), fit.weights.detach().cpu()
+    )
     folder = _new_folder(Path(logdir).expanduser())
-    write_report(folder, [snapshot], scorer, splits, candidate_names(fit.candidates, columns), settings)
+    write_report(
+        folder, [snapshot], scorer, splits, names or candidate_names(fit.candidates, columns), settings
+    )
     return folder
 
 

@@ -46,7 +46,7 @@ def compare(
         y: `(n,)`.
         train_size: Numbers of training rows, or shares of `n` below 1.
         repeats: Splits for each size. Every setting and method sees the same ones.
-        methods: As in `baselines.fit_methods`.
+        methods: As in `baselines.fit_methods`, and `"ensemble"` for `JCVMAEnsemble` with its defaults.
         order: How nested candidates add columns: `"correlation"`, `"pvalue"`, or None for as they stand.
         order_on: The rows that order the columns: `"train"`, or `"all"` as in the paper, which looks at
             the test rows too.
@@ -63,7 +63,7 @@ def compare(
     with progress_bar("Splits", len(protocol.variants) * sum(sizes) * repeats, shown=progress) as bar:
         for variant, size in product(protocol.variants, sizes):
             losses = np.empty((repeats, len(protocol.levels), len(protocol.fitted)))
-            for chunk in chunks(repeats, protocol.footprint(n)):
+            for chunk in chunks(repeats, protocol.footprint(n), protocol.batch_limit):
                 shuffled = [np.random.default_rng([seed, repeat]).permutation(n) for repeat in chunk]
                 train, test = np.hsplit(np.stack(shuffled), [size])
                 losses[chunk] = protocol.loss(variant, protocol.forecast(variant, train, test), test).mean(-1)
@@ -149,7 +149,7 @@ def _windows(
     ends = np.arange(size, n - gap, step)[:, None]  # each training set stops just before its end
     floats, limit = (
         protocol.footprint((n if expanding else size) + step),
-        _MOST_EXPANDING if expanding else None,
+        protocol.batch_limit or (_MOST_EXPANDING if expanding else None),
     )
     for chunk in chunks(len(ends), floats, limit):
         end = ends[chunk]

@@ -3,16 +3,18 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from .._api.results import linear_map
 from .._averaging.rivals import FOLD_RULES, Method, fit_rules, parse_methods
 from .._core.candidates import ORDERS, Groups, column_order
-from .._core.errors import RankWarning, warn
+from .._core.errors import RankWarning, TableWarning, warn
 from .._core.folds import random_labels
 from .._core.inputs import check_choice, check_count, check_data, check_levels, check_power
 from .._core.labels import column_names, single_precision, warn_of_shuffled_rows
@@ -20,9 +22,11 @@ from .._core.loss import elementwise_loss
 from .._core.names import listing
 from .._core.options import Options
 from .._encoding.relations import Relations
+from .._estimators.ensemble.estimator import JCVMAEnsemble
 from ._common import finite_array, one_mask, usable_device
 
 REFERENCE = Method("largest", "largest")
+ENSEMBLE = Method("ensemble", "ensemble")
 _FOLDS = 5  # for a method whose name gives no number
 
 
@@ -45,15 +49,18 @@ class Protocol:
         warn_of_shuffled_rows(X=given["X"], y=given["y"], time=given.get("time"))
         self.single = single_precision(given["X"])
         self.names, self.device = column_names(given["X"]), usable_device(given["device"])
-        self.methods = parse_methods(given["methods"])
+        self.methods = parse_methods(given["methods"], [ENSEMBLE])
         self.fitted = list(dict.fromkeys([*self.methods, REFERENCE]))
         self.least_rows = max(
-            method.folds or _FOLDS if method.rule in FOLD_RULES else 2 for method in self.fitted
+            method.folds or _FOLDS if method.rule in (*FOLD_RULES, ENSEMBLE.rule) else 2
+            for method in self.fitted
         )
         self.levels = tuple(distinct(check_levels(given["tau"]), "tau"))
         check_count(given["seed"], "seed", 0)
         self.options = Options.among({**given, "tau": self.levels, "p": 1, "order": None})
 
+        self._kept: dict[tuple[int, int], np.ndarray] = {}
+        self.batch_limit = 1 if ENSEMBLE in self.fitted else None  # its fits are slow enough to count singly
         self.dropped = torch.zeros(self.X.shape[1], dtype=torch.bool)
         self.groups = _groups(given["groups"], self.X.shape[1])
         self.whole_sample = check_choice(given["order_on"], "order_on", ("train", "all")) == "all"
@@ -101,7 +108,7 @@ class Protocol:
         )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RankWarning)
-            fits = fit_rules(data, options, self.fitted, split)
+            fits = fit_rules(data, options, [each for each in self.fitted if each != ENSEMBLE], split)
         for warning in caught:
             if warning.category is RankWarning:
                 held, coef = (fits[REFERENCE.name][name] for name in ("candidates", "candidate_coef"))
@@ -109,7 +116,34 @@ class Protocol:
             else:
                 warn(str(warning.message), warning.category)
         forecasts = [linear_map(X_new, fit["coef"], fit["intercept"], True) for fit in fits.values()]
+        if ENSEMBLE in self.fitted:
+            found = [self._ensemble(variant.p, *each) for each in zip(train, present, test, strict=True)]
+            forecasts.insert(self.fitted.index(ENSEMBLE), X.new_tensor(np.stack(found)))
         return torch.stack(forecasts, -2).cpu().numpy()
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        """`X` with each group of dummies as one column of categories again."""
+        columns = {}
+        for group in range(self.groups.total):
+            own = self.X[:, np.equal(self.groups.of_column, group)]
+            if own.shape[1] > 1 and np.isin(own, (0, 1)).all() and own.sum(1).max() == 1:
+                columns[f"{group}"] = pd.Categorical(own @ np.arange(1, 1 + own.shape[1]))
+            else:
+                columns |= {f"{group}.{place}": column for place, column in enumerate(own.T)}
+        return pd.DataFrame(columns, range(len(self.X)))
+
+    def _ensemble(self, p: int, train: np.ndarray, present: np.ndarray, test: np.ndarray) -> np.ndarray:
+        """`(T, m)`. The ensemble has no order of columns, so its forecasts are kept for the other orders."""
+        key, rows = (p, hash(train.tobytes() + test.tobytes())), train[present]
+        if key not in self._kept:
+            model = JCVMAEnsemble(list(self.levels), p, random_state=self.options.seed)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", TableWarning)  # they would come again for every split
+                self._kept[key] = (
+                    model.fit(self._table.iloc[rows], self.y[rows]).predict(self._table.iloc[test]).T
+                )
+        return self._kept[key]
 
     def loss(self, variant: Variant, forecasts: np.ndarray, test: np.ndarray) -> np.ndarray:
         """The loss of each of `forecast`'s results."""

@@ -63,7 +63,8 @@ def test_the_criterion_teaches_the_kernel_which_column_matters():
 
 @both_maps
 def test_copies_and_states_give_the_same_features(kind):
-    features, fresh = kind(6).fit(X.numpy()), kind(6)
+    with torch.inference_mode():
+        features, fresh = kind(6).fit(X.numpy()), kind(6)
     fresh.load_state_dict(features.state_dict())
     assert b"jcvma_torch._" not in pickle.dumps(features)
     for other in (fresh, copy.deepcopy(features), pickle.loads(pickle.dumps(features))):

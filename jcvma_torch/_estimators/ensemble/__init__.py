@@ -1,0 +1,1 @@
+"""`JCVMAEnsemble` on undated rows: families of penalised linear models, averaged by the criterion."""

@@ -1,0 +1,273 @@
+"""The ensemble as a scikit-learn regressor."""
+
+import math
+import os
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import is_regressor
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..._averaging.scoring import Scorer
+from ..._core.config import suggest
+from ..._core.errors import notify
+from ..._core.inputs import check_count
+from ..._core.names import count, distinct, listing
+from ..._core.options import Options
+from ..._encoding.encoding import Encoding
+from ..._encoding.leaks import notify_leaks
+from ..base import DEFAULT_FOLDS, TableEstimator, Training
+from .basis import variables
+from .effects import ROWS
+from .families import FAMILIES
+from .families.outside import name_of, outside
+from .fitting import fit_forecaster
+from .member import Family
+from .model import EnsembleModel, encode, plain_torch
+from .sample import Sample
+from .summary import EnsembleSummary, summarise
+
+# A level needs about this many training rows beyond it, or its forecast is a guess.
+ROWS_BEYOND_A_LEVEL = 2
+PROGRESS_AFTER_SECONDS = 2
+
+
+class HeldOut(NamedTuple):
+    """The candidates' held-out predictions `(T, n, M)` of the rows given, and their weights, for the logs."""
+
+    oof: Tensor
+    weights: Tensor
+
+
+class JCVMAEnsemble(TableEstimator):
+    """A cross-validated average of linear, smooth and interacting models, for quantiles or expectiles.
+
+    Parameters
+    ----------
+    tau : float or sequence of T floats
+        The level: the cost of a unit too few, over the sum of the two costs.
+    p : {1, 2}
+        1 for quantiles, 2 for expectiles.
+    members : "auto" or list
+        Any of the families "nested", "ridge", "additive", "kernel" and "rough", and of scikit-learn
+        regressors. "auto" stands for all five families, also inside a list.
+    bounds : "auto" or (low, high)
+        Limits of the forecasts, either of which may be None. "auto" is `(0, None)` if `y` is never negative.
+    cv : int, splitter, or (train, test) pairs
+        A number of random folds, which keep `groups` together if they are given.
+    bagging : int
+        Average the weights over this many draws of row weights.
+    categorical : columns
+        Columns to take as categories although they hold numbers, dates or nearly unique texts.
+    missing : texts or numbers
+        Further spellings of a gap in `X`, such as -999.
+    random_state : int, RandomState or None
+        Seeds the folds, and the choice of rows inside the kernels.
+
+    Attributes
+    ----------
+    weights_, candidate_cv_loss_ : ([T,] M)
+        For each candidate; `candidates_` describes it.
+    cv_loss_, converged_ : ([T])
+        The loss is that of `oof_prediction_`.
+    oof_prediction_ : (n[, T])
+        Each training row predicted by fits, weights and a calibration from other rows. It is not saved.
+    feature_importances_ : (columns,)
+        How far the forecast moves when a column is shuffled.
+    """
+
+    _MODEL = EnsembleModel
+
+    def __init__(
+        self,
+        tau: Any = 0.5,
+        p: int = 1,
+        *,
+        members: Any = "auto",
+        bounds: Any = "auto",
+        cv: Any = DEFAULT_FOLDS,
+        bagging: int = 0,
+        categorical: Any = None,
+        missing: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.tau = tau
+        self.p = p
+        self.members = members
+        self.bounds = bounds
+        self.cv = cv
+        self.bagging = bagging
+        self.categorical = categorical
+        self.missing = missing
+        self.random_state = random_state
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        model = self._fitted_model
+        found = dict(zip(model.encoding.names, model.effects.importances, strict=True))
+        return np.array([found.get(name, 0.0) for name in model.inputs])
+
+    def summary(self) -> EnsembleSummary:
+        """Which families carry the weight, the gain over the linear average, and which columns matter."""
+        return summarise(self._fitted_model)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model file that `jcvma fit --out` writes and `jcvma predict` reads."""
+        if names := [member.family for member in self._outsiders]:
+            raise ValueError(
+                f"a model file holds no code, so it cannot hold the member {listing(names)}: "
+                "pickle this estimator, or fit it with the built-in families alone"
+            )
+        super().save(path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_regressors": [member.regressors for member in self._outsiders]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({key: value for key, value in state.items() if key != "_regressors"})
+        for member, regressors in zip(self._outsiders, state["_regressors"], strict=True):
+            member.regressors.extend(regressors)
+
+    @property
+    def _outsiders(self) -> list[Any]:
+        return getattr(getattr(self, "_model", None), "outsiders", [])
+
+    def _settings(self, names: list[str]) -> dict[str, Any]:
+        return super()._settings(names) | {
+            "members": "auto" if _is_auto(self.members) else list(_families(self.members)),
+            "bounds": _bounds(self.bounds),
+            "bagging": check_count(self.bagging, "bagging", least=0),
+        }
+
+    def _fit(self, training: Training) -> HeldOut:
+        with plain_torch():
+            return self._fit_undated(training, _limits(training))
+
+    def _fit_undated(self, training: Training, limits: tuple[float, float]) -> HeldOut:
+        settings, families = training.settings, _families(self.members)
+        encoding = Encoding.learn(training.counted, training.kinds, coded=True)
+        encoded = encode(encoding, training.values)
+        if training.named:
+            notify_leaks(encoded[:, 0], training.y, encoding)
+        given = {
+            "tau": np.ravel(settings["tau"]).tolist(),
+            "folds": training.folds,
+            "seed": settings["random_state"],
+        }
+        options = Options.among(settings | given)
+        _notify_of_thin_tails(given["tau"], len(training.counted))
+
+        with tqdm(desc="Fitting", disable=None, delay=PROGRESS_AFTER_SECONDS, leave=False, unit="fit") as bar:
+            table, is_number = variables(encoding, encoded)
+            sample = Sample.of(
+                table, is_number, encoding.names, training.y, training.weight, options, bar.update
+            )
+            bar.total = _count_fits(sample, list(families))
+            forecaster, found = fit_forecaster(sample, list(families.values()), limits)
+
+        scorer = Scorer(sample.y, options.tau, options.p, sample.weight).at(sample.tested)
+        by_level = np.argsort(np.argsort(given["tau"]))
+
+        def loss(average: Tensor) -> np.ndarray:
+            return scorer.loss(average.sort(0).values[by_level, :, None])[:, 0].numpy()
+
+        shown = sample.place.numpy()
+        model = EnsembleModel(
+            **training.description(encoding),
+            weights=forecaster.weights.numpy(),
+            cv_loss=loss(found.average),
+            candidate_cv_loss=scorer.loss(found.candidates).numpy(),
+            converged=np.full(len(by_level), found.converged),
+            forecaster=forecaster,
+            linear_loss=None if found.linear is None else loss(found.linear),
+            explained=encoded[np.unique(shown, return_index=True)[1][int(shown.min() < 0) :][:ROWS]],
+        )
+        self._adopt(model)
+        oof = model.uncross(sample.by_given_row(found.average).numpy())
+        if (unseen := shown < 0).any():  # a row of weight 0 is new to the model of all rows
+            oof[:, unseen] = model._predict(encoded[unseen])
+        self.oof_prediction_ = model.shaped(oof).T
+        return HeldOut(sample.by_given_row(found.candidates.mT).mT, forecaster.weights)
+
+    def _adopt(self, model: Any) -> None:
+        super()._adopt(model)
+        self.candidates_ = model.candidate_labels
+
+
+JCVMAEnsemble.__module__ = "jcvma_torch"  # the path by which pickles name it
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _families(members: Any) -> dict[str, Family]:
+    listed = list(members) if isinstance(members, list | tuple) else [members]
+    if not listed:
+        raise ValueError(f"members must not be empty; {suggest('', ['auto', *FAMILIES])}")
+    found: dict[str, Family] = {}
+    regressors = []
+    for member in listed:
+        if _is_auto(member):
+            found |= FAMILIES
+        elif isinstance(member, str):
+            if member not in FAMILIES:
+                raise ValueError(f"there is no family of members {member!r}; {suggest(member, FAMILIES)}")
+            found[member] = FAMILIES[member]
+        elif isinstance(member, type) or not hasattr(member, "__sklearn_tags__") or not is_regressor(member):
+            raise TypeError(f"a member must be a family's name or a scikit-learn regressor, got {member!r}")
+        else:
+            regressors.append(member)
+    names = distinct(map(name_of, regressors))
+    return found | {
+        name: partial(outside, regressor=each, name=name)
+        for name, each in zip(names, regressors, strict=True)
+    }
+
+
+def _count_fits(sample: Sample, families: list[str]) -> int:
+    """The ridge and additive fits are made together on each scale, and all but nested models use them."""
+    own = sum(name not in ("ridge", "additive") for name in families)
+    return (1 + sample.folds.count) * (own + len(sample.transforms) * (families != ["nested"]))
+
+
+def _bounds(bounds: Any) -> str | list[float | None]:
+    if _is_auto(bounds):
+        return bounds
+    pair = [None, None] if bounds is None else list(bounds) if np.iterable(bounds) else []
+    if len(pair) == 2 and all(each is None or isinstance(each, Real) for each in pair):
+        low, high = (
+            float(end if each is None else each)
+            for each, end in zip(pair, (-math.inf, math.inf), strict=True)
+        )
+        if low < high:
+            return [each if math.isfinite(each) else None for each in (low, high)]
+    raise ValueError(
+        f'bounds must be "auto" or (low, high) with low below high, either may be None; got {bounds!r}'
+    )
+
+
+def _limits(training: Training) -> tuple[float, float]:
+    y, bounds = (
+        training.y if training.weight is None else training.y[training.weight > 0],
+        training.settings["bounds"],
+    )
+    low, high = (0.0 if y.min() >= 0 else None, None) if bounds == "auto" else bounds
+    limits = -math.inf if low is None else low, math.inf if high is None else high
+    if beyond := int(((y < limits[0]) | (y > limits[1])).sum()):
+        notify(
+            f"the target is outside the bounds in {count(beyond, 'row')}; the forecasts keep to the bounds"
+        )
+    return limits
+
+
+def _notify_of_thin_tails(levels: list[float], rows: int) -> None:
+    for tau in levels:
+        if rows < (wanted := round(ROWS_BEYOND_A_LEVEL / min(tau, 1 - tau))):
+            notify(
+                f"{count(rows, 'row')} are too few for the level {tau:g}, which needs about {wanted:,}: "
+                "its forecast will be passed more often than the level says"
+            )

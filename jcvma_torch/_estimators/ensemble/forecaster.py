@@ -1,0 +1,91 @@
+"""The fitted average, from a table's `variables` to forecasts."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .basis import BLOCK_ROWS, Basis, Rows, tensor
+from .families.outside import Outside
+from .member import Member
+from .shapes import Shapes
+
+
+@dataclass(frozen=True, eq=False)
+class Forecaster:
+    """Its M candidates are those of the members that have labels, and then each shape of the others."""
+
+    basis: Basis
+    members: list[Member]
+    shapes: Shapes | None
+    centres: Tensor  # the training rows that the kernels' bumps stand on
+    weights: Tensor  # (T, M)
+    shifts: Tensor  # (T,): in units of the shapes' width, if there is one
+    limits: tuple[float, float]
+
+    @cached_property
+    def _described(self) -> list[tuple[str, str]]:
+        levelled = [(each, label) for each in self.members for label in each.labels]
+        names = self.shapes.names if self.shapes else ()
+        shaped = [(each, name) for name in names for each in self.members if not each.labels]
+        return [(member.family, f"{member.name}, {label}") for member, label in levelled + shaped]
+
+    @property
+    def families(self) -> list[str]:
+        """Each candidate's family."""
+        return [family for family, _ in self._described]
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for _, label in self._described]
+
+    @cached_property
+    def _centres(self) -> Rows:
+        return self.basis.expand(self.centres)
+
+    def predict(self, table: Tensor) -> Tensor:
+        """`(T, n)`"""
+        return torch.cat([self._predict(self.basis.expand(block)) for block in table.split(BLOCK_ROWS)], 1)
+
+    def _predict(self, rows: Rows) -> Tensor:
+        candidates = [each.predict(rows, self._centres) for each in self.members if each.labels]
+        width = torch.ones(())
+        if self.shapes:
+            middles = torch.stack(
+                [each.predict(rows, self._centres) for each in self.members if not each.labels]
+            )
+            shaped, width = self.shapes.predict(middles, rows.terms)
+            candidates.append(shaped)
+        average = (self.weights[:, None] @ torch.cat(candidates, 1).clamp(*self.limits))[:, 0]
+        return (average + self.shifts[:, None] * width).clamp(*self.limits)
+
+    def entries(self) -> dict[str, Any]:
+        return {
+            "training_rows": len(self.centres),
+            "limits": [each if math.isfinite(each) else None for each in self.limits],
+            "shifts": self.shifts.tolist(),
+            "basis": self.basis.entry(),
+            "members": [member.entry() for member in self.members],
+            "shapes": self.shapes and self.shapes.entry(),
+            "centres": self.centres.tolist(),
+        }
+
+    @classmethod
+    def from_entries(cls, document: dict[str, Any], weights: Tensor, width: int) -> Self:
+        """`width` is the number of `variables`."""
+        levels, (low, high) = len(weights), document["limits"]
+        return cls(
+            Basis.from_entry(document["basis"]),
+            [
+                (Outside if entry.get("outside") else Member).from_entry(entry, levels)
+                for entry in document["members"]
+            ],
+            document["shapes"] and Shapes.from_entry(document["shapes"], levels),
+            tensor(document, "centres", document["training_rows"], width),
+            weights,
+            tensor(document, "shifts", levels),
+            (-math.inf if low is None else float(low), math.inf if high is None else float(high)),
+        )

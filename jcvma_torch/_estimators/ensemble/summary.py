@@ -1,0 +1,92 @@
+"""A fitted ensemble in plain words and a few tables."""
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..._core.names import count
+from ..model import shorten
+from ..summary import by_level, section, title
+from .families import IN_WORDS
+from .model import EnsembleModel
+
+_NAMED_COLUMNS, _PRINTED_COLUMNS = 4, 12
+# A family or a column below this share of the total is not worth a word, nor is a smaller gain.
+_WORTH_A_WORD, _NO_GAIN = 0.05, 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EnsembleSummary:
+    """Printing it leaves out the single candidates' `weights`."""
+
+    title: str
+    findings: list[str]  # sentences
+    cv_loss: pd.DataFrame  # of the ensemble, and of the linear average; one column for each level
+    family_weights: pd.DataFrame
+    weights: pd.DataFrame
+    importances: pd.Series  # how far the forecast moves when a column is taken from another row
+
+    def __repr__(self) -> str:
+        moves = self.importances.head(_PRINTED_COLUMNS).to_frame("all levels")
+        sections = [
+            "\n".join(textwrap.fill(sentence, 100) for sentence in self.findings),
+            section("CV loss", self.cv_loss, ".6g", keep_zeros=True),
+            section("Weight of each family", self.family_weights, ".3f"),
+            section("Mean change in the forecast if a column is shuffled", moves, ".4g"),
+        ]
+        return "\n\n".join([self.title, *filter(None, sections)])
+
+
+def summarise(model: EnsembleModel) -> EnsembleSummary:
+    losses, families = {"ensemble": model.cv_loss}, model.family_weights
+    if model.linear_loss is not None:
+        losses["linear average"] = model.linear_loss
+    importances = pd.Series(model.effects.importances, pd.Index(model.encoding.names, name="column"), float)
+    importances = importances.sort_values(ascending=False, kind="stable")
+    names = [f"{name}: {IN_WORDS[name]}" if name in IN_WORDS else name for name in families]
+    sentences = _on_families(families), _on_gain(model), _on_columns(importances), _on_training_rows(model)
+    return EnsembleSummary(
+        title(model, "JCVMA ensemble"),
+        list(filter(None, sentences)),
+        by_level(model, np.column_stack(list(losses.values())), list(losses), "model"),
+        by_level(model, np.column_stack(list(families.values())), names, "family"),
+        by_level(model, model.weights, model.candidate_labels, "candidate"),
+        importances,
+    )
+
+
+def _joined(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def _on_families(families: dict[str, np.ndarray]) -> str:
+    shares = {IN_WORDS.get(name, name): weight.mean() for name, weight in families.items()}
+    least = min(_WORTH_A_WORD, max(shares.values()))
+    named = [f"{name} ({share:.0%})" for name, share in shares.items() if share >= least]
+    return f"The weight is on {_joined(named)}."
+
+
+def _on_gain(model: EnsembleModel) -> str:
+    if model.linear_loss is None or not model.linear_loss.all():
+        return ""
+    gain = 1 - (model.cv_loss / model.linear_loss).mean()
+    if gain > _NO_GAIN:
+        return f"On held-out rows its loss is {gain:.0%} below that of the linear average."
+    verdict = "about that" if gain > -_NO_GAIN else f"{-gain:.0%} above that"
+    return f"On held-out rows its loss is {verdict} of the linear average, so the simpler model will do."
+
+
+def _on_columns(importances: pd.Series) -> str:
+    main = importances[importances > _WORTH_A_WORD * importances.sum()].head(_NAMED_COLUMNS)
+    if main.empty:
+        return "No one column stands out."
+    return f"The forecast depends most on {_joined([shorten(name, 40) for name in main.index])}."
+
+
+def _on_training_rows(model: EnsembleModel) -> str:
+    rows = len(model.forecaster.centres)
+    return f"The model holds the predictors of {count(rows, 'training row')}, and so does its file." * bool(
+        rows
+    )

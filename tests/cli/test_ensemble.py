@@ -1,0 +1,52 @@
+"""`jcvma fit --ensemble`, and the commands that take its model."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jcvma_torch as jt
+from jcvma_torch._cli.main import main
+
+from ..estimators.test_ensemble import curved
+from ..lightning.helpers import scalars
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    X, y, *_ = curved(120)
+    X = X.rename(columns={"a": "<b>$a$"})
+    X.assign(sales=y).to_csv("sales.csv", index=False)
+    return X, y
+
+
+def test_every_output_agrees_with_python(table, capsys):
+    outputs = ["--out", "model.json", "--report", "page.html", "--logdir", "logs", "--json"]
+    assert main(["fit", "sales.csv", "--target", "sales", "--tau", "0.2,0.8", "--ensemble", *outputs]) == 0
+    result, model = json.loads(capsys.readouterr().out), jt.JCVMAEnsemble([0.2, 0.8]).fit(*table)
+    assert result["cv_loss"] == model.cv_loss_.tolist() and result["training_rows"] == 120
+    np.testing.assert_allclose(np.sum(list(result["family_weights"].values()), 0), 1)
+    page = Path("page.html").read_text()
+    assert "depends most on &lt;b&gt;$a$" in page and "<b>" not in page and page.count("<img") == 4
+    assert any("kernel" in tag for tag in scalars("logs/fit-1/overall"))
+    assert main(["predict", "model.json", "sales.csv", "--only-predictions", "--out", "new.parquet"]) == 0
+    assert np.array_equal(pd.read_parquet("new.parquet"), model.predict(table[0]))
+
+
+def test_a_plain_fit_ends_by_pointing_to_the_ensemble(table, capsys):
+    main(["fit", "sales.csv", "--target", "sales", "--out", "model.json"])
+    assert capsys.readouterr().out.endswith("add --ensemble.\n")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--ensemble", "--always", "b"], "--always does not go with"),
+        (["--bounds", "0", "none"], "--bounds needs"),
+    ],
+)
+def test_flags_of_the_other_model_are_refused(table, capsys, flags, message):
+    assert main(["fit", "sales.csv", "--target", "sales", *flags]) == 1 and message in capsys.readouterr().err
