@@ -98,15 +98,22 @@ def refusals(folder: Path) -> None:
         "one line": b"1",
     }.items():
         (folder / f"5 GB of {name}.gz").write_bytes(gzip.compress(line * (10**7 // len(line))) * 500)
-    rows = pa.table({name: np.zeros(10**6, np.int8) for name in "abcdey"})
-    with pyarrow.parquet.ParquetWriter(folder / "180 million cells.parquet", rows.schema) as writer:
-        for _ in range(30):
-            writer.write_table(rows)
-    with pa.ipc.new_file(
-        folder / "180 million cells.feather", rows.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")
-    ) as writer:
-        for _ in range(30):
-            writer.write_table(rows)
+    numbers = pa.table({name: np.zeros(10**6, np.int8) for name in "abcdey"})
+    texts = pa.table({"y": np.zeros(1000), "text": ["a" * 120_000] * 1000})
+    packed = pa.ipc.IpcWriteOptions(compression="zstd")
+    for name, rows in {"180 million cells": numbers, "3.6 GB of text": texts}.items():
+        coding = (
+            {}
+            if rows is numbers
+            else {"use_dictionary": False, "column_encoding": {"text": "DELTA_BYTE_ARRAY"}}
+        )
+        with (
+            pyarrow.parquet.ParquetWriter(folder / f"{name}.parquet", rows.schema, **coding) as parquet,
+            pa.ipc.new_file(folder / f"{name}.feather", rows.schema, options=packed) as feather,
+        ):
+            for _ in range(30):
+                parquet.write_table(rows)
+                feather.write_table(rows)
     for path in sorted(folder.iterdir()):
         spent = cost("fit", path, *FIT, capped=True)
         print(f"{path.name}: {'refused' if spent.status else 'NOT REFUSED'} after {spent}")

@@ -34,6 +34,7 @@ PREDICTORS = {
     "method": lambda X, y, **options: jt.baselines.fit_methods(X, y, methods="EWA", **options)["EWA"].predict,
     "cross_fit": lambda X, y, **options: jt.lightning.cross_fit(X, y, **options).predict,
     "estimator": lambda X, y, **options: jt.JCVMARegressor(**options).fit(X, y).predict,
+    "ensemble": lambda X, y, **options: jt.JCVMAEnsemble(**options).fit(X, y).predict,
 }
 everywhere = pytest.mark.parametrize("fit", PREDICTORS.values(), ids=PREDICTORS)
 

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jcvma_torch as jt
 from jcvma_torch import JCVMARegressor, TableWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning", "ignore::jcvma_torch.RankWarning")
@@ -30,6 +31,14 @@ def test_a_gap_is_filled_to_agree_with_its_row(gaps_in_training):
         model = JCVMARegressor(tau=0.9, always=["net", "gross"]).fit(X, y)
         with pytest.warns(TableWarning, match="filled 4 gaps to agree with closely related columns"):
             assert_allclose(model.predict(new), [190.4, 190.4, 106.4 + 3 * X["net"].median()], atol=6)
+
+
+def test_the_ensemble_fills_and_warns_alike():
+    model = jt.JCVMAEnsemble(tau=0.9).fit(*prices(0))
+    new = pd.DataFrame({"net": 28, "gross": [None, 33.32, 20], "rain": 0})
+    with pytest.warns(TableWarning, match="1 row far outside"):
+        gapped, whole, _ = model.predict(new)
+    assert gapped == pytest.approx(whole, abs=0.5)
 
 
 def test_an_unrelated_column_still_gets_its_median_and_a_saved_model_fills_alike(tmp_path):

@@ -14,6 +14,11 @@ def lines(name, cells, units=None):
     return f"{name},units\n" + "".join(f"{cell},{y}\n" for cell, y in zip(cells, units, strict=True))
 
 
+def test_the_ensemble_remembers_too(jcvma):
+    jcvma.fit(GERMAN, "--decimal comma --ensemble")
+    assert jcvma.predict("visitors,shop\n1.500,a\n") == approx([150], rel=0.02)
+
+
 def test_the_decimal_mark_is_remembered(jcvma):
     jcvma.fit(GERMAN, "--decimal comma")
     assert jcvma.predict("visitors,shop\n1.500,a\n") == approx([150])
