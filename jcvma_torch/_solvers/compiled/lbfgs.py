@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from ..problem import GRADIENT_TOLERANCE, HISTORY, INTERPOLATED, RIDGE, SCORE_ROUNDING
+from .band import gather
 from .linalg import (
     Floats,
     add_gram,
@@ -18,7 +19,6 @@ from .linalg import (
     solve_factored,
 )
 from .pivoting import ENDLESS, Rows
-from .quantile import gather
 from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
 from .selection import list_between

@@ -159,6 +159,10 @@ def project_from(matrix: Floats, count: int, vector: Floats, start: int, length:
 @inlined
 def add_outer(matrix: Floats, count: int, factor: float, left: Floats, right: Floats) -> None:
     """`matrix += factor * outer(left, right)`, for a square matrix."""
+    if count > 8 * WIDTH:  # it no longer fits the nearest cache, and is faster in the order of memory
+        for j in range(count):
+            add_scaled(matrix[j], factor * left[j], right, count, matrix[j])
+        return
     for i in range(0, count, WIDTH):
         scaled = repeat(factor) * load(right, i)
         for j in range(count):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..problem import FRESH_PIVOTS, NUDGE, TILT
+from .band import choose_band, estimate_mobility
 from .linalg import (
     ROW_BLOCK,
     Floats,
@@ -25,7 +26,6 @@ from .linalg import (
     set_diagonal,
 )
 from .pivoting import (
-    ENDLESS,
     FREE,
     Rows,
     Vertex,
@@ -37,7 +37,6 @@ from .pivoting import (
 )
 from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
-from .selection import select
 
 # In an orthonormal design, the rows that change side number about the gradient's length, whatever the
 # residuals' density. A band holds this many times as many, and some more for each coefficient.
@@ -47,8 +46,6 @@ BAND_PER_COEFFICIENT = 3
 BANDED_ROWS = 1000
 # Nor does a band of more than this share of the rows.
 BANDED_SHARE = 0.6
-# The edge of a band is estimated from a thinned sample that has about this many rows inside it.
-BAND_PROBES = 24
 # Pivots on a band of n / k rows cost about one gradient step, and this many rows for each coefficient are
 # about as few as such steps can reach.
 NARROW_BAND = 30.0
@@ -223,44 +220,6 @@ def _approach(
 
 
 @kernel
-def choose_band(
-    sample: Sample, n: int, rows: Rows, vertex: Vertex, k: int, size: float, band: Rows, scratch: Scratch
-) -> tuple[int, float]:
-    """Copy the slots' rows, and about `size` rows nearest the fit, into `band`.
-
-    Returns their number, and how far the coefficients can move before any other row changes side.
-    """
-    keys = scratch.keys
-    squared_radius = ENDLESS
-    if size < 0.7 * n:
-        stride, probes = max(1, int(size) // BAND_PROBES), 0
-        for i in range(0, n, stride):
-            keys[probes], scratch.masses[probes] = rows.residual[i] ** 2 / (sample.leverage[i] + 1e-300), 1.0
-            probes += 1
-        squared_radius = min(select(keys, scratch.masses, probes, size / stride), ENDLESS)
-    count = 0
-    for i in range(n):
-        band.origin[count] = i
-        count += (rows.residual[i] ** 2 < squared_radius * sample.leverage[i]) & (rows.pull[i] != 0.0)
-    for slot in range(k):
-        if vertex.row[slot] != FREE:
-            band.origin[count], vertex.place[slot] = vertex.row[slot], count
-            count += 1
-    gather(rows.residual, band, count, band.residual)
-    gather(rows.pull, band, count, band.pull)
-    for j in range(k):
-        gather(sample.q[j], band, count, band.q[j])
-    return count, math.sqrt(squared_radius)
-
-
-@inlined
-def gather(source: Floats, band: Rows, count: int, out: Floats) -> None:
-    for position in range(count):
-        out[position] = source[np.uint64(band.origin[position])]
-    clear(out, count, count + 1)
-
-
-@kernel
 def on_their_sides(
     sample: Sample, n: int, pull: Floats, coef: Floats, k: int, noise: float, scratch: Scratch
 ) -> bool:
@@ -310,7 +269,10 @@ def solve_quantile(
             if kept:
                 size = min(size, _band_for_free_slots(vertex, k, scratch))
         banded = size < BANDED_SHARE * n
-        count = choose_band(sample, n, everything, vertex, k, size, band, scratch)[0] if banded else n
+        count = n
+        if banded:
+            estimate_mobility(sample, n, known, k, scratch.change)
+            count = choose_band(sample.q, scratch.change, n, everything, vertex, k, size, band, scratch)[0]
         optimal, pivots = pivot(band if banded else everything, count, vertex, k, n, limit, scratch)
         if banded:
             for position in range(count):

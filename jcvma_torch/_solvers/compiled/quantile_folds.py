@@ -6,13 +6,13 @@ All folds of a candidate start from the same vertex and pivot on the same band o
 import math
 from typing import NamedTuple
 
+from .band import choose_band
 from .linalg import Floats, add_scaled, copy, copy_square, dot, padded_zeros, project
 from .pivoting import Rows, Vertex, new_vertex, pivot
 from .quantile import (
     BAND_PER_COEFFICIENT,
     BAND_PER_GRADIENT,
     Simplex,
-    choose_band,
     finish,
     new_band,
     on_their_sides,
@@ -61,7 +61,9 @@ def share_start(
     # On many rows it pays to make the band so wide that its radius proves a fit, with no pass over the rest.
     proving = PROOF_PER_GRADIENT * math.sqrt(k) * gradient
     size = max(BAND_PER_GRADIENT * gradient, min(proving, PROVING_SHARE * n)) + BAND_PER_COEFFICIENT * k + 8
-    count, radius = choose_band(sample, n, simplex.everything, start.vertex, k, size, start.band, scratch)
+    count, radius = choose_band(
+        sample.q, sample.leverage, n, simplex.everything, start.vertex, k, size, start.band, scratch
+    )
     row_scores(sample.weight, sample.level, simplex.everything.pull, n, start.scores)
     copy(simplex.everything.pull, n, start.outside)
     for position in range(count):
