@@ -75,7 +75,7 @@ def test_about_one_synchronisation_for_each_iteration(monkeypatch, p, smoothing)
     ]
     for module, name in steps:  # each is called once in an iteration of its solver
         step = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *args, step=step: iterations.append(1) or step(*args))
+        monkeypatch.setattr(module, name, lambda *a, step=step, **k: iterations.append(1) or step(*a, **k))
     totals = []
     for items in (1, 12):
         X, y = map(torch.tensor, simulated(100, 5, batch=(items,)))
