@@ -1,6 +1,9 @@
 """`jcvma backtest`: forecast each row of a table from the rows above it."""
 
 import argparse
+import warnings
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from . import options, protocol
@@ -9,6 +12,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .._io.values import Table
+
+_METHODS = ["JCVMA5", "SAIC", "SBIC", "EWA", "sample"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,11 +33,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--gap", type=int, default=0, metavar="N", help="rows left out before each forecast")
     group.add_argument("--refit-every", type=int, default=1, metavar="N", help="rows forecast from each fit")
     parser.add_argument("--forecasts", metavar="ROWS.csv", help="save every method's forecast of every row")
-    protocol.add_arguments(parser, methods=["JCVMA5", "SAIC", "SBIC", "EWA", "sample"], order=["correlation"])
+    protocol.add_arguments(parser, methods=_METHODS, order=["correlation"])
+    parser.epilog = "If the rows have regular dates, the methods also include naive: the last season again."
 
 
 def run(args: argparse.Namespace) -> None:
     options.check_outputs([args.out, args.forecasts], [args.file])
+    from .._core.errors import notify
+    from .._estimators.dated.order import date_columns, notify_of_disorder
     from .._io import read_table, write_table
     from ..studies import backtest
 
@@ -44,8 +52,13 @@ def run(args: argparse.Namespace) -> None:
         lines = _in_time_order(table, args.time, design.values.index)
         given |= {name: given[name].loc[lines] for name in ("X", "y")}
     else:
-        _notify_of_disorder(design.values)
-    result = backtest(**given, **windows)
+        notify_of_disorder(design.values[date_columns(design.values)], "--time sorts them")
+    time = _regular_dates(table, [args.time] if args.time else date_columns(design.values), given["y"].index)
+    if time is not None and args.methods is _METHODS:
+        given["methods"].append("naive")
+    elif time is None and "naive" in given["methods"]:
+        notify("the rows have no regular dates, one for each, so the method naive repeats the last known row")
+    result = backtest(**given, **windows, time=time)
     if args.forecasts:
         write_table(args.forecasts, result.forecasts)
     protocol.report(args, result)
@@ -62,18 +75,17 @@ def _in_time_order(table: "Table", time: str, lines: "pd.Index") -> "pd.Index":
     return times.sort_values(kind="stable").index
 
 
-def _notify_of_disorder(values: "pd.DataFrame") -> None:
-    """A file with its newest row first would be forecast backwards."""
-    from .._core.errors import notify
-    from .._core.names import quote
-    from .._io.cells import label
-    from .._io.dates import holds_dates, read_dates
+def _regular_dates(table: "Table", names: list[str], lines: "pd.Index") -> "pd.Index | None":
+    """The first of these columns that has one date for each row, in order and on a regular step."""
+    import numpy as np
+    import pandas as pd
 
-    dated = [name for name, column in values.items() if holds_dates(column)]
-    readings = (
-        read_dates(values[name].dropna().map(label), order) for name in dated for order in ("dmy", "mdy")
-    )
-    if dated and not any(dates.is_monotonic_increasing for dates in readings):
-        notify(
-            f"rows are taken as oldest first, but {quote(dated[0])} is not in that order; --time sorts them"
-        )
+    from .._estimators.dated.calendar import Calendar, clock_times
+
+    for name in names:
+        with warnings.catch_warnings(action="ignore"), suppress(ValueError):
+            times = clock_times(replace(table, cells=table.cells.loc[lines]), name)
+            if len(times) > 1 and (times[1:] > times[:-1]).all():
+                Calendar.learn(times, np.zeros(len(times)), name)
+                return pd.Index(times, name=name)
+    return None

@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,8 @@ from .._core.files import local_folder
 from . import options
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from .._encoding.design import Selection
 
 _HINT = "These models are straight lines. For curves and interactions, often more accurate, add --ensemble."
@@ -25,6 +28,8 @@ _LINEAR_ONLY: dict[str, Any] = {
     "order_on": "auto",
 }
 _LINEAR_ONLY |= {"always": [], "smoothing": "auto", "no_intercept": False, "no_sort": False}
+_DATED_ONLY: dict[str, Any] = {"series": [], "horizon": None}
+_UNDATED_ONLY: dict[str, Any] = {"members": [], "forward": False, "group": None, "trend": []}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,6 +53,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=_bound,
         metavar=("LOW", "HIGH"),
         help="limits of the forecasts, or 'none' (default: at least 0 if the target is never negative)",
+    )
+
+    group = parser.add_argument_group("dated rows")
+    group.add_argument(
+        "--time",
+        metavar="COLUMN",
+        help="forecast through these dates, by trend and seasons; implies --ensemble",
+    )
+    group.add_argument("--series", **options.NAMES, help="columns that tell several series apart")
+    group.add_argument(
+        "--horizon", type=int, metavar="H", help="the steps ahead that validation looks (default: a season)"
     )
 
     group = parser.add_argument_group("the linear average's candidates")
@@ -93,27 +109,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     levels = options.levels(args)
+    args.ensemble |= args.time is not None
     _check_flags(args)
     options.check_outputs([args.out, args.report], [args.file])
     if args.logdir:
         local_folder(args.logdir, "--logdir")
-    from .._encoding.design import select
-    from .._io import read_table
     from .._io.frames import release_cells
 
     with _noting() as notes:
-        table = read_table(args.file, options.read_options(args))
-        choices = options.column_choices(args)
-        chosen = select(table, args.target, weight=args.weight, group=args.group, **choices)
-        del table
+        chosen, dates = _select(args)
         release_cells()
         if sys.stderr.isatty():
             print(f"Fitting {len(chosen.target):,} rows...", file=sys.stderr)
         regressor = _regressor(args, levels, chosen)
         training = regressor._training(
-            chosen.values, chosen.target, chosen.weight, chosen.group, written=chosen.written
+            chosen.values, chosen.target, chosen.weight, chosen.group, written=chosen.written, dates=dates
         )
-        del chosen
+        del chosen, dates
         fit = regressor._fit(training)
 
     y, written = training.y, []
@@ -124,7 +136,7 @@ def run(args: argparse.Namespace) -> None:
         from .._report.page import write_report
 
         about = {"source": Path(args.file).name, "folds": _describe_folds(args)}
-        write_report(args.report, regressor, y, training.weight, notes=notes, **about)
+        write_report(args.report, regressor, training, fit, notes=notes, **about)
         written.append(f"Report: {args.report}")
     if args.logdir:
         from .._report.tensorboard import log_fit
@@ -134,6 +146,9 @@ def run(args: argparse.Namespace) -> None:
         given |= (
             {"names": regressor.candidates_} if args.ensemble else {"columns": list(regressor.term_names_)}
         )
+        if args.time is not None:
+            fit, own = _dated_log(fit, regressor.candidates_)
+            given |= own
         log_fit(args.logdir, fit, y, sample_weight=training.weight, hparams=shown, **given)
         written.append(f"TensorBoard log: {args.logdir}")
     if args.json:
@@ -152,11 +167,51 @@ def _bound(text: str) -> float | None:
 
 def _check_flags(args: argparse.Namespace) -> None:
     """A flag of the other kind of model would be ignored in silence."""
-    for name, default in (_LINEAR_ONLY if args.ensemble else _ENSEMBLE_ONLY).items():
-        if getattr(args, name) != default:
+    dated = args.time is not None
+    kinds = [
+        ("--time", dated, _UNDATED_ONLY | _LINEAR_ONLY, _DATED_ONLY),
+        ("--ensemble", args.ensemble, _LINEAR_ONLY, _ENSEMBLE_ONLY),
+    ]
+    for flag, given, against, needing in kinds:
+        for name, default in (against if given else needing).items():
+            if getattr(args, name) != default:
+                raise ValueError(
+                    f"--{name.replace('_', '-')} {'does not go with' if given else 'needs'} {flag}"
+                )
+
+
+def _select(args: argparse.Namespace) -> tuple["Selection", "pd.DataFrame"]:
+    """The chosen rows and columns, and those rows' cells in all the file's columns of dates."""
+    from .._core.names import find, find_all, quote
+    from .._encoding.design import select
+    from .._estimators.dated.calendar import local_dates
+    from .._estimators.dated.order import date_columns
+    from .._io import read_table
+
+    table, choices = read_table(args.file, options.read_options(args)), options.column_choices(args)
+    dates = date_columns(table.cells)
+    if args.time is not None:
+        args.time, args.series = find(args.time, table.names), find_all(args.series, table.names)
+        taken = find_all([args.target, *args.drop, *filter(None, [args.weight])], table.names)
+        for name in {args.time, *args.series} & set(taken):
             raise ValueError(
-                f"--{name.replace('_', '-')} {'does not go with' if args.ensemble else 'needs'} --ensemble"
+                f"{quote(name)} cannot be the time or a series, and also the target, the weight or dropped"
             )
+        choices |= {
+            "trend": [args.time],
+            "categorical": args.categorical + [name for name in args.series if name != args.time],
+        }
+    elif args.ensemble:
+        used = set(find_all(args.columns, table.names) or dates) - set(
+            find_all(args.categorical, table.names)
+        )
+        choices["trend"] = args.trend + [name for name in dates if name in used]
+    chosen = select(table, args.target, weight=args.weight, group=args.group, **choices)
+    lines = chosen.values.index
+    if args.time is not None:
+        times = local_dates(replace(table, cells=table.cells.loc[lines, [args.time]]), args.time)
+        chosen = replace(chosen, values=chosen.values.assign(**{args.time: times}))
+    return chosen, table.cells.loc[lines, dates]
 
 
 @contextmanager
@@ -192,6 +247,7 @@ def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection
         from .._estimators.ensemble.estimator import JCVMAEnsemble
 
         members = [name for text in args.members for name in text.split(",")]
+        shared |= {"time": args.time, "series": args.series, "horizon": args.horizon}
         return JCVMAEnsemble(members=members or "auto", bounds=args.bounds or "auto", **shared)
     from .._estimators.regressor import JCVMARegressor
 
@@ -208,7 +264,25 @@ def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection
     )
 
 
+def _dated_log(forecasts: Any, candidates: list[str]) -> tuple[Any, dict[str, Any]]:
+    """Weights differ by series and origin, so the ensemble's own forecasts are logged, beside the others."""
+    import numpy as np
+    import torch
+
+    from .._estimators.ensemble.estimator import HeldOut
+
+    oof = torch.from_numpy(
+        forecasts.by_row(np.dstack([forecasts.average, forecasts.naive, forecasts.members]))
+    )
+    weights = torch.eye(1, oof.shape[-1], dtype=oof.dtype).repeat(len(oof), 1)
+    earlier = np.setdiff1d(np.arange(oof.shape[1]), forecasts.rows)
+    names = ["ensemble", "seasonal naive", *candidates]
+    return HeldOut(oof, weights), {"folds": [(earlier, np.sort(forecasts.rows))], "names": names}
+
+
 def _describe_folds(args: argparse.Namespace) -> str:
+    if args.time is not None:
+        return f"validated forward through {args.time}"
     if args.forward:
         return f"{args.folds} folds in the order of the rows"
     return f"{args.folds} random folds" + (f" of whole groups of {args.group}" if args.group else "")
@@ -226,5 +300,5 @@ def _result(regressor: Any, notes: list[str]) -> dict[str, Any]:
         **{name: model.shaped(getattr(model, name)).tolist() for name in arrays},
         **model.results(),
         "candidates": regressor.candidates_,
-        "notes": notes,
+        "notes": notes + [model.caution] * bool(model.caution),
     }

@@ -29,6 +29,7 @@ from .._io.frames import from_arrow, with_categories
 from .._io.values import Kind, Table
 from .._io.written import Writing
 from .candidates import resolve
+from .dated.order import date_columns, ignored_dates
 from .model import TableModel
 from .model_file import from_document, load_model, save_model, to_document
 
@@ -49,6 +50,7 @@ class Training:
     settings: dict[str, Any]
     written: dict[str, Writing]
     labels: tuple[str, ...] | None
+    ignored_dates: str | None
 
     @property
     def counted(self) -> pd.DataFrame:
@@ -63,7 +65,7 @@ class Training:
             "named": self.named,
             "rows": len(self.y),
         }
-        about |= {"written": self.written, "labels": self.labels}
+        about |= {"written": self.written, "labels": self.labels, "ignored_dates": self.ignored_dates}
         return about | {"inputs": tuple(self.values.columns), "encoding": encoding}
 
     def release(self) -> None:
@@ -80,7 +82,7 @@ class TableEstimator(RegressorMixin, BaseEstimator):
 
     # With metadata routing on, `groups` reaches the splitter without a call to `set_fit_request`.
     __metadata_request__fit: ClassVar = {"groups": True}
-    _MODEL: ClassVar[type[TableModel]]
+    _MODEL: ClassVar[type[TableModel] | tuple[type[TableModel], ...]]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit an array, or a pandas or polars frame. `groups` goes to the splitter."""
@@ -152,9 +154,15 @@ class TableEstimator(RegressorMixin, BaseEstimator):
         raise NotImplementedError
 
     def _training(
-        self, X: Any, y: Any, sample_weight: Any, groups: Any, written: dict[str, Writing] | None = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        groups: Any,
+        written: dict[str, Writing] | None = None,
+        dates: pd.DataFrame | None = None,
     ) -> Training:
-        """`written` tells how the columns stood in the file that `X` was read from."""
+        """If `X` is from a file, `written` tells how its columns stood, and `dates` are all its dates."""
         warn_of_shuffled_rows(X=X, y=y, sample_weight=sample_weight, groups=groups)
         cells, named = _cells(X)
         name = getattr(y, "name", None)
@@ -162,14 +170,20 @@ class TableEstimator(RegressorMixin, BaseEstimator):
         check_consistent_length(cells, y, weight, groups)
         settings = self._settings(list(cells.columns))
         folds = self._folds(X, y, groups, settings["random_state"])
-        kinds = kinds_of(cells, settings["categorical"], settings.get("trend", ()))
         table = Table(cells).with_gaps(settings["missing"])
-        values = table.values(kinds)
+        values, kinds = self._values(table, settings)
+        dates = values[date_columns(values)] if dates is None else dates
+        ignored = None if settings.get("time") else ignored_dates(dates, folds)
         target = name if isinstance(name, str) and name else None
         if named:
             notify_of_codes(values, y, target)
         written, labels = written or table.written(table.names), None if named else column_labels(X)
-        return Training(values, kinds, named, y, target, weight, folds, settings, written, labels)
+        return Training(values, kinds, named, y, target, weight, folds, settings, written, labels, ignored)
+
+    def _values(self, table: Table, settings: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Kind | None]]:
+        """The table's columns, and what each was declared to be."""
+        kinds = kinds_of(table.cells, settings["categorical"], settings.get("trend", ()))
+        return table.values(kinds), kinds
 
     def _settings(self, names: list[str]) -> dict[str, Any]:
         """The parameters as JSON values, with columns by name."""

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.names import tidy
+from .._core.names import advice, quote, tidy
 from .._encoding.encoding import Encoding
 from .._io.values import Table
 from .._io.written import Writing
@@ -40,6 +40,18 @@ class TableModel:
     converged: np.ndarray  # (T,) bool
     written: dict[str, Writing] = field(default_factory=dict, kw_only=True)  # how the inputs were written
     labels: tuple[str, ...] | None = field(default=None, kw_only=True)  # of a frame's columns, if not names
+    ignored_dates: str | None = field(default=None, kw_only=True)  # a column of dates that the folds mixed
+
+    @property
+    def caution(self) -> str:
+        """What the summary and the report say if dated rows were validated as if they were in no order."""
+        if self.ignored_dates is None:
+            return ""
+        return (
+            f"The rows are dated by {quote(self.ignored_dates)}, but the folds mix earlier and later rows, "
+            "so these figures do not measure the future. To forecast, name that column with "
+            + advice("--time.", "JCVMAEnsemble(time=), or --time in the command.")
+        )
 
     @property
     def levels(self) -> list[float]:

@@ -18,7 +18,11 @@ from .model import Model, TableModel, numbers, require, written_in_version_1
 
 FORMAT, VERSION = "jcvma-model", 2
 # Each kind of model's module and class. They load when needed, so that a linear model predicts without torch.
-KINDS = {"linear": (".model", "Model"), "ensemble": (".ensemble.model", "EnsembleModel")}
+KINDS = {
+    "linear": (".model", "Model"),
+    "ensemble": (".ensemble.model", "EnsembleModel"),
+    "dated": (".dated.model", "DatedModel"),
+}
 # What a version 1 model, in a file or in a pickle, did without recording it.
 _SETTINGS_OF_VERSION_1 = {"order_on": "all", "bagging": 0}
 
@@ -35,6 +39,7 @@ def to_document(model: TableModel) -> dict[str, Any]:
         "named": model.named,
         "columns": [_column_entry(column) for column in model.encoding.columns],
         "labels": model.labels,
+        "ignored_dates": model.ignored_dates,
         "written": {name: _writing_entry(each) for name, each in model.written.items()},
         "relations": _relations_entry(model.encoding.relations),
         **model.entries(),
@@ -168,6 +173,7 @@ def _model(document: dict[str, Any]) -> TableModel:
         "encoding": encoding,
         "written": _written(document, encoding),
         "labels": tuple(map(str, document.get("labels") or ())) or None,
+        "ignored_dates": document.get("ignored_dates"),
         "weights": weights,
         "cv_loss": numbers(document, "cv_loss", len(weights)),
         "candidate_cv_loss": numbers(document, "candidate_cv_loss", *weights.shape),

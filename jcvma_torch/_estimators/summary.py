@@ -1,5 +1,6 @@
 """A fitted model as a few readable tables."""
 
+import textwrap
 from dataclasses import dataclass
 from functools import partial
 
@@ -73,6 +74,7 @@ def title(model: TableModel, method: str) -> str:
         + f": {count(model.rows, 'row')}, {count(len(model.encoding.columns), 'column')}, "
         + count(model.weights.shape[1], "candidate")
         + ("" if model.converged.all() else "\nA solver did not converge: the fit may not be optimal.")
+        + (model.caution and "\n\n" + textwrap.fill(model.caution, 100, break_on_hyphens=False))
     )
 
 

@@ -14,9 +14,11 @@ from matplotlib.figure import Figure
 
 from .._core import __version__
 from .._core.files import atomic_path
+from .._estimators.base import Training
 from .._estimators.summary import loss_name
 from . import explanations, figures
 from .calibration import share_below
+from .history import history
 
 # Text stays text, so the browser finds a font for any script; the salt makes the page repeatable.
 _SVG_STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "jcvma", "text.usetex": False}
@@ -30,9 +32,9 @@ _DRAWINGS: dict[str, dict[str, Callable[[Any, Figure], object]]] = {
 }
 
 
-def write_report(path: str, regressor: Any, y: np.ndarray, weight: np.ndarray | None, **about: Any) -> None:
-    """Write the page for a regressor just fitted to `y`. `about` holds its `source`, `folds` and `notes`."""
-    model, oof = regressor._model, regressor.oof_prediction_
+def write_report(path: str, regressor: Any, training: Training, fit: Any, **about: Any) -> None:
+    """Write the page of a regressor whose `_fit` just gave `fit`. `about` has `source`, `folds`, `notes`."""
+    model, oof, y, weight = regressor._model, regressor.oof_prediction_, training.y, training.weight
     levels, p = model.levels, model.settings["p"]
     images = {
         "predictions": _image(lambda figure: figures.predictions(y, oof, tau=levels, ax=figure.subplots())),
@@ -40,7 +42,9 @@ def write_report(path: str, regressor: Any, y: np.ndarray, weight: np.ndarray | 
             lambda figure: figures.calibration(y, oof, tau=levels, p=p, ax=figure.subplots())
         ),
     }
-    images |= {name: _image(partial(draw, regressor)) for name, draw in _DRAWINGS[model.KIND].items()}
+    images |= {name: _image(partial(draw, regressor)) for name, draw in _DRAWINGS.get(model.KIND, {}).items()}
+    if model.KIND == "dated":
+        images["history"] = _image(partial(history, model, training, fit))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, ""),
         autoescape=True,

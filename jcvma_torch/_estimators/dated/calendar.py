@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._core.errors import notify
 from ..._core.names import count, find, quote
+from ..._io.frames import plain
 from ..._io.values import Table
 
 SECOND = 10**6  # lengths of time are in microseconds
@@ -32,7 +33,7 @@ def clock_times(table: Table, name: str, zone: str | None = None) -> np.ndarray:
     A column that has a time zone is first moved to `zone`, if that is given.
     """
     name = find(name, table.names)
-    cells = table.cells[name]
+    cells = plain(table.cells[name])
     if cells.dtype.kind == "M" and cells.dt.tz is not None:
         cells = cells.dt.tz_convert(zone or cells.dt.tz).dt.tz_localize(None)
     elif cells.dtype.kind != "M":
@@ -46,10 +47,16 @@ def clock_times(table: Table, name: str, zone: str | None = None) -> np.ndarray:
     return times.dt.tz_localize(None).to_numpy("datetime64[us]")
 
 
+def local_dates(table: Table, name: str) -> np.ndarray | pd.api.extensions.ExtensionArray:
+    """The same for a frame of values, in which a column keeps a time zone that has a name."""
+    cells = plain(table.cells[name])
+    return cells.array if zone_of(cells) else clock_times(table, name)
+
+
 def zone_of(cells: pd.Series) -> str | None:
     """The name of a column's time zone, if it has one that can be named."""
     zone = cells.dt.tz if cells.dtype.kind == "M" else None
-    return None if zone is None else getattr(zone, "key", None) or getattr(zone, "zone", None)
+    return "UTC" if str(zone) == "UTC" else getattr(zone, "key", None) or getattr(zone, "zone", None)
 
 
 @dataclass(frozen=True)
@@ -117,6 +124,10 @@ class Calendar:
             return ticks.astype("datetime64[us]")
         first, following = ((ticks + k).astype("datetime64[M]").astype("datetime64[D]") for k in (0, 1))
         return np.minimum(first + (self.day - 1), following - 1).astype("datetime64[us]")
+
+    def label(self, position: int) -> str:
+        """A step's date, with its time of day if it has one."""
+        return str(pd.Timestamp(self.times(np.array([position]))[0])).removesuffix(" 00:00:00")
 
     def is_closed(self, times: np.ndarray) -> np.ndarray:
         return self._slots(self.times(self.positions(times))) != self._slots(times)

@@ -1,24 +1,29 @@
 """From a table of dated rows to a fitted model, a batch of series at a time."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from tqdm.auto import tqdm
 
 from ..._core.batching import chunk_size
-from ..._core.errors import ConvergenceWarning, notify, warn
+from ..._core.errors import ConvergenceWarning, NoPredictorWarning, notify, warn
+from ..._core.inputs import check_count, is_integer
 from ..._core.loss import mean_loss
-from ..._core.names import count, listing, quote
+from ..._core.names import advice, count, listing, option, quote
 from ..._encoding.encoding import Encoding
 from ..._encoding.leaks import notify_leaks
 from ..._io.values import Table
-from ..base import Training
+from ..base import DEFAULT_FOLDS, Training
+from ..candidates import resolve
 from .calendar import zone_of
 from .forward import Plan, fit_series
 from .members import OWN, RECIPES, TRAITS
 from .model import DatedModel, terms_at
 from .naive import location, seasonal_naive
+from .order import date_columns
 from .panel import Panel, key_label
 from .seasons import pace
 
@@ -33,37 +38,83 @@ _HEAVIEST = 1e4  # a row with more than this times the usual weight is fitted no
 class Forecasts(NamedTuple):
     """A fit's forecasts of the last rows of its own table."""
 
+    panel: Panel
     rows: np.ndarray  # (P,): their numbers
     average: np.ndarray  # (T, P)
     naive: np.ndarray  # (T, P)
     members: np.ndarray  # (T, P, M)
 
+    def by_row(self, forecasts: np.ndarray) -> np.ndarray:
+        """One of the last three fields for all of the table's rows, with NaN for those not forecast."""
+        every = np.full((len(forecasts), len(self.panel.series), *forecasts.shape[2:]), np.nan)
+        every[:, self.rows] = forecasts
+        return every
 
-def fit_dated(
-    training: Training, table: Table, limits: tuple[float, float]
-) -> tuple[DatedModel, Panel, Forecasts]:
-    """Fit every series of a table. `table` holds the cells of `training`, for the dates as written."""
+
+def dated_settings(estimator: Any, names: list[str]) -> dict[str, Any]:
+    """An ensemble's `time`, `series` and `horizon`, checked against its other parameters."""
+    time, series = (resolve(getattr(estimator, name), names, name) for name in ("time", "series"))
+    horizon = None if estimator.horizon is None else check_count(estimator.horizon, "horizon", 1)
+    if estimator.time is None:
+        if series or horizon:
+            raise ValueError("series= and horizon= need time=, the column of dates")
+        return {"time": None, "series": [], "horizon": None}
+    if len(time) != 1:
+        raise ValueError(f"time must be one column; got {estimator.time!r}")
+    if time[0] in series:
+        raise ValueError(f"the column {quote(time[0])} cannot be both the time and a series")
+    if not (isinstance(estimator.members, str) and estimator.members == "auto"):
+        raise ValueError('dated rows have members of their own: with time=, members must be "auto"')
+    cv = DEFAULT_FOLDS if estimator.cv is None else estimator.cv
+    if not is_integer(cv) or cv < 1:
+        raise ValueError(
+            f"with {option('time')}, {advice('--folds', 'cv')} must be a number from 1 up; got {cv!r}"
+        )
+    return {"time": time[0], "series": series, "horizon": horizon, "cv": int(cv)}
+
+
+def fit_dated(training: Training, limits: tuple[float, float], bar: tqdm) -> tuple[DatedModel, Forecasts]:
+    """Fit every series of a table."""
+    table = Table(training.values)
     settings, y = training.settings, training.y
     weight = np.ones(len(y)) if training.weight is None else training.weight
     panel = Panel.learn(table, settings["time"], settings["series"], weight > 0)
     calendar, levels = panel.calendar, np.ravel(settings["tau"]).tolist()
     long, short = _long_and_short(panel)
     horizon = _horizon(settings["horizon"], calendar.season, int(panel.rows.max()))
-    plan = Plan(levels, settings["p"], limits, horizon, settings["cv"], calendar.season, pace(calendar))
+    plan = Plan(
+        levels,
+        settings["p"],
+        limits,
+        horizon,
+        settings["cv"],
+        calendar.season,
+        pace(calendar),
+        settings["bagging"],
+        settings["random_state"],
+    )
     encoding, X = _predictors(training, panel)
     columns, curved = np.column_stack([y, weight, X]), np.isin(X[panel.used], (0, 1), invert=True).sum(0) > 0
 
     width = OWN + len(terms_at(calendar, panel.position[:1], X[:1], curved).variance)
-    batches = [_fit_batch(plan, panel, each, columns, curved) for each in _batches(plan, panel, long, width)]
+    batches, bar.total = [], len(long)
+    for each in _batches(plan, panel, long, width):
+        batches.append(_fit_batch(plan, panel, each, columns, curved))
+        bar.update(len(each))
     arrays: dict[str, Any] = {
         name: np.concatenate([own[name] for own, _, _ in batches]) for name in batches[0][0]
     }
     for name in ("history", "series_weights", "reach", "correction"):
-        arrays[name] = np.ascontiguousarray(arrays[name].swapaxes(0, 1))
-    rows, *by_level = zip(*(forecasts for _, forecasts, _ in batches), strict=True)
+        arrays[name] = arrays[name].swapaxes(0, 1)
+    # Laid out as a loaded model's are, they round alike.
+    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    _, rows, *by_level = zip(*(forecasts for _, forecasts, _ in batches), strict=True)
     average, naive, members = (np.concatenate(each, 1) for each in by_level)
     average = np.sort(average, axis=0)[np.argsort(np.argsort(levels))]
-    forecasts, order = Forecasts(np.concatenate(rows), average, naive, members), np.concatenate([long, short])
+    forecasts, order = (
+        Forecasts(panel, np.concatenate(rows), average, naive, members),
+        np.concatenate([long, short]),
+    )
     model = DatedModel(
         **training.description(encoding),
         **arrays,
@@ -81,7 +132,7 @@ def fit_dated(
     )
     if not model.converged.all():
         warn("the solver of the weights reached its iteration limit for some series", ConvergenceWarning)
-    return model, panel, forecasts
+    return model, forecasts
 
 
 def _long_and_short(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
@@ -113,10 +164,14 @@ def _horizon(given: int | None, season: int, longest: int) -> int:
 def _predictors(training: Training, panel: Panel) -> tuple[Encoding, np.ndarray]:
     """The other columns, less those that only describe a series, which its own level already does."""
     values = training.values.drop(columns=[training.settings["time"], *training.settings["series"]])
+    if dates := date_columns(values):
+        notify(f"left out {listing(dates)}: the trend and the seasons come from one column of dates")
+        values = values.drop(columns=dates)
     varies = values[panel.used].groupby(panel.series[panel.used]).nunique().max() > 1
     if not varies.all():
         notify(f"left out {listing(values.columns[~varies])}: no change within any series")
-    encoding = Encoding.learn(values.loc[panel.used, varies], training.kinds)
+    with warnings.catch_warnings(action="ignore", category=NoPredictorWarning):  # the dates are enough
+        encoding = Encoding.learn(values.loc[panel.used, varies], training.kinds)
     if len(encoding.terms) > MAX_PREDICTOR_TERMS:
         widest = max(encoding.columns, key=lambda column: len(column.terms))
         raise ValueError(
@@ -174,7 +229,7 @@ def _fit_batch(
     scored = (target[pair] == step) & ~fitted.held_out[0].isnan().numpy()[series, pair]
     forecasts = (fitted.held_out.numpy(), naive, fitted.members.numpy())
     picked = (each[:, series[scored], pair[scored]] for each in forecasts)
-    return arrays, Forecasts(rows[scored], *picked), fitted.converged.numpy()
+    return arrays, Forecasts(panel, rows[scored], *picked), fitted.converged.numpy()
 
 
 def _standardisation(X: np.ndarray, early: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

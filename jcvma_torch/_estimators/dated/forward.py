@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._solvers import engine_named, solve_weights
+from ..._averaging.bagging import bag_draws
+from ..._solvers import engine_named, solve_bags, solve_weights
 from ..._solvers.problem import WeightsProblem
 from .members import MULTIPLIES, History, Members, restore
 from .naive import location, normal_location
@@ -23,10 +24,12 @@ _LEADS = 3  # each row is forecast from this many origins: more would only repea
 _GOLDEN = 0.6180339887498949  # multiples of this spread those origins evenly over the horizon
 _LONG_RUN_SHARE = 0.05  # of the whole series in its recent size, which therefore survives a run of zeros
 _SIZE_SHARE = 0.3  # of that size in the scale of a multiplying member's errors; the rest is its forecast
-_LARGEST_MISS = 2.0  # times that scale, so that one mistyped value of a positive series widens no band
+_LARGEST_MISS = 10.0  # times the usual one
+_FIRST_SEASON_SAY = 0.05  # of a forecast that had yet to see a whole season
 _NORMAL_SPREAD = (np.pi / 2) ** 0.5  # a normal standard deviation, in mean absolute errors
 _DOUBT = 0.7  # bands are wider by this share, over the number of independent errors behind them
-_TAIL_ERRORS = 3.0  # with this many independent errors beyond a level, its miscalibration is half believed
+# With this many independent errors beyond a level, a need to move it inward, or outward, is half believed.
+_TO_NARROW, _TO_WIDEN = 3.0, 0.3
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class Plan:
     folds: int
     season: int
     pace: float
+    bags: int
+    seed: int
 
     @cached_property
     def members(self) -> Members:
@@ -112,10 +117,7 @@ def fit_series(plan: Plan, terms: Terms, y: Tensor, weight: Tensor) -> Fitted:
 
     ends = torch.cat([origin.new_tensor([n - 1]), test_origin.unique_consecutive()])
     say = _say(plan, ends, origin, target, seen, history.size) * weight[:, None, target]
-    errors = (y[:, target, None] - points).abs()
-    capped = MULTIPLIES & (history.power[:, origin, None] == 0)
-    errors = torch.where(capped, errors.minimum(_LARGEST_MISS * scale / widening[: parts[0]]), errors)
-    spread = (_NORMAL_SPREAD * (say @ errors) / (say @ scale)).nan_to_num(0, 0, 0)
+    spread = _spread((y[:, target, None] - points).abs(), scale, say)
 
     blends, held_out, members, converged = [], [], [], []
     fold = 1 + (n - 1 - test_target) // plan.horizon
@@ -139,17 +141,22 @@ def _weigh(columns: Tensor, weights: Tensor) -> Tensor:
     return torch.einsum("...pm,...m->...p", columns, weights)
 
 
+def _or_equal(weight: Tensor) -> Tensor:
+    """Equal weights where all are 0, as for a series that has shown nothing yet."""
+    return weight + (weight == 0).all(-1, keepdim=True)
+
+
 def _pairs(origin: np.ndarray, target: np.ndarray) -> tuple[Tensor, Tensor]:
     inside = origin >= 0
     return torch.from_numpy(origin[inside]), torch.from_numpy(np.broadcast_to(target, origin.shape)[inside])
 
 
 def _history(y: Tensor, present: Tensor, span: int) -> History:
-    totals = torch.stack([y.abs(), present.double()]).cumsum(-1)
+    totals = torch.stack([y.abs().sqrt(), present.double()]).cumsum(-1)
     recent = totals - torch.nn.functional.pad(totals, (span, 0))[..., :-span]
     total, rows = recent + _LONG_RUN_SHARE * span * totals / totals[1].clamp(min=1)
     least = y.where(present, torch.inf).cummin(1).values
-    return History((total / rows).nan_to_num(), y.cummax(1).values, (1 - least.sign()) / 2)
+    return History((total / rows).nan_to_num().square(), y.cummax(1).values, (1 - least.sign()) / 2)
 
 
 def _say(plan: Plan, ends: Tensor, origin: Tensor, target: Tensor, seen: Tensor, size: Tensor) -> Tensor:
@@ -161,22 +168,42 @@ def _say(plan: Plan, ends: Tensor, origin: Tensor, target: Tensor, seen: Tensor,
     age = (ends[:, None] - target).double()
     recency = 0.5 ** (age / plan.half_life) * ((age >= 0) & (age < _HALF_LIVES * plan.half_life))
     warm = seen[:, None, origin] >= (seen[:, ends, None] // 2).clamp(1, max(2 * plan.season, 6))
+    warm = warm * torch.where(seen[:, None, origin] > plan.season, 1, _FIRST_SEASON_SAY)
     extent = (size[:, origin] * (target - origin)).sqrt()
     return recency * warm * torch.where(extent > 0, 1 / extent, 0)[:, None]
+
+
+def _spread(errors: Tensor, scale: Tensor, say: Tensor) -> Tensor:
+    """`(S, ends, M)`: each member's typical error, in units of its scale.
+
+    The members whose effects multiply cap their errors, so that one mistyped value widens no band of theirs.
+    """
+    plain, other = errors.chunk(2, -1)
+    other_scale = scale.chunk(2, -1)[1]
+    usual = (
+        say @ (other**0.25 * other_scale**0.75) / (say @ other_scale)
+    ) ** 4  # roots hardly feel an outlier
+    capped = other[:, None].minimum(_LARGEST_MISS * usual[:, :, None] * other_scale[:, None])
+    total = torch.cat([say @ plain, (say[:, :, None] @ capped)[:, :, 0]], -1)
+    return (_NORMAL_SPREAD * total / (say @ scale)).nan_to_num(0, 0, 0)
 
 
 def _blend(
     plan: Plan, tau: float, spread: Tensor, points: Tensor, scale: Tensor, y: Tensor, say: Tensor
 ) -> tuple[Blend, Tensor]:
     """Move each member to the level, weigh them by the criterion, and calibrate their average."""
-    say = say + (say == 0).all(-1, keepdim=True)  # a series that has shown nothing yet takes any weights
+    say = _or_equal(say)
     reach = torch.full_like(spread[..., 0], normal_location(tau, plan.p))
     blend = Blend(spread, spread, reach, torch.zeros_like(reach))
     shifted = blend.shifted(points, scale, plan.bounds)
     columns, outcomes, weight = (each.flatten(0, 1) for each in (shifted.mT, y.expand_as(say), say))
     problem = WeightsProblem(columns, outcomes, weight, say.new_full((len(weight),), tau), plan.p)
-    solution = solve_weights(problem, engine_named("auto"))
-    blend = blend._replace(weights=solution.weights.view_as(spread))
+    if plan.bags:
+        draws = bag_draws(plan.bags, say.shape[-1], plan.seed, say.device)
+        solution = solve_bags(problem, engine_named("auto"), None, draws)
+    else:
+        solution = solve_weights(problem, engine_named("auto"))
+    blend = blend._replace(weights=solution.weights.reshape(*reach.shape, -1, len(MULTIPLIES)).mean(-2))
 
     unit = blend.typical_error(scale)
     misses = torch.where(unit > 0, (y - _weigh(shifted, blend.weights)) / unit, 0)
@@ -184,6 +211,8 @@ def _blend(
     alike = min(_LEADS, plan.horizon) * max(1, plan.horizon / 2)
     independent = (say.sum(-1).square() / say.square().sum(-1) / alike).clamp(min=_DOUBT)
     beyond = independent * min(tau, 1 - tau)
-    correction = location(misses, say, tau, plan.p) * beyond / (beyond + _TAIL_ERRORS)
+    # This is the move with the least loss, so a large miss in a tiny unit counts for what it cost.
+    move = location(misses, _or_equal(say * (unit / unit.amax(-1, True)).nan_to_num() ** plan.p), tau, plan.p)
+    correction = move * beyond / (beyond + torch.where(move * reach > 0, _TO_WIDEN, _TO_NARROW))
     blend = blend._replace(reach=reach * (1 + _DOUBT / independent), correction=correction)
     return blend, solution.converged.all()

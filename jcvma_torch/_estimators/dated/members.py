@@ -17,8 +17,9 @@ from .seasons import Terms
 OWN = 3  # the coefficients before the terms'
 _UNKNOWN_LEVEL = 1e5  # the variance of a level about which nothing is known
 _SWING_KEPT = 0.8  # the share of a passing swing that is left after one step, for steps of a day or more
-_OUTLIER = 4.0  # in logarithms, a row counts as if it missed by at most this many recent mean errors
-_ERROR_MEMORY = 0.9
+# A row counts as if it missed by at most this many mean errors, of this many latest rows: for the values,
+# their roots and their logarithms. The first is lenient, since rare large sales are no outliers.
+_OUTLIER, _ERROR_MEMORY = (20.0, 4.0, 4.0), (1000.0, 10.0, 10.0)
 _ROWS_BEFORE_OUTLIERS = 8
 _CEILING = 20.0  # a forecast from logarithms or roots is at most this many times the largest value so far
 _SETTLING_STEPS = 50
@@ -48,7 +49,7 @@ class Recipe(NamedTuple):
 _FLAT, _STEADY = Trend("no trend", 0.0, 0.0, 1.0), Trend("steady trend", 0.1, 1e-5, 1.0)
 _BENDING, _TURNING = Trend("fading trend", 0.1, 0.01, 0.9), Trend("fading trend", 0.3, 0.1, 0.9)
 _PLAIN = Season("no seasons or predictors", 0.0, 0.0)
-_SEASONS = Season("steady seasons", 5.0, 0.03), Season("changing seasons", 200.0, 0.8)
+_SEASONS = Season("steady seasons", 5.0, 0.03), Season("changing seasons", 200.0, 0.4)
 _PATHS = [
     ("long memory", 0.003, 0.0, _FLAT),
     ("medium memory", 0.05, 3.0, _FLAT),
@@ -61,10 +62,14 @@ _PATHS = [
 ]
 RECIPES = [Recipe(*path, season) for path in _PATHS for season in _SEASONS]
 RECIPES += [Recipe(*_PATHS[0], _PLAIN), Recipe(*_PATHS[5], _PLAIN)]
+# One hardly shrinks its trend and seasons, for a series with little noise.
+RECIPES += [
+    Recipe("medium memory", 1.0, 0.0, Trend(_STEADY.name, 1e2, 0.0, 1.0), Season("steady seasons", 1e3, 0.0))
+]
 # Every recipe is fitted twice: to the values, and to their logarithms, in which effects multiply.
 TRAITS = [
     (recipe.memory, recipe.trend.name, recipe.season.name, effects)
-    for effects in ("effects add", "effects multiply")
+    for effects in ("effects that add", "effects that multiply")
     for recipe in RECIPES
 ]
 MULTIPLIES = torch.arange(len(TRAITS), device="cpu") >= len(RECIPES)
@@ -73,7 +78,7 @@ MULTIPLIES = torch.arange(len(TRAITS), device="cpu") >= len(RECIPES)
 class History(NamedTuple):
     """What is known of a series after a step. Each field has one shape, such as `(S, n)`."""
 
-    size: Tensor  # the mean absolute value of late
+    size: Tensor  # of its values of late: the mean of their roots, squared, which an outlier moves little
     peak: Tensor
     # Where effects multiply, a series with a zero so far is fitted in square roots, and one with a
     # negative value as it is: 0, 0.5 or 1.
@@ -130,15 +135,17 @@ class Members:
         prior = torch.diag_embed(torch.cat([self.variance, self.term_variance[:, None] * variance], 1))
         drift = torch.cat([self.drift, self.term_drift[:, None] * drift], 1)
         rows = torch.cat([y.new_tensor([1.0, 0.0, 1.0]).expand(groups, n, OWN), values], -1)
-        # The values, their roots and their logarithms; each counts only while the series allows it.
+        # Roots and logarithms count only while the series allows them.
         scales = torch.stack([y, y.clamp(min=0).sqrt(), torch.where(y > 0, y, 1).log()])
         first = (weight > 0).int().argmax(1)
         centre = scales[:, torch.arange(count, device=y.device), first.expand(count)]
-        responses = (scales - centre[..., None]).view(3, groups, -1, n).permute(3, 1, 0, 2).flatten(2)
+        responses = (
+            (scales - centre[..., None]).view(len(scales), groups, -1, n).permute(3, 1, 0, 2).flatten(2)
+        )
 
         covariance = prior.repeat(groups, 1, 1, 1)
         coef = y.new_zeros(groups, len(RECIPES), width, responses.shape[-1])
-        outliers, starts = _Outliers(coef[:, :, 0, 2 * count // groups :]), set(first.tolist())
+        outliers, starts = _Outliers(coef[:, :, 0]), set(first.tolist())
         order = origin.argsort(stable=True)
         due = order.split(origin.bincount(minlength=n).tolist())
         loadings, forecasts = self.loadings(target - origin).transpose(0, 1), []
@@ -149,7 +156,7 @@ class Members:
                 covariance[first == step] = prior
             gain, precision = _observe(covariance, rows[:, step], weight[:, step])
             error = responses[step, :, None] - (rows[:, step, None, None] @ coef)[:, :, 0]
-            outliers.clip(error[..., 2 * count // groups :], precision)
+            outliers.clip(error, precision)
             coef.addcmul_(gain[..., None], error[:, :, None])
             if len(pairs := due[step]):
                 ahead = rows[:, None, target[pairs]].repeat(1, len(RECIPES), 1, 1)
@@ -157,8 +164,8 @@ class Members:
                 forecasts.append(ahead @ coef)
 
         def by_series(array: Tensor) -> Tensor:
-            """From `(groups, recipes, x, responses)` to `(3, S, x, recipes)`."""
-            return array.unflatten(-1, (3, -1)).permute(3, 0, 4, 2, 1).flatten(1, 2)
+            """From `(groups, recipes, x, responses)` to `(scales, S, x, recipes)`."""
+            return array.unflatten(-1, (len(scales), -1)).permute(3, 0, 4, 2, 1).flatten(1, 2)
 
         points = by_series(torch.cat(forecasts, 2)[:, :, order.argsort()]) + centre[..., None, None]
         last = by_series(coef)
@@ -204,10 +211,13 @@ class _Outliers:
 
     def __init__(self, like: Tensor) -> None:
         self.mean, self.rows = torch.zeros_like(like), torch.zeros_like(like[..., :1])
+        each = like.shape[-1] // len(_OUTLIER)
+        self.limit, self.memory = like.new_tensor([_OUTLIER, _ERROR_MEMORY]).repeat_interleave(each, 1)
 
     def clip(self, error: Tensor, precision: Tensor) -> None:
         size, seen = error.abs() * precision.sqrt(), precision > 0
-        limit = _OUTLIER * self.mean
-        error *= torch.where((size > limit) & (self.rows >= _ROWS_BEFORE_OUTLIERS), limit / size, 1)
+        limit = self.limit * self.mean
+        clipped = (size > limit) & (limit > 0) & (self.rows >= _ROWS_BEFORE_OUTLIERS)
+        error *= torch.where(clipped, limit / size, 1)
         self.rows += seen
-        self.mean += seen * (size - self.mean) / self.rows.clamp(1, 1 / (1 - _ERROR_MEMORY))
+        self.mean += seen * (size - self.mean) / self.rows.clamp(min=1).minimum(self.memory)

@@ -13,8 +13,9 @@ from ..._core.errors import tally
 from ..._core.names import count, find, listing, quote
 from ..._encoding.encoding import Column
 from ..._io.values import Table
+from ..ensemble.model import plain_torch
 from ..model import TableModel, numbers, require
-from .calendar import DAY, WEEK, Calendar, clock_times
+from .calendar import HOUR, WEEK, Calendar, clock_times
 from .forward import Blend, error_scale
 from .members import OWN, TRAITS, History, Members, restore
 from .panel import Key, key_label
@@ -49,6 +50,7 @@ class DatedModel(TableModel):
     KIND, ESTIMATOR = "dated", "JCVMAEnsemble"
     SETTINGS = TableModel.SETTINGS | {
         "bounds": str | list,
+        "bagging": int,
         "time": str,
         "series": list,
         "horizon": int | None,
@@ -73,6 +75,10 @@ class DatedModel(TableModel):
     naive_loss: np.ndarray  # (T,): of the seasonal naive forecast, on the rows of `cv_loss`
     scored: int  # the number of those rows
 
+    @property
+    def candidate_labels(self) -> list[str]:
+        return [", ".join(traits) for traits in TRAITS]
+
     def predict(self, table: Table) -> np.ndarray:
         table, time = table.with_gaps(self.settings["missing"]), self.settings["time"]
         times, series = clock_times(table, time, self.zone), self._series(table)
@@ -87,12 +93,26 @@ class DatedModel(TableModel):
         tally(_traced_back, Counter(rows=int((lead < 1).sum())))
         tally(_moved_to_open, Counter(rows=int(self.calendar.is_closed(times).sum())))
         predictions = self.constants[:, np.maximum(series - len(self.coef), 0)]
-        members = Members(pace(self.calendar), self.calendar.season)
         size = chunk_size(2 * self.coef[0].size, torch.device("cpu"))
-        for start in range(0, len(lead), size):
-            rows = np.flatnonzero(own)[start : start + size]
-            predictions[:, rows] = self._forecast(members, series[rows], position[rows], X[rows])
+        for rows in np.array_split(np.flatnonzero(own), len(lead) // size + 1) if len(lead) else ():
+            predictions[:, rows] = self.forecast(series[rows], position[rows], X[rows])
         return self.uncross(predictions)
+
+    @plain_torch()
+    def forecast(self, series: np.ndarray, position: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """(T, n) for these steps of series that have members, with these encoded predictors."""
+        members = Members(pace(self.calendar), self.calendar.season)
+        standard = (X - self.centre[series]) / self.unit[series]
+        terms = torch.from_numpy(terms_at(self.calendar, position, standard, self.curved).values)
+        lead, coef = torch.from_numpy(position - self.last[series]), torch.from_numpy(self.coef[series])
+        history = History(*torch.from_numpy(self.history[:, series]))
+        own = (coef[..., :OWN] * members.loadings(lead).repeat(1, 2, 1)).sum(-1)
+        points = restore(own + (coef[..., OWN:] * terms[:, None]).sum(-1), history)
+        scale = error_scale(points, history, members.widening(lead))[:, None]
+        by_level = (field[:, series] for field in (self.series_weights, self.reach, self.correction))
+        blend = Blend(*map(torch.from_numpy, (self.spread[series], *by_level)))
+        shifted = blend.shifted(points[:, None], scale, self.limits)
+        return blend.average(shifted, scale, self.limits)[..., 0].numpy()
 
     def ahead(self, steps: int) -> pd.DataFrame:
         """The series' columns and the dates of the next `steps` steps of each series."""
@@ -103,9 +123,18 @@ class DatedModel(TableModel):
         series, lead = np.repeat(order, steps), np.tile(np.arange(1, steps + 1), len(order))
         rows = pd.DataFrame(self.keys, columns=self.settings["series"], dtype=object).iloc[series]
         times = pd.DatetimeIndex(self.calendar.times(self.last[series] + lead))
-        if self.zone and self.calendar.length < DAY:  # the hour that clocks skip in spring does not exist
-            times = times.tz_localize(self.zone, ambiguous=np.ones(len(times), bool), nonexistent="NaT")
-        return rows.assign(**{self.settings["time"]: times})[times.notna()].reset_index(drop=True)
+        if self.zone and self.calendar.length <= HOUR and not self.calendar.open:
+            # The hour that clocks skip does not come, and the one that they repeat comes twice.
+            last = pd.DatetimeIndex(self.calendar.times(self.last[series]))
+            last = last.tz_localize(
+                self.zone, ambiguous=np.zeros(len(last), bool), nonexistent="shift_forward"
+            )
+            times = last + pd.to_timedelta(lead * self.calendar.length, "us")
+        return rows.assign(**{self.settings["time"]: times}).reset_index(drop=True)
+
+    def results(self) -> dict[str, Any]:
+        about = {"step": self.calendar.step, "horizon": self.horizon, "series": len(self.keys)}
+        return about | {"naive_cv_loss": self.shaped(self.naive_loss).tolist()}
 
     def entries(self) -> dict[str, Any]:
         return {
@@ -165,21 +194,6 @@ class DatedModel(TableModel):
         new = series < 0
         tally(_unseen, Counter(key_label(tuple(row)) for row in labels[new].to_numpy()))
         return np.where(new, len(self.keys), series)
-
-    def _forecast(
-        self, members: Members, series: np.ndarray, position: np.ndarray, X: np.ndarray
-    ) -> np.ndarray:
-        standard = (X - self.centre[series]) / self.unit[series]
-        terms = torch.from_numpy(terms_at(self.calendar, position, standard, self.curved).values)
-        lead, coef = torch.from_numpy(position - self.last[series]), torch.from_numpy(self.coef[series])
-        history = History(*torch.from_numpy(self.history[:, series]))
-        own = (coef[..., :OWN] * members.loadings(lead).repeat(1, 2, 1)).sum(-1)
-        points = restore(own + (coef[..., OWN:] * terms[:, None]).sum(-1), history)
-        scale = error_scale(points, history, members.widening(lead))[:, None]
-        by_level = (field[:, series] for field in (self.series_weights, self.reach, self.correction))
-        blend = Blend(*map(torch.from_numpy, (self.spread[series], *by_level)))
-        shifted = blend.shifted(points[:, None], scale, self.limits)
-        return blend.average(shifted, scale, self.limits)[..., 0].numpy()
 
 
 def _traced_back(counts: Counter[str]) -> str:

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from sklearn.base import is_regressor
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -19,7 +20,13 @@ from ..._core.names import count, distinct, listing
 from ..._core.options import Options
 from ..._encoding.encoding import Encoding
 from ..._encoding.leaks import notify_leaks
+from ..._io.values import Kind, Table
 from ..base import DEFAULT_FOLDS, TableEstimator, Training
+from ..dated import summary as dated_summary
+from ..dated.calendar import local_dates
+from ..dated.fit import Forecasts, dated_settings, fit_dated
+from ..dated.model import DatedModel
+from ..dated.order import date_columns
 from .basis import variables
 from .effects import ROWS
 from .families import FAMILIES
@@ -28,7 +35,7 @@ from .fitting import fit_forecaster
 from .member import Family
 from .model import EnsembleModel, encode, plain_torch
 from .sample import Sample
-from .summary import EnsembleSummary, summarise
+from .summary import summarise
 
 # A level needs about this many training rows beyond it, or its forecast is a guess.
 ROWS_BEYOND_A_LEVEL = 2
@@ -56,8 +63,15 @@ class JCVMAEnsemble(TableEstimator):
         regressors. "auto" stands for all five families, also inside a list.
     bounds : "auto" or (low, high)
         Limits of the forecasts, either of which may be None. "auto" is `(0, None)` if `y` is never negative.
+    time : column
+        The rows' dates. The members then follow trend and seasons, and validation looks forward.
+    series : columns
+        With `time`, what tells several series in one table apart.
+    horizon : int
+        With `time`, how many steps ahead validation looks; about one season by default.
     cv : int, splitter, or (train, test) pairs
-        A number of random folds, which keep `groups` together if they are given.
+        A number of random folds, which keep `groups` together if they are given. With `time`, how many of
+        the last horizons are forecast again.
     bagging : int
         Average the weights over this many draws of row weights.
     categorical : columns
@@ -75,11 +89,12 @@ class JCVMAEnsemble(TableEstimator):
         The loss is that of `oof_prediction_`.
     oof_prediction_ : (n[, T])
         Each training row predicted by fits, weights and a calibration from other rows. It is not saved.
+        With `time`, those are earlier rows, and all but the last horizons are NaN.
     feature_importances_ : (columns,)
-        How far the forecast moves when a column is shuffled.
+        How far the forecast moves when a column is shuffled. A model of dated rows has none.
     """
 
-    _MODEL = EnsembleModel
+    _MODEL = (EnsembleModel, DatedModel)
 
     def __init__(
         self,
@@ -88,6 +103,9 @@ class JCVMAEnsemble(TableEstimator):
         *,
         members: Any = "auto",
         bounds: Any = "auto",
+        time: Any = None,
+        series: Any = None,
+        horizon: int | None = None,
         cv: Any = DEFAULT_FOLDS,
         bagging: int = 0,
         categorical: Any = None,
@@ -98,6 +116,9 @@ class JCVMAEnsemble(TableEstimator):
         self.p = p
         self.members = members
         self.bounds = bounds
+        self.time = time
+        self.series = series
+        self.horizon = horizon
         self.cv = cv
         self.bagging = bagging
         self.categorical = categorical
@@ -107,12 +128,15 @@ class JCVMAEnsemble(TableEstimator):
     @property
     def feature_importances_(self) -> np.ndarray:
         model = self._fitted_model
+        if isinstance(model, DatedModel):
+            raise AttributeError("a model of dated rows has no feature_importances_")
         found = dict(zip(model.encoding.names, model.effects.importances, strict=True))
         return np.array([found.get(name, 0.0) for name in model.inputs])
 
-    def summary(self) -> EnsembleSummary:
-        """Which families carry the weight, the gain over the linear average, and which columns matter."""
-        return summarise(self._fitted_model)
+    def summary(self) -> Any:
+        """What carries the weight, and the gain over the linear average or the seasonal naive forecast."""
+        model = self._fitted_model
+        return dated_summary.summarise(model) if isinstance(model, DatedModel) else summarise(model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file that `jcvma fit --out` writes and `jcvma predict` reads."""
@@ -140,11 +164,40 @@ class JCVMAEnsemble(TableEstimator):
             "members": "auto" if _is_auto(self.members) else list(_families(self.members)),
             "bounds": _bounds(self.bounds),
             "bagging": check_count(self.bagging, "bagging", least=0),
+            **dated_settings(self, names),
         }
 
-    def _fit(self, training: Training) -> HeldOut:
+    def _folds(self, X: Any, y: np.ndarray, groups: Any, seed: int) -> Any:
+        if self.time is None:
+            return super()._folds(X, y, groups, seed)
+        if groups is not None:
+            raise ValueError("groups do not apply with time=, whose folds run forward; see series=")
+        return None
+
+    def _values(self, table: Table, settings: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Kind | None]]:
+        time, categorical = settings["time"], settings["categorical"] + settings["series"]
+        dates = (
+            [name for name in date_columns(table.cells) if name not in categorical]
+            if time is None
+            else [time]
+        )
+        values, kinds = super()._values(table, {"categorical": categorical, "trend": dates})
+        return values if time is None else values.assign(**{time: local_dates(table, time)}), kinds
+
+    def _fit(self, training: Training) -> HeldOut | Forecasts:
         with plain_torch():
-            return self._fit_undated(training, _limits(training))
+            fit = self._fit_undated if training.settings["time"] is None else self._fit_dated
+            return fit(training, _limits(training))
+
+    def _fit_dated(self, training: Training, limits: tuple[float, float]) -> Forecasts:
+        with tqdm(
+            desc="Fitting", disable=None, delay=PROGRESS_AFTER_SECONDS, leave=False, unit="series"
+        ) as bar:
+            model, forecasts = fit_dated(training, limits, bar)
+        _notify_of_thin_tails(model.levels, int(np.median(forecasts.panel.rows)))
+        self._adopt(model)
+        self.oof_prediction_ = model.shaped(forecasts.by_row(forecasts.average)).T
+        return forecasts
 
     def _fit_undated(self, training: Training, limits: tuple[float, float]) -> HeldOut:
         settings, families = training.settings, _families(self.members)

@@ -42,7 +42,8 @@ def direct(recipe, values, terms, y, weight, origin, target):
     return y[first] + covariance[target, seen] @ np.linalg.solve(system, y[seen] - y[first])
 
 
-def test_each_member_is_the_generalised_least_squares_forecast():
+def test_each_member_is_the_generalised_least_squares_forecast(monkeypatch):
+    monkeypatch.setattr("jcvma_torch._estimators.dated.members._OUTLIER", (1e9,) * 3)
     terms, y, weight = problem()
     origin, target = [22, 12], [29, 13]
     found = forecasts(terms, y, weight, origin, target, power=0.5)

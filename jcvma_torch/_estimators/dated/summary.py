@@ -1,0 +1,71 @@
+"""A fitted model of dated rows in plain words and a few tables."""
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..._core.names import count, listing
+from ..summary import by_level, section, title
+from .members import TRAITS
+from .model import DatedModel
+
+_NO_GAIN = 0.01
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DatedSummary:
+    """Tables with one column for each level. Printing it leaves out the single candidates' `weights`."""
+
+    title: str
+    findings: list[str]  # sentences
+    cv_loss: pd.DataFrame  # of the ensemble, and of the seasonal naive forecast
+    family_weights: pd.DataFrame  # the total on the candidates that share a trait
+    weights: pd.DataFrame
+
+    def __repr__(self) -> str:
+        sections = [
+            "\n".join(textwrap.fill(sentence, 100) for sentence in self.findings),
+            section("Loss in forward validation", self.cv_loss, ".6g", keep_zeros=True),
+            section("Weight on the candidates with", self.family_weights, ".3f"),
+        ]
+        return "\n\n".join([self.title, *sections])
+
+
+def summarise(model: DatedModel) -> DatedSummary:
+    traits = list(dict.fromkeys(trait for kind in zip(*TRAITS, strict=True) for trait in kind))
+    held = np.array([[trait in member for trait in traits] for member in TRAITS])
+    losses = np.column_stack([model.cv_loss, model.naive_loss])
+    return DatedSummary(
+        title(model, "JCVMA forecast"),
+        [_on_rows(model), _on_validation(model), _on_gain(model)],
+        by_level(model, losses, ["ensemble", "seasonal naive"], "model"),
+        by_level(model, model.weights @ held, traits, "trait"),
+        by_level(model, model.weights, model.candidate_labels, "candidate"),
+    )
+
+
+def _on_rows(model: DatedModel) -> str:
+    series = f"There are {len(model.keys):,} series" if len(model.keys) > 1 else "There is one series"
+    last = model.calendar.label(int(model.last.max()))
+    used = f" The predictors are {listing(model.encoding.names)}." if model.encoding.names else ""
+    return f"{series}, with a row every {model.calendar.step} up to {last}.{used}"
+
+
+def _on_validation(model: DatedModel) -> str:
+    ahead = "1 step" if model.horizon == 1 else f"1 to {model.horizon:,} steps"
+    known = ", given their predictors" if model.encoding.names else ""
+    return (
+        f"The last {count(model.scored, 'row')} were forecast {ahead} ahead from earlier rows alone{known}."
+    )
+
+
+def _on_gain(model: DatedModel) -> str:
+    season = model.calendar.season
+    naive = "repeating the last " + ("value" if season == 1 else f"season ({season:,} steps)")
+    if not model.naive_loss.all():
+        return f"On those rows, {naive} had no loss at some level."
+    gain = 1 - (model.cv_loss / model.naive_loss).mean()
+    verdict = "about" if abs(gain) <= _NO_GAIN else f"{abs(gain):.0%} {'below' if gain > 0 else 'above'}"
+    return f"On those rows the loss is {verdict} that of {naive}."

@@ -1,0 +1,244 @@
+"""`JCVMAEnsemble(time=)`, against the truth of made-up series."""
+
+import json
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import linprog
+
+from jcvma_torch import JCVMAEnsemble, TableWarning
+from jcvma_torch._estimators.dated import forward
+
+LEVELS = [0.1, 0.5, 0.9]
+
+
+def fit(table, weight=None, **options):
+    model = JCVMAEnsemble(**{"tau": LEVELS, "time": "date"} | options)
+    return model.fit(table.drop(columns="y"), table["y"], weight)
+
+
+def monthly(n=72, seed=0, start="2015", frequency="MS"):
+    month = np.arange(n)
+    y = 100 + month + 10 * np.sin(month * np.pi / 6) + np.random.default_rng(seed).normal(size=n)
+    return pd.DataFrame({"date": pd.date_range(start, periods=n, freq=frequency), "y": y})
+
+
+def stacked(tables):
+    return pd.concat([table.assign(shop=name) for name, table in tables.items()], ignore_index=True)
+
+
+@pytest.mark.parametrize("frequency", ["MS", "ME"])
+@pytest.mark.parametrize("p", [1, 2])
+def test_it_follows_trend_and_season_and_beats_the_naive_forecast(p, frequency):
+    table = monthly(96, frequency=frequency)
+    model = fit(table[:84], p=p)
+    assert np.abs(model.predict(table[84:])[:, 1] - table["y"][84:]).mean() < 1.5
+    losses = model.summary().cv_loss
+    assert (losses.loc["ensemble"] < losses.loc["seasonal naive"]).all()
+    assert_allclose(model.weights_.sum(1), 1)
+    assert_array_equal(model._model.ahead(12)["date"], table["date"][84:])
+
+
+def test_a_series_without_noise_is_continued():
+    table = monthly().assign(y=5.0 + 2 * np.arange(72) + np.arange(72) % 12)
+    assert_allclose(fit(table[:60]).predict(table[60:])[:, 1], table["y"][60:], rtol=1e-3)
+
+
+@pytest.mark.parametrize("value", [0.0, -3.5, 7.0])
+def test_a_constant_is_continued(value):
+    table = monthly(30).assign(y=value)
+    assert_allclose(fit(table[:24]).predict(table[24:]), value)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_bands_widen_and_levels_hold_on_random_walks(p):
+    walks = np.random.default_rng(p).normal(size=(75, 68)).cumsum(1)
+    walks = np.vstack([walks, -walks])  # mirror images cancel the luck of the draw
+    table = stacked({k: monthly(68).assign(y=walk) for k, walk in enumerate(walks)})
+    future = table["date"] >= "2020"
+    forecasts = fit(table[~future], series="shop", horizon=8, p=p, cv=2).predict(table[future])
+    residual = table["y"][future].to_numpy()[:, None] - forecasts
+    size = np.abs(residual) ** (p - 1)
+    assert_allclose((size * (residual <= 0)).sum(0) / size.sum(0), LEVELS, atol=0.06)
+    width = np.ptp(forecasts, axis=1).reshape(150, 8).mean(0)
+    assert (np.diff(width) > 0).all() and 2 < width[-1] / width[0] < 4
+
+
+def test_the_weights_minimise_the_criterion(monkeypatch):
+    solved, solve = [], forward.solve_weights
+    monkeypatch.setattr(forward, "solve_weights", lambda *given: solved.append(given[0]) or solve(*given))
+    weights = fit(monthly(), tau=0.8).weights_
+    columns, y, say = (each[0].numpy() for each in solved[0][:3])
+    (count, n), residual = columns.shape, y - weights @ columns
+    rows = np.block([[columns.T, np.eye(n), -np.eye(n)], [np.ones(count), np.zeros(2 * n)]])
+    best = linprog(np.r_[np.zeros(count), 0.8 * say, 0.2 * say], A_eq=rows, b_eq=np.r_[y, 1])
+    assert say @ np.maximum(0.8 * residual, -0.2 * residual) == pytest.approx(best.fun, rel=1e-6)
+
+
+def test_bagging_spreads_the_weights():
+    assert (fit(monthly(), bagging=8).weights_ > 0).sum() > (fit(monthly()).weights_ > 0).sum()
+
+
+def test_reported_forecasts_have_seen_no_later_row():
+    table = monthly(96).assign(price=np.random.default_rng(1).uniform(1, 2, 96))
+    before = fit(table, bounds=(None, None))
+    table.loc[72:, "y"], table.loc[84:, "price"] = np.linspace(-500, 9000, 24), 40.0
+    after = fit(table, bounds=(None, None))
+    assert np.isnan(before.oof_prediction_[:48]).all() and np.isfinite(before.oof_prediction_[48:]).all()
+    assert_allclose(after.oof_prediction_[:84], before.oof_prediction_[:84], rtol=1e-9)
+    assert (np.abs(after.oof_prediction_[84:] - before.oof_prediction_[84:]) > 1).any()
+
+
+def test_the_cv_loss_is_that_of_refitting_before_each_horizon():
+    table = monthly(96)
+    model = fit(table, cv=2)
+    refitted = np.vstack([fit(table[:end]).predict(table[end : end + 12]) for end in (72, 84)])
+    assert_allclose(model.oof_prediction_[72:], refitted, rtol=0.01)  # other origins set their weights
+    residual = table["y"].to_numpy()[72:, None] - model.oof_prediction_[72:]
+    assert_allclose(model.cv_loss_, (residual * (LEVELS - 1.0 * (residual < 0))).mean(0))
+
+
+def test_series_of_any_order_length_and_size_are_fitted_as_if_alone():
+    tables = {"a": monthly(), "b": monthly(40, 1, "2016-03"), "c": monthly(60, 2).drop([7, 8, 50])}
+    tables["b"]["y"] *= 1e6
+    tables["c"].loc[[3, 20], "y"] = 0
+    future = stacked({name: monthly(3, start="2021-06") for name in tables})
+    with pytest.warns(TableWarning, match="skips 3 steps"):
+        together = fit(stacked(tables).sample(frac=1, random_state=0), series="shop", horizon=6)
+        alone = [fit(table, horizon=6).predict(future[:3]) for table in tables.values()]
+    assert_allclose(together.predict(future), np.vstack(alone), rtol=1e-6)
+
+
+def test_short_and_unseen_series_get_a_constant_and_a_note():
+    table = stacked({"old": monthly(), "new": monthly(3).assign(y=[4.0, 5, 6])})
+    with pytest.warns(TableWarning, match="'new' had fewer than 6 rows"):
+        model = fit(table, series="shop")
+    with pytest.warns(TableWarning, match="'other' had no training rows"):
+        new, other = model.predict(pd.DataFrame({"date": "2021-01-01", "shop": ["NEW", "other"]}))
+    assert 4 <= new[0] < new[1] < new[2] <= 6
+    assert_allclose(other, np.quantile(table["y"][-15:], LEVELS, method="inverted_cdf"))
+
+
+def test_predictors_may_bend_and_are_asked_for():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame({"date": pd.date_range("2023", periods=214), "heat": random.uniform(0, 30, 214)})
+    table["offer"] = random.choice(["no", "yes"], 214)
+    table["y"] = 90 - (table["heat"] - 16).abs() + 8 * (table["offer"] == "yes") + random.normal(size=214)
+    model = fit(table[:200])
+    assert np.abs(model.predict(table[200:])[:, 1] - table["y"][200:]).mean() < 1.5
+    with pytest.raises(ValueError, match="heat"):
+        model.predict(table[["date", "offer"]])
+
+
+def test_row_weights_discount_rows_and_zero_removes_them():
+    table = monthly(84)
+    spoiled = table.assign(y=table["y"] + 40 * table.index.isin(range(60, 70)))[:72]
+    weight = np.where(spoiled["y"] > table["y"][:72], 0.0, 3.0)
+    with pytest.warns(TableWarning, match="skips 10 steps"):
+        zeroed, removed = fit(spoiled, weight), fit(spoiled[weight > 0])
+    assert_allclose(zeroed.predict(table[72:]), removed.predict(table[72:]))
+    assert np.abs(fit(spoiled, weight + 1e-6).predict(table[72:])[:, 1] - table["y"][72:]).mean() < 2
+
+
+def test_one_mistyped_value_does_not_carry_the_forecast_away():
+    table = monthly(96)
+    table.loc[75, "y"] *= 100
+    assert_allclose(fit(table[:84]).predict(table[84:]), np.tile(table[["y"]][84:], 3), rtol=0.1)
+
+
+def test_bounds_hold_and_rare_sales_have_a_median_of_zero():
+    table = monthly(120).assign(y=np.linspace(61, -60, 120))
+    assert fit(table[:60]).predict(table[60:]).min() == 0
+    assert fit(table[:60], bounds=(-5, None)).predict(table[60:]).min() == -5
+    assert fit(monthly()[:60], bounds=(None, 160)).predict(table[60:]).max() == 160
+    random = np.random.default_rng(0)
+    table["y"] = 4.0 * (random.random(120) < 0.2)
+    low, middle, high = fit(table[:108]).predict(table[108:]).mean(0)
+    assert low == 0 and middle < 0.2 and 2 < high < 6
+
+
+@pytest.mark.parametrize("start", ["2024-03-14", "2024-10-10"])
+@pytest.mark.parametrize("form", ["zoned", "text", "naive"])
+def test_the_daily_peak_keeps_its_local_hour_across_daylight_saving(start, form):
+    hours = pd.date_range(start, periods=20 * 24, freq="h", tz="Europe/Berlin")
+    dates = {"zoned": hours, "text": hours.astype(str), "naive": hours.tz_localize(None)}[form]
+    table = pd.DataFrame({"date": dates, "y": 10.0 + 20 * (hours.hour == 9)})
+    with pytest.warns(TableWarning, match="skips 1 step" if "-03-" in start else "clocks go back"):
+        model = fit(table[:-48], tau=0.5, cv=2)
+    assert_allclose(model.predict(table[-48:]), table["y"][-48:], atol=0.5)
+    if form == "zoned":
+        assert_allclose(
+            model.predict(table[-48:].assign(date=hours[-48:].tz_convert("UTC"))), table["y"][-48:], atol=0.5
+        )
+
+
+@pytest.mark.parametrize("start", ["2024-03-20", "2024-10-16"])
+def test_the_hours_ahead_are_those_of_the_time_zone(start):
+    hours = pd.date_range(start, periods=12 * 24, freq="h", tz="Europe/Berlin")
+    model = fit(pd.DataFrame({"date": hours[:240], "y": 1.0}), tau=0.5, cv=2)
+    assert model._model.ahead(48)["date"].tolist() == hours[240:].tolist()
+
+
+def test_weekdays_keep_their_place_across_a_leap_day_and_closed_days_are_skipped():
+    days = pd.bdate_range("2024-01-01", "2024-03-08")
+    table = pd.DataFrame({"date": days, "y": 10.0 + days.day_of_week})
+    model = fit(table[:-10], tau=0.5)
+    assert_array_equal(model._model.ahead(10)["date"], days[-10:])
+    assert_allclose(model.predict(table[-10:]), table["y"][-10:], atol=0.05)
+    with pytest.warns(TableWarning, match="next open step for 1 row"):
+        model.predict(pd.DataFrame({"date": ["2024-03-02"]}))
+
+
+def test_a_saved_model_predicts_the_same_digits(tmp_path):
+    table = stacked({1: monthly(), 2: monthly(seed=1), 3: monthly(2)})
+    table["price"] = np.random.default_rng(5).normal(size=len(table))
+    with warnings.catch_warnings(action="ignore"):
+        model = fit(table, series=["shop"])
+    model.save(tmp_path / "model.json")
+    future = table.assign(date=table["date"] + pd.DateOffset(years=6))
+    for copy in (JCVMAEnsemble.load(tmp_path / "model.json"), pickle.loads(pickle.dumps(model))):
+        assert_array_equal(copy.predict(future), model.predict(future))
+        assert str(copy.summary()) == str(model.summary())
+    document = json.loads((tmp_path / "model.json").read_text())
+    for entry, value in {
+        "coef": [[[0.0]]],
+        "keys": [],
+        "calendar": document["calendar"] | {"size": 0},
+    }.items():
+        (tmp_path / "damaged.json").write_text(json.dumps(document | {entry: value}))
+        with pytest.raises(ValueError, match="is not valid"):
+            JCVMAEnsemble.load(tmp_path / "damaged.json")
+
+
+def test_dates_that_are_not_ahead_get_a_note_or_an_error():
+    model = fit(monthly())
+    with pytest.warns(TableWarning, match="72 rows dated no later"):
+        assert np.abs(model.predict(monthly())[:, 1] - monthly()["y"]).mean() < 10
+    daily = fit(monthly(frequency="D"))
+    with pytest.raises(ValueError, match="more than 100,000 steps"):
+        daily.predict(pd.DataFrame({"date": ["9999-12-31"]}))
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        (stacked({"a": monthly(), "b": monthly()}), {}, r"repeats 72 dates.*name 'shop' as the series"),
+        (pd.concat([monthly(), monthly(1)]), {}, "sum or remove the repeated rows"),
+        (monthly(5), {}, "needs a series of 6 dates"),
+        (monthly().replace({pd.Timestamp("2015-04"): pd.NaT}), {}, "row 3: the date is missing"),
+        (monthly().assign(date="soon"), {}, "is not a date"),
+        (monthly(), {"time": "when"}, "no column 'when'"),
+        (monthly(), {"horizon": 0}, "horizon"),
+        (monthly(), {"series": "date"}, "both the time and a series"),
+        (monthly(), {"time": None, "horizon": 3}, "need time="),
+        (monthly(), {"cv": [([0], [1])]}, "cv must be a number"),
+        (monthly(), {"members": ["ridge"]}, "members of their own"),
+    ],
+)
+def test_bad_input_is_named(table, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(table, **options)
