@@ -1,6 +1,7 @@
 """The many dtypes of pandas, Arrow and polars, as the few that the readers of values know."""
 
 from collections.abc import Container
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -43,6 +44,16 @@ def plain(column: pd.Series) -> pd.Series:
     if pa.types.is_dictionary(array.type):
         return pd.Series(_categories(array), column.index)
     return plain(array.to_pandas(date_as_object=False).set_axis(column.index))
+
+
+def as_objects(column: pd.Series) -> list[Any]:
+    """The cells as Python's own values, with None for a null."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        array = column.array.__arrow_array__()
+        if pa.types.is_float32(array.type):  # by way of its shortest text, or 0.1 would gain digits
+            array = array.cast(pa.string()).cast(pa.float64())
+        return array.to_pylist()
+    return column.astype(object).where(column.notna(), None).tolist()
 
 
 def as_text(column: pd.Series) -> pa.ChunkedArray | None:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .cells import GAPS, is_word, label, read_number
-from .frames import as_text
+from .frames import as_objects, as_text
 
 SAMPLE = 200
 _PLAIN = r"^-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?$"
@@ -63,26 +64,45 @@ class Readings(NamedTuple):
 
 
 def clean_numbers(
-    column: pd.Series, gaps: frozenset[str] = frozenset(), room: np.ndarray | None = None
+    column: pd.Series, gaps: frozenset[str] = frozenset(), room: np.ndarray | None = None, mark: str = "."
 ) -> np.ndarray | None:
-    """The column under a decimal point, at Arrow's speed, if it has only finite bare numbers and gaps.
+    """The column under this decimal mark, at Arrow's speed, if it has only finite bare numbers and gaps.
 
     Numbers that were text are put into `room`, if that is given.
     """
     if (numbers := _stored(column)) is None:
-        if (text := as_text(column)) is None:
+        text = as_text(column)
+        if text is None or (mark == "," and (gaps or pc.any(pc.match_substring(text, ".")).as_py())):
             return None
-        numbers, start = np.empty(len(text)) if room is None else room, 0
+        numbers, start, has_gaps = np.empty(len(text)) if room is None else room, 0, False
         try:
-            _cast(text[:SAMPLE])  # failing on a whole chunk of words is slow
-            for chunk in text.chunks:
-                numbers[start : (start := start + len(chunk))] = _cast(chunk).to_numpy(zero_copy_only=False)
+            # A cast takes long over each cell that fails, so the first few go ahead, and gaps are expected.
+            for chunk in chain(text[:SAMPLE].chunks, text[SAMPLE:].chunks):
+                cast = _cast(chunk, mark, has_gaps)
+                numbers[start : (start := start + len(chunk))] = cast.to_numpy(zero_copy_only=False)
+                has_gaps |= bool(cast.null_count)
         except pa.ArrowInvalid:
             return None
     if np.isinf(numbers).any():
         return None
     codes = [read_number(gap).point for gap in gaps]  # such as -999
     return np.where(np.isin(numbers, codes), np.nan, numbers) if codes else numbers
+
+
+def shown_mark(column: pd.Series, gaps: frozenset[str] = frozenset()) -> str:
+    """The decimal mark that one of a column's first cells needs; empty if none does."""
+    if column.dtype.kind not in "OU":
+        return ""
+    cells = (
+        cell for cell in as_objects(column.iloc[:SAMPLE]) if isinstance(cell, str) and {".", ","} & {*cell}
+    )
+    codes = set(map(read_number, gaps))
+    for point, comma, _ in map(read_number, cells):
+        if np.isnan(point) != np.isnan(comma) and not any(
+            point == code.point or comma == code.comma for code in codes
+        ):
+            return "," if np.isnan(point) else "."
+    return ""
 
 
 def read_numbers(column: pd.Series, gaps: frozenset[str] = frozenset()) -> Readings:
@@ -167,12 +187,15 @@ def _stored(column: pd.Series) -> np.ndarray | None:
     return None
 
 
-def _cast(text: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+def _cast(text: pa.Array, mark: str, has_gaps: bool) -> pa.Array:
+    if has_gaps:
+        text = pc.if_else(pc.is_in(text, _PLAIN_GAPS.cast(text.type)), pa.scalar(None, text.type), text)
     try:
-        return text.cast(pa.float64())
+        return (pc.replace_substring(text, ",", ".") if mark == "," else text).cast(pa.float64())
     except pa.ArrowInvalid:
-        gaps = pc.is_in(text, _PLAIN_GAPS.cast(text.type))
-        return pc.if_else(gaps, pa.scalar(None, text.type), text).cast(pa.float64())
+        if has_gaps:
+            raise
+        return _cast(text, mark, True)
 
 
 def _plain_numbers(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:

@@ -16,8 +16,8 @@ from .._core.errors import notify
 from .._core.names import count, quote
 from .cells import is_blank, label
 from .edges import TOP, TOTAL, Kinds
-from .frames import as_text, plain
-from .numbers import clean_numbers, read_numbers
+from .frames import as_objects, as_text, plain
+from .numbers import clean_numbers, read_numbers, shown_mark
 from .rows import Row
 
 _ROUNDING = 1e-3  # of a total: what rounding its terms for display may leave
@@ -66,8 +66,7 @@ def _row(cells: pd.DataFrame, place: int) -> Row:
 
 
 def _rows(cells: pd.DataFrame) -> list[Row]:
-    columns = (plain(column) for _, column in cells.items())
-    lists = (column.astype(object).where(column.notna(), None).tolist() for column in columns)
+    lists = (as_objects(column) for _, column in cells.items())
     return [Row(number, list(row)) for number, *row in zip(cells.index, *lists, strict=True)]
 
 
@@ -155,8 +154,9 @@ class _Table:
 def _readings(column: pd.Series, order: np.ndarray) -> list[np.ndarray]:
     """The column's numbers in this order, with 0 for any other cell, under each possible decimal mark."""
     column = plain(column)
-    marks = read_numbers(column.iloc[: TOP // 10]).marks()
-    if marks == {"."} and (numbers := clean_numbers(column)) is not None:
+    mark = shown_mark(column)
+    numbers = clean_numbers(column, mark=mark or ".")
+    if numbers is not None and (mark or as_text(column) is None or not (numbers % 1 > 0).any()):
         both = [numbers]
     else:
         readings = read_numbers(column)

@@ -15,8 +15,17 @@ from .._core.errors import notify
 from .._core.names import advice, fold, option, quote
 from .cells import GAPS, label
 from .dates import DAY_ZERO, form_of, has_short_year, read_dates
-from .frames import as_text, plain
-from .numbers import SAMPLE, Readings, clean_numbers, holds_labels, holds_many_words, read_numbers, unit_of
+from .frames import as_objects, as_text, plain
+from .numbers import (
+    SAMPLE,
+    Readings,
+    clean_numbers,
+    holds_labels,
+    holds_many_words,
+    read_numbers,
+    shown_mark,
+    unit_of,
+)
 from .settings import ReadOptions
 from .written import Writing
 
@@ -77,10 +86,11 @@ class Table:
             return self._dates(name, column)
         if kind == "category" or (kind is None and isinstance(self.cells[name].dtype, pd.CategoricalDtype)):
             return self._labels(column)
-        numbers = clean_numbers(column, self._declared_gaps, room)
-        if numbers is not None and self._has_decimal_point(name, column):
+        mark = self._given_mark(name) or shown_mark(column, self._declared_gaps)
+        numbers = clean_numbers(column, self._declared_gaps, room, mark or ".")
+        if numbers is not None and (mark or self._has_decimal_point(name, column)):
             is_whole = not any((np.floor(part) < part).any() for part in (numbers[:SAMPLE], numbers))
-            mark, unit = "" if is_whole else ".", ""
+            mark, unit = mark or ("" if is_whole else "."), ""
         elif kind is None and holds_many_words(column):
             return self._labels(column)
         else:
@@ -93,7 +103,9 @@ class Table:
             self._refuse(name, np.isnan(numbers) & ~readings.gap, "has another decimal mark than its column")
             self._refuse(name, np.isinf(numbers), f"is infinite: correct it, or use {option('missing')}")
         self._record(name, column, numbers, mark, unit)
-        if kind is None and any(_ZERO_PADDED.fullmatch(str(cell)) for cell in column.iloc[:SAMPLE]):
+        if kind is None and any(
+            _ZERO_PADDED.fullmatch(str(cell)) for cell in as_objects(column.iloc[:SAMPLE])
+        ):
             notify(
                 f"read {quote(name)} as numbers, though leading zeros suggest codes ({option('categorical')})"
             )
@@ -160,12 +172,8 @@ class Table:
         return self.options.decimal or self.found.get(name, Writing()).mark
 
     def _has_decimal_point(self, name: str, column: pd.Series) -> bool:
-        """Whether bare numbers are sure to mean what they do in Python, as `_decimal_mark` would find."""
-        if as_text(column) is None:
-            return True
-        if given := self._given_mark(name):
-            return given == "."
-        if read_numbers(column.iloc[:SAMPLE], self._declared_gaps).marks():
+        """Whether bare numbers that show no mark read as in Python, which `_decimal_mark` would find too."""
+        if (text := as_text(column)) is None or not pc.any(pc.match_substring(text, ".")).as_py():
             return True
         return (
             self.delimiter in _POINT_BY_DEFAULT and self._remembered(name).mark != "," and self._lacks_commas

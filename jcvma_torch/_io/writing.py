@@ -25,7 +25,7 @@ import pyarrow.compute as pc
 from .._core.files import atomic_path
 from .._core.names import harmless, quote
 from .cells import is_number
-from .frames import as_text
+from .frames import as_objects, as_text
 from .values import Table
 
 _FORMULA = re.compile(r"\s*[=+\-@]")
@@ -71,7 +71,7 @@ def for_sheet(table: Table, categories: Collection[str]) -> pd.DataFrame:
     reader, cells = replace(table, options=options, found=dict(table.found)), table.cells.copy(deep=False)
     for name in (name for name in table.names if as_text(table.cells[name]) is not None):
         with warnings.catch_warnings(action="ignore"), suppress(ValueError):  # what cannot be read stays text
-            numbers, texts = reader.values({name: "number"})[name].to_numpy(), _objects(cells[name])
+            numbers, texts = reader.values({name: "number"})[name].to_numpy(), as_objects(cells[name])
             form = _WHOLE_NUMBER if name in categories else _BARE_NUMBER
             if all(_fits_cell(texts[place], form) for place in np.flatnonzero(~np.isnan(numbers))):
                 cells[name] = np.where(np.isnan(numbers), np.array(texts, dtype=object), numbers)
@@ -85,15 +85,6 @@ def _fits_cell(text: str, form: re.Pattern[str]) -> bool:
     )
 
 
-def _objects(column: pd.Series) -> list[Any]:
-    if isinstance(column.dtype, pd.ArrowDtype):
-        array = column.array.__arrow_array__()
-        if pa.types.is_float32(array.type):  # by way of its shortest text, or 0.1 would gain digits
-            array = array.cast(pa.string()).cast(pa.float64())
-        return array.to_pylist()
-    return column.astype(object).where(column.notna(), None).tolist()
-
-
 def _as_text(cell: Any) -> Any:
     if not isinstance(cell, str):
         return None if isinstance(cell, float) and math.isnan(cell) else cell
@@ -105,7 +96,7 @@ def _csv(frames: Iterable[pd.DataFrame]) -> Iterator[str]:
     def cells(column: pd.Series) -> Iterable[Any]:
         text = as_text(column)
         is_safe = text is not None and not pc.any(pc.match_substring_regex(text, _NEEDS_CARE)).as_py()
-        return _objects(column) if is_safe else map(_as_text, _objects(column))
+        return as_objects(column) if is_safe else map(_as_text, as_objects(column))
 
     for place, frame in enumerate(frames):
         writer = csv.writer(lines := io.StringIO(), lineterminator="\n")
@@ -156,7 +147,7 @@ def _write_workbook(path: Path, frames: Iterator[pd.DataFrame]) -> None:
         for place, frame in enumerate(frames):
             if (rows := rows + len(frame)) > _SHEET_ROWS:
                 raise ValueError(f"a sheet holds at most {_SHEET_ROWS:,} rows: write CSV or Parquet")
-            columns = (_objects(column) for _, column in frame.items())
+            columns = (as_objects(column) for _, column in frame.items())
             for row in chain([] if place else [frame.columns], zip(*columns, strict=True)):
                 sheet.append([stored(value) for value in row])
     finally:

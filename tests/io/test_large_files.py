@@ -106,16 +106,21 @@ def test_arrow_reads_numbers_as_the_careful_reader_does(cells):
 
 @given(
     st.lists(
-        st.lists(st.sampled_from(["1.234", "2.5", "7", "", "1,234", "0,5", "-999"]), min_size=2, max_size=2),
+        st.lists(
+            st.sampled_from(["1.234", "2.5", "7", "", "1,234", "0,5", "-999", "-999,0", "2.000", ","]),
+            min_size=2,
+            max_size=2,
+        ),
         min_size=1,
         max_size=3,
     ),
     st.sampled_from([",", ";", None]),
 )
-def test_the_short_cut_to_numbers_changes_no_decision(rows, delimiter):
+@pytest.mark.parametrize("options", [ReadOptions(), ReadOptions(missing=("-999",)), ReadOptions(decimal=",")])
+def test_the_short_cut_to_numbers_changes_no_decision(options, rows, delimiter):
     def read():
         cells = pd.DataFrame(rows, columns=["a", "b"], dtype=object)
-        return values.Table(cells, ReadOptions(missing=("-999",)), delimiter).values({"a": None, "b": None})
+        return values.Table(cells, options, delimiter).values({"a": None, "b": None})
 
     fast = outcome(read)
     with pytest.MonkeyPatch.context() as patch:
