@@ -141,3 +141,19 @@ def test_a_parameter_as_penalty_is_trained_with_its_module():
 def test_bad_penalties(penalty, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jt.jcvma(*simulated(), penalty=penalty)
+
+
+def test_responses_that_are_tied_but_for_their_last_digits():
+    rng = np.random.default_rng(98)
+    X = rng.normal(size=(6, 30))[rng.integers(0, 6, 60)]
+    y = (X[:, 0] + rng.normal(size=60)).round().clip(0, 1) + 1e-9 * X[:, 0]
+    for tau in (0.1, 0.5, 0.9):
+        assert_optimal(X, y, tau, 1, 1000.0)
+
+
+@pytest.mark.parametrize("penalty", [1e-6, 10.0, 1e4])
+def test_many_zeros_under_smooth_columns(penalty):
+    """Rows that lie on the fit are then nearly dependent."""
+    rng = np.random.default_rng(0)
+    X = np.cos(np.pi * rng.random((150, 1)) * np.arange(1, 21))
+    assert_optimal(X, (X[:, 0] + rng.normal(size=150) - 1).clip(0), 0.1, 1, penalty)

@@ -26,11 +26,12 @@ NAMES = ("even width", "varying width", "varying width and skew", "rounded to us
 COSINES = 4
 # This share of the mean error is added to each error before its logarithm is taken. That flattens the
 # fitted spread, which the factor undoes.
-FLOOR, STEEPER = 0.3, 1.25
+FLOOR, STEEPER = 0.1, 1.1
 START_VARIANCE, STEPS, DOUBT = 0.005, 4, 0.3
+COLUMN_STEPS, COLUMN_DOUBT = 2, 1.0
 # The columns' curves join the model of the spread only if there are at most this many terms in all.
 MAX_TERMS = 150
-SKEW_PENALTY = 10.0
+SKEW_PENALTY = 3.0
 # The target has usual values if two rows tie this often. They are looked for among so many quantiles.
 TIED_SHARE, USUAL_VALUES = 0.03, 129
 
@@ -47,7 +48,7 @@ class Shapes:
     spread: Tensor  # (1 + signs + terms): the logarithm of the errors' size
     limits: Tensor  # (2,): of that logarithm
     distances: Tensor  # (T, 2): of each level, in the target's units and in units of the width
-    skew: Tensor  # (T, 1 + signs): the latter as a function of the signs
+    skew: Tensor  # (T, 1 + signs + COSINES): the latter as a function of the `_skew_terms`
     usual_values: Tensor  # rising; empty unless the target has many ties
 
     @cached_property
@@ -73,6 +74,12 @@ class Shapes:
         wide = self.transform._replace(low=-torch.inf, high=torch.inf)
         return ((wide.back(blend + step) - wide.back(blend - step)) / 2).clamp(min=1e-100)
 
+    def _skew_terms(self, signs: Tensor, log_spread: Tensor) -> Tensor:
+        """The signs, and cosines of the spread, by which a level can follow it more or less than in step."""
+        low, high = self.limits
+        position = ((log_spread - low) / (high - low).clamp(min=1e-9)).clamp(0, 1)
+        return torch.cat([signs, 2 * (high - low).clamp(max=1) * self._spline._waves(position[:, None])], 1)
+
     def _candidates(self, middles: Tensor, width: Tensor, skewed: Tensor) -> Tensor:
         """`(T, names * members, n)`, given the `skewed` distances `(T, n)`."""
         even, varying = self.distances.T[..., None]
@@ -87,8 +94,9 @@ class Shapes:
         """The candidates and the width `(n,)`, from the members' predictions `(members, n)`."""
         blend, signs = self._signs(middles)
         design = torch.cat([signs, terms[:, : len(self.spread) - 1 - signs.shape[1]]], 1)
-        width = self._width(blend, apply(design, self.spread))
-        return self._candidates(middles, width, apply(signs, self.skew)), width
+        log_spread = apply(design, self.spread)
+        width, skewed = self._width(blend, log_spread), apply(self._skew_terms(signs, log_spread), self.skew)
+        return self._candidates(middles, width, skewed), width
 
     @classmethod
     def fit(cls, sample: Sample, transform: Transform, middles: Tensor) -> tuple[Self, Tensor, Tensor, bool]:
@@ -110,6 +118,7 @@ class Shapes:
         # One number for each level needs no folds of its own: the calibration, which has them, overrides it.
         both = torch.stack([residual, residual / width])
         plain = regress(signs[:, :0], both, options.tau, options.p, sample_weight=weight)
+        signs = shapes._skew_terms(signs, held_out)
         given: dict[str, Any] = {"candidates": [range(signs.shape[1])], "folds": sample.later_labels}
         skew = cross_validate(
             signs, both[1], weight, replace(options, **given, penalty=SKEW_PENALTY), CandidatesResult
@@ -132,7 +141,7 @@ class Shapes:
             "positions": (1, KNOTS),
             "limits": (2,),
         }
-        shapes |= {"distances": (levels, 2), "skew": (levels, COSINES + 2)}
+        shapes |= {"distances": (levels, 2), "skew": (levels, 2 * COSINES + 2)}
         shapes |= dict.fromkeys(["blend", "spread", "usual_values"], (None,))
         fields = {name: tensor(entry, name, *shape) for name, shape in shapes.items()}
         return cls(
@@ -146,12 +155,16 @@ def _fit_spread(sample: Sample, signs: Tensor, log_error: Tensor) -> tuple[Tenso
     count = len(kind) if len(kind) <= MAX_TERMS else sample.basis.plain
     design = torch.cat([signs.to(sample.rows.terms.dtype), sample.rows.terms[sample.tested, :count]], 1)
     group = torch.cat([torch.zeros(signs.shape[1], dtype=torch.int64), 1 + kind[:count]])
+    column = torch.cat([group[: signs.shape[1]], 1 + sample.layout.part[:count]])
     variance = torch.where(group > 1 + Kind.CATEGORY, 0.25, 1).double() * START_VARIANCE
     coefs: list[Tensor] = []
     for weight in weights:
         rows = weight.nonzero()[:, 0]
         moments = Moments.of(design.__getitem__, rows, log_error[rows], weight[rows])
-        variance = variance if coefs else moments.tuned(variance, group, STEPS, DOUBT)
+        if not coefs:
+            variance = moments.tuned(
+                moments.tuned(variance, group, STEPS, DOUBT), column, COLUMN_STEPS, COLUMN_DOUBT
+            )
         coefs.append(moments.coef(variance))
     by_fold = apply(design, torch.stack(coefs[1:]))
     return coefs[0], by_fold.gather(0, sample.later_labels[None])[0]
