@@ -72,7 +72,7 @@ def _ahead(model: "TableModel", steps: int) -> "Table":
         raise ValueError("--ahead needs a model that was fitted with --time; give this one a FILE of rows")
     time = model.settings["time"]
     if model.encoding.names:
-        wanted = listing([time, *model.settings["series"], *model.encoding.names], most=50)
+        wanted = listing(model.used_columns, most=50)
         raise ValueError(
             f"the model has predictors, which --ahead cannot know: give a FILE with the columns "
             f"{wanted}, or fit again without the predictors (--drop)"

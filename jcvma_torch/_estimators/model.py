@@ -57,6 +57,10 @@ class TableModel:
     def levels(self) -> list[float]:
         return np.ravel(self.settings["tau"]).tolist()
 
+    @property
+    def used_columns(self) -> list[str]:
+        return self.encoding.names
+
     def shaped(self, by_level: np.ndarray) -> Any:
         """(T, ...) as users get it: without the first axis if `tau` was a single number."""
         return by_level if isinstance(self.settings["tau"], list) else by_level[0]

@@ -71,7 +71,7 @@ def title(model: TableModel, method: str) -> str:
     return (
         f"{method} for the {levels} {loss_name(model.settings['p'])}{'s' * (len(model.levels) > 1)}"
         + (f" of {shorten(model.target, _NAME_LENGTH)}" if model.target else "")
-        + f": {count(model.rows, 'row')}, {count(len(model.encoding.columns), 'column')}, "
+        + f": {count(model.rows, 'row')}, {count(len(model.used_columns), 'column')}, "
         + count(model.weights.shape[1], "candidate")
         + ("" if model.converged.all() else "\nA solver did not converge: the fit may not be optimal.")
         + (model.caution and "\n\n" + textwrap.fill(model.caution, 100, break_on_hyphens=False))

@@ -51,7 +51,7 @@ def weights(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
 def cv_loss(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
     """Each candidate's CV loss as a point, filled if it has weight, and the average's as a line."""
     fitted, ax = _fitted(model), bare_axes(ax)
-    places = np.arange(len(fitted.candidates))
+    places = np.arange(fitted.weights.shape[1])
     for place, (level, (color, marker, _)) in enumerate(styled(fitted.levels)):
         losses, used = fitted.candidate_cv_loss[place], fitted.weights[place] > 0
         names = ["Candidate without weight", "Candidate with weight", "Average"]

@@ -16,7 +16,7 @@ from .._estimators.dated.panel import key_label
 from .._estimators.model import shorten
 from .figures import bare_axes
 
-MOST_SERIES = 4
+_MOST_SERIES = 4
 _SHOWN_SPANS = 2.5  # times the steps that were forecast again, so that those stay readable
 _LEAST_SHOWN = 120
 
@@ -24,7 +24,7 @@ _LEAST_SHOWN = 120
 def history(model: DatedModel, training: Training, forecasts: Forecasts, figure: Figure) -> None:
     """A panel for each of the largest series. The predictors ahead stay at their recent means."""
     panel, place = forecasts.panel, {key: number for number, key in enumerate(forecasts.panel.keys)}
-    largest = np.argsort(-model.history[0], kind="stable")[:MOST_SERIES]
+    largest = np.argsort(-model.history[0], kind="stable")[:_MOST_SERIES]
     figure.set_figheight(max(3.9, 0.6 + 2.2 * len(largest)))
     past = forecasts.by_row(forecasts.average)
     shown = max(_LEAST_SHOWN, int(_SHOWN_SPANS * model.settings["cv"] * model.horizon))

@@ -79,6 +79,10 @@ class DatedModel(TableModel):
     def candidate_labels(self) -> list[str]:
         return [", ".join(traits) for traits in TRAITS]
 
+    @property
+    def used_columns(self) -> list[str]:
+        return [self.settings["time"], *self.settings["series"], *self.encoding.names]
+
     def predict(self, table: Table) -> np.ndarray:
         table, time = table.with_gaps(self.settings["missing"]), self.settings["time"]
         times, series = clock_times(table, time, self.zone), self._series(table)

@@ -95,9 +95,10 @@ def _explain_repeats(cells: pd.DataFrame, placed: pd.DataFrame, time: str, by: l
         notify(f"averaged {count(len(repeats), 'pair')} of rows at the same time, as when clocks go back")
         return
     first = int(placed.duplicated().argmax())
+    date = str(placed["time"].iloc[first]).removesuffix(" 00:00:00")
     problem = (
         f"{quote(time)} repeats {count(len(repeats), 'date')}{' within a series' * bool(by)}, first "
-        f"{quote(cells[time].iloc[first])} in {cells.index.name or 'row'} {cells.index[first]}"
+        f"{date} in {cells.index.name or 'row'} {cells.index[first]}"
     )
     if names := _telling_apart(cells.drop(columns=[time, *by]), placed):
         raise ValueError(f"{problem}: name {listing(by + names)} as the series ({option('series')})")

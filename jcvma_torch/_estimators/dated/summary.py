@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..._core.names import count, listing
+from ..._core.names import listing
 from ..summary import by_level, section, title
 from .members import TRAITS
 from .model import DatedModel
@@ -56,9 +56,7 @@ def _on_rows(model: DatedModel) -> str:
 def _on_validation(model: DatedModel) -> str:
     ahead = "1 step" if model.horizon == 1 else f"1 to {model.horizon:,} steps"
     known = ", given their predictors" if model.encoding.names else ""
-    return (
-        f"The last {count(model.scored, 'row')} were forecast {ahead} ahead from earlier rows alone{known}."
-    )
+    return f"Of the latest rows, {model.scored:,} were forecast {ahead} ahead from earlier ones{known}."
 
 
 def _on_gain(model: DatedModel) -> str:

@@ -86,7 +86,7 @@ def test_bagging_spreads_the_weights():
 def test_reported_forecasts_have_seen_no_later_row():
     table = monthly(96).assign(price=np.random.default_rng(1).uniform(1, 2, 96))
     before = fit(table, bounds=(None, None))
-    table.loc[72:, "y"], table.loc[84:, "price"] = np.linspace(-500, 9000, 24), 40.0
+    table.loc[72:, "y"], table.loc[84:, "price"] = np.linspace(-500, 9000, 24), np.linspace(3, 9, 12)
     after = fit(table, bounds=(None, None))
     assert np.isnan(before.oof_prediction_[:48]).all() and np.isfinite(before.oof_prediction_[48:]).all()
     assert_allclose(after.oof_prediction_[:84], before.oof_prediction_[:84], rtol=1e-9)
@@ -154,7 +154,7 @@ def test_bounds_hold_and_rare_sales_have_a_median_of_zero():
     table = monthly(120).assign(y=np.linspace(61, -60, 120))
     assert fit(table[:60]).predict(table[60:]).min() == 0
     assert fit(table[:60], bounds=(-5, None)).predict(table[60:]).min() == -5
-    assert fit(monthly()[:60], bounds=(None, 160)).predict(table[60:]).max() == 160
+    assert fit(monthly()[:48], bounds=(None, 160)).predict(table[60:]).max() == 160
     random = np.random.default_rng(0)
     table["y"] = 4.0 * (random.random(120) < 0.2)
     low, middle, high = fit(table[:108]).predict(table[108:]).mean(0)
