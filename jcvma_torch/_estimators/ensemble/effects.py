@@ -14,6 +14,7 @@ ROWS, ALL_ROWS = 200, 8_000
 MAIN_COLUMNS, CURVE_ROWS, CURVE_POINTS = 6, 40, 15
 # A column is main only if it has this share of the leading column's importance.
 MAIN_SHARE = 0.02
+ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Effects:
             shuffled[1 + column, ..., column] = np.roll(some[..., column], 1, axis=0)
         forecasts = predict(np.concatenate(shuffled)).reshape(-1, 1 + columns, len(some))
         importances = np.abs(forecasts[:, 1:] - forecasts[:, :1]).mean((0, 2))
+        importances[importances < ROUNDING * np.abs(forecasts).max()] = 0
 
         curves, some = [], rows[:CURVE_ROWS]
         for column in np.argsort(-importances, kind="stable")[:MAIN_COLUMNS].tolist():

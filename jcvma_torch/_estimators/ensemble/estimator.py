@@ -1,22 +1,16 @@
 """The ensemble as a scikit-learn regressor."""
 
-import math
 import os
-from functools import partial
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.base import is_regressor
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..._averaging.scoring import Scorer
-from ..._core.config import suggest
-from ..._core.errors import notify
 from ..._core.inputs import check_count
-from ..._core.names import count, distinct, listing
+from ..._core.names import listing
 from ..._core.options import Options
 from ..._encoding.encoding import Encoding
 from ..._encoding.leaks import notify_leaks
@@ -29,16 +23,12 @@ from ..dated.model import DatedModel
 from ..dated.order import date_columns
 from .basis import variables
 from .effects import ROWS
-from .families import FAMILIES
-from .families.outside import name_of, outside
 from .fitting import fit_forecaster
-from .member import Family
 from .model import EnsembleModel, encode, plain_torch
 from .sample import Sample
+from .settings import check_bounds, count_fits, families_of, is_auto, limits_of, notify_of_thin_tails
 from .summary import summarise
 
-# A level needs about this many training rows beyond it, or its forecast is a guess.
-ROWS_BEYOND_A_LEVEL = 2
 PROGRESS_AFTER_SECONDS = 2
 
 
@@ -161,8 +151,8 @@ class JCVMAEnsemble(TableEstimator):
 
     def _settings(self, names: list[str]) -> dict[str, Any]:
         return super()._settings(names) | {
-            "members": "auto" if _is_auto(self.members) else list(_families(self.members)),
-            "bounds": _bounds(self.bounds),
+            "members": "auto" if is_auto(self.members) else list(families_of(self.members)),
+            "bounds": check_bounds(self.bounds),
             "bagging": check_count(self.bagging, "bagging", least=0),
             **dated_settings(self, names),
         }
@@ -187,20 +177,20 @@ class JCVMAEnsemble(TableEstimator):
     def _fit(self, training: Training) -> HeldOut | Forecasts:
         with plain_torch():
             fit = self._fit_undated if training.settings["time"] is None else self._fit_dated
-            return fit(training, _limits(training))
+            return fit(training, limits_of(training))
 
     def _fit_dated(self, training: Training, limits: tuple[float, float]) -> Forecasts:
         with tqdm(
             desc="Fitting", disable=None, delay=PROGRESS_AFTER_SECONDS, leave=False, unit="series"
         ) as bar:
             model, forecasts = fit_dated(training, limits, bar)
-        _notify_of_thin_tails(model.levels, int(np.median(forecasts.panel.rows)))
+        notify_of_thin_tails(model.levels, int(np.median(forecasts.panel.rows)))
         self._adopt(model)
         self.oof_prediction_ = model.shaped(forecasts.by_row(forecasts.average)).T
         return forecasts
 
     def _fit_undated(self, training: Training, limits: tuple[float, float]) -> HeldOut:
-        settings, families = training.settings, _families(self.members)
+        settings, families = training.settings, families_of(self.members)
         encoding = Encoding.learn(training.counted, training.kinds, coded=True)
         encoded = encode(encoding, training.values)
         if training.named:
@@ -211,14 +201,14 @@ class JCVMAEnsemble(TableEstimator):
             "seed": settings["random_state"],
         }
         options = Options.among(settings | given)
-        _notify_of_thin_tails(given["tau"], len(training.counted))
+        notify_of_thin_tails(given["tau"], len(training.counted))
 
         with tqdm(desc="Fitting", disable=None, delay=PROGRESS_AFTER_SECONDS, leave=False, unit="fit") as bar:
             table, is_number = variables(encoding, encoded)
             sample = Sample.of(
                 table, is_number, encoding.names, training.y, training.weight, options, bar.update
             )
-            bar.total = _count_fits(sample, list(families))
+            bar.total = count_fits(sample, list(families))
             forecaster, found = fit_forecaster(sample, list(families.values()), limits)
 
         scorer = Scorer(sample.y, options.tau, options.p, sample.weight).at(sample.tested)
@@ -251,76 +241,3 @@ class JCVMAEnsemble(TableEstimator):
 
 
 JCVMAEnsemble.__module__ = "jcvma_torch"  # the path by which pickles name it
-
-
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
-
-
-def _families(members: Any) -> dict[str, Family]:
-    listed = list(members) if isinstance(members, list | tuple) else [members]
-    if not listed:
-        raise ValueError(f"members must not be empty; {suggest('', ['auto', *FAMILIES])}")
-    found: dict[str, Family] = {}
-    regressors = []
-    for member in listed:
-        if _is_auto(member):
-            found |= FAMILIES
-        elif isinstance(member, str):
-            if member not in FAMILIES:
-                raise ValueError(f"there is no family of members {member!r}; {suggest(member, FAMILIES)}")
-            found[member] = FAMILIES[member]
-        elif isinstance(member, type) or not hasattr(member, "__sklearn_tags__") or not is_regressor(member):
-            raise TypeError(f"a member must be a family's name or a scikit-learn regressor, got {member!r}")
-        else:
-            regressors.append(member)
-    names = distinct(map(name_of, regressors))
-    return found | {
-        name: partial(outside, regressor=each, name=name)
-        for name, each in zip(names, regressors, strict=True)
-    }
-
-
-def _count_fits(sample: Sample, families: list[str]) -> int:
-    """The ridge and additive fits are made together on each scale, and all but nested models use them."""
-    own = sum(name not in ("ridge", "additive") for name in families)
-    return (1 + sample.folds.count) * (own + len(sample.transforms) * (families != ["nested"]))
-
-
-def _bounds(bounds: Any) -> str | list[float | None]:
-    if _is_auto(bounds):
-        return bounds
-    pair = [None, None] if bounds is None else list(bounds) if np.iterable(bounds) else []
-    if len(pair) == 2 and all(each is None or isinstance(each, Real) for each in pair):
-        low, high = (
-            float(end if each is None else each)
-            for each, end in zip(pair, (-math.inf, math.inf), strict=True)
-        )
-        if low < high:
-            return [each if math.isfinite(each) else None for each in (low, high)]
-    raise ValueError(
-        f'bounds must be "auto" or (low, high) with low below high, either may be None; got {bounds!r}'
-    )
-
-
-def _limits(training: Training) -> tuple[float, float]:
-    y, bounds = (
-        training.y if training.weight is None else training.y[training.weight > 0],
-        training.settings["bounds"],
-    )
-    low, high = (0.0 if y.min() >= 0 else None, None) if bounds == "auto" else bounds
-    limits = -math.inf if low is None else low, math.inf if high is None else high
-    if beyond := int(((y < limits[0]) | (y > limits[1])).sum()):
-        notify(
-            f"the target is outside the bounds in {count(beyond, 'row')}; the forecasts keep to the bounds"
-        )
-    return limits
-
-
-def _notify_of_thin_tails(levels: list[float], rows: int) -> None:
-    for tau in levels:
-        if rows < (wanted := round(ROWS_BEYOND_A_LEVEL / min(tau, 1 - tau))):
-            notify(
-                f"{count(rows, 'row')} are too few for the level {tau:g}, which needs about {wanted:,}: "
-                "its forecast will be passed more often than the level says"
-            )

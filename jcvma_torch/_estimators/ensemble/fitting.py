@@ -22,7 +22,7 @@ class Validation(NamedTuple):
 
     candidates: Tensor  # (T, n, M)
     average: Tensor  # (T, n): each row by the weights and the calibration of the other folds
-    linear: Tensor | None  # the same, of the nested models alone
+    linear: Tensor | None  # the same, of the straight candidates alone
     converged: bool
 
 
@@ -66,7 +66,9 @@ def fit_forecaster(
         sample.basis, members, shapes, sample.table[:centres].clone(), weights, shifts, limits
     )
     linear = None
-    if (is_nested := torch.tensor([family == "nested" for family in forecaster.families])).any():
-        linear = _weigh(sample, candidates[..., is_nested], torch.ones_like(width), limits, direct=True)[2]
+    if any(forecaster.straight):
+        linear = _weigh(
+            sample, candidates[..., forecaster.straight], torch.ones_like(width), limits, direct=True
+        )[2]
     converged = converged and settled and all(member.converged for member in members)
     return forecaster, Validation(candidates, average, linear, converged)

@@ -11,7 +11,7 @@ from torch import Tensor
 from .basis import BLOCK_ROWS, Basis, Rows, tensor
 from .families.outside import Outside
 from .member import Member
-from .shapes import Shapes
+from .shapes import NAMES, Shapes
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,20 +27,28 @@ class Forecaster:
     limits: tuple[float, float]
 
     @cached_property
-    def _described(self) -> list[tuple[str, str]]:
+    def _described(self) -> list[tuple[Member, str]]:
         levelled = [(each, label) for each in self.members for label in each.labels]
         names = self.shapes.names if self.shapes else ()
         shaped = [(each, name) for name in names for each in self.members if not each.labels]
-        return [(member.family, f"{member.name}, {label}") for member, label in levelled + shaped]
+        return levelled + shaped
 
     @property
     def families(self) -> list[str]:
         """Each candidate's family."""
-        return [family for family, _ in self._described]
+        return [member.family for member, _ in self._described]
 
     @property
     def labels(self) -> list[str]:
-        return [label for _, label in self._described]
+        return [f"{member.name}, {label}" for member, label in self._described]
+
+    @property
+    def straight(self) -> list[bool]:
+        """Which candidates are straight lines in the columns. The ridge fit stands for the large models."""
+        return [
+            member.name == "nested" or (member.name, label) == ("ridge", NAMES[0])
+            for member, label in self._described
+        ]
 
     @cached_property
     def _centres(self) -> Rows:

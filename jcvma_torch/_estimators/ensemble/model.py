@@ -38,7 +38,7 @@ class EnsembleModel(TableModel):
     SETTINGS = TableModel.SETTINGS | {"members": str | list, "bounds": str | list, "bagging": int}
 
     forecaster: Forecaster
-    linear_loss: np.ndarray | None  # (T,): as `cv_loss`, of the nested models alone
+    linear_loss: np.ndarray | None  # (T,): as `cv_loss`, of the candidates that are straight lines
     explained: Effects | np.ndarray  # until the effects are first asked for, encoded rows to measure them on
 
     def predict(self, table: Table) -> np.ndarray:

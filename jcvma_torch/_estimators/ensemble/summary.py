@@ -15,6 +15,7 @@ from .model import EnsembleModel
 _NAMED_COLUMNS, _PRINTED_COLUMNS = 4, 12
 # A family or a column below this share of the total is not worth a word, nor is a smaller gain.
 _WORTH_A_WORD, _NO_GAIN = 0.05, 0.01
+_ROUNDING = 1e-12  # of the worst candidate's loss
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +35,7 @@ class EnsembleSummary:
             "\n".join(textwrap.fill(sentence, 100) for sentence in self.findings),
             section("CV loss", self.cv_loss, ".6g", keep_zeros=True),
             section("Weight of each family", self.family_weights, ".3f"),
-            section("Mean change in the forecast if a column is shuffled", moves, ".4g"),
+            section("Mean change in the forecast if a column is shuffled", moves, ".6g"),
         ]
         return "\n\n".join([self.title, *filter(None, sections)])
 
@@ -69,8 +70,10 @@ def _on_families(families: dict[str, np.ndarray]) -> str:
 
 
 def _on_gain(model: EnsembleModel) -> str:
-    if model.linear_loss is None or not model.linear_loss.all():
+    if model.linear_loss is None:
         return ""
+    if (model.linear_loss <= _ROUNDING * model.candidate_cv_loss.max(1)).any():
+        return "Straight lines already have no loss on held-out rows."
     gain = 1 - (model.cv_loss / model.linear_loss).mean()
     if gain > _NO_GAIN:
         return f"On held-out rows its loss is {gain:.0%} below that of the linear average."
