@@ -19,6 +19,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import jcvma_torch as jt
+from jcvma_torch._estimators.ensemble.families import kernel
 
 TABLES = Path(__file__).resolve().parents[3] / "shared" / "benchmarks" / "tables.csv"
 LEVELS = np.array([0.1, 0.5, 0.9])
@@ -101,6 +102,7 @@ def lightgbm_tuned(X: pd.DataFrame, y: np.ndarray, new: pd.DataFrame, p: int) ->
             "min_data_in_leaf": least,
             "learning_rate": 0.07,
             "num_threads": 1,
+            "feature_pre_filter": False,
             "verbose": -1,
         }
         stop = [lgb.early_stopping(30, verbose=False)]
@@ -186,7 +188,15 @@ def main() -> None:
     parser.add_argument("--rivals", nargs="*", choices=list(RIVALS), default=list(RIVALS))
     parser.add_argument("--tables", nargs="+", metavar="PACKAGE/NAME", help="default: all")
     parser.add_argument("--whole", action="store_true", help="one split, with no limit on its rows")
+    parser.add_argument(
+        "--in-fold", action="store_true", help="learn the kernels' scales again in every fold"
+    )
     args = parser.parse_args()
+    if args.in_fold:
+        fit = kernel._fit
+        kernel._fit = lambda sample, z, split, start, settings, rough: fit(
+            sample, z, split, start, None, rough
+        )
     rivals = [name for name in args.rivals if args.p in RIVALS[name][2] and find_spec(RIVALS[name][1])]
     listed = pd.read_csv(TABLES).fillna("").set_index("table", drop=False)
     listed = listed.loc[args.tables or listed.index]

@@ -17,7 +17,7 @@ from ..sample import Sample, Split
 from ..transform import Transform
 
 # Steps toward the best penalties: of the ridge fit, of each kind of term, and of each column.
-RIDGE_STEPS, KIND_STEPS, COLUMN_STEPS = 3, 2, 2
+RIDGE_STEPS, KIND_STEPS, COLUMN_STEPS = 3, 2, 3
 # Many numbers are often nearly collinear, as in a spectrum, and their penalty then has far to fall.
 MANY_NUMBERS, FURTHER_STEPS = 60, 5
 COLUMN_DOUBT = 0.5

@@ -12,7 +12,7 @@ from torch import Tensor
 from ...._api.features import distances
 from ..evidence import factor
 
-STEPS, STEP_ROWS = 6, 192
+STEPS, STEP_ROWS = 10, 512
 # The first steps change a logarithm by up to this much, and the last by a third of it.
 STEP_SIZE = 0.5
 # The curvature of the prior that holds each logarithm near its start. The overall scale and the two

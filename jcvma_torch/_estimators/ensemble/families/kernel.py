@@ -84,7 +84,7 @@ def _fit(
     coef = torch.zeros_like(start.coef)
     if len(sample.y) <= EXACT_ROWS:
         terms = pad(scaled_terms(train), (1, 0), value=1.0)
-        tune = learning and len(train) > 2 * distance.STEP_ROWS
+        tune = learning and len(train) > distance.STEP_ROWS
         dual, bumps = _exact(points[train], terms, centred, noise, settings.bumps, rough, tune)
         found, heights, settings = dual @ terms.double(), bumps * dual, settings._replace(bumps=bumps)
     else:
