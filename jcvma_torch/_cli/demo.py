@@ -1,9 +1,10 @@
-"""`jcvma demo`: the method on scikit-learn's bundled diabetes data."""
+"""`jcvma demo`: the method on scikit-learn's bundled diabetes data, and the ensemble on a simulated table."""
 
 import argparse
 
 _TAU = 0.9
 _SPLITS, _TRAINING_ROWS = 200, 100
+_SIMULATED_ROWS = 500
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -12,10 +13,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     import numpy as np
-    from sklearn.datasets import load_diabetes
+    from sklearn.datasets import load_diabetes, make_friedman1
 
     from .._api.functions import jcvma, regress
     from .._core.loss import flexible_loss
+    from .._estimators.ensemble.estimator import JCVMAEnsemble
     from .._estimators.regressor import JCVMARegressor
 
     frame, target = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
@@ -44,4 +46,8 @@ def run(args: argparse.Namespace) -> None:
     for name, loss in losses.items():
         versus = f"{loss.mean() / ours.mean() - 1:+7.1%}, worse than JCVMA in {(loss > ours).sum()} splits"
         print(f"  {name:<14}{loss.mean():7.2f}  {'' if loss is ours else versus}".rstrip())
-    print("\nOn a table of your own: jcvma fit FILE --target COLUMN --cost-under 9 --cost-over 1")
+
+    print("\nWhere effects bend and interact, the ensemble does better. Friedman's (1991) simulated table:\n")
+    X, y = make_friedman1(_SIMULATED_ROWS, noise=1, random_state=args.seed)
+    print(JCVMAEnsemble(_TAU, random_state=args.seed).fit(X, y).summary())
+    print("\nOn a table of your own: jcvma fit FILE --target COLUMN --cost-under 9 --cost-over 1 --ensemble")

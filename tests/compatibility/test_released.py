@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from . import objects, surface
+from . import models, objects, surface
 
 FOLDER = Path(__file__).with_name("version1")
 RELEASED = json.loads((FOLDER / "surface.json").read_text())
@@ -61,3 +61,12 @@ def test_released_pickles_print_and_fit_again(stored):
 def test_an_estimator_pickles_by_its_public_path_with_its_model_as_a_document(stored):
     data = pickle.dumps(stored["regressor"])
     assert b"jcvma_torch._" not in data and b"jcvma-model" in data
+
+
+@pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
+@pytest.mark.parametrize("kind", models.MODELS)
+def test_version_2_model_files_give_the_same_forecasts(kind):
+    folder = FOLDER.with_name("version2")
+    model = type(models.MODELS[kind]).load(folder / f"{kind}.json")
+    with np.load(folder / "forecasts.npz") as expected:
+        np.testing.assert_allclose(model.predict(models.NEW), expected[kind], rtol=1e-9)
