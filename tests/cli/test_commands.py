@@ -234,7 +234,9 @@ def test_demo(jcvma):
     assert "bmi" in out
     ours, largest = (float(re.search(rf"  {name} +([\d.]+)", out)[1]) for name in ("JCVMA", "largest model"))
     assert 5 < ours < largest
-    ensemble, linear = (float(re.search(rf"  {name} +([\d.]+)", out)[1]) for name in ("ensemble", "linear average"))
+    ensemble, linear = (
+        float(re.search(rf"  {name} +([\d.]+)", out)[1]) for name in ("ensemble", "linear average")
+    )
     assert ensemble < 0.7 * linear
 
 

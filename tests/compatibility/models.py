@@ -1,4 +1,4 @@
-"""A small model of each kind. `python -m tests.compatibility.models FOLDER` saves them, to record a release."""
+"""A model of each kind. `python -m tests.compatibility.models FOLDER` records a release with them."""
 
 import sys
 from pathlib import Path
@@ -27,4 +27,6 @@ MODELS = {
 if __name__ == "__main__":
     for kind, model in MODELS.items():
         model.fit(TABLE, y).save(Path(sys.argv[1]) / f"{kind}.json")
-    np.savez(Path(sys.argv[1]) / "forecasts.npz", **{kind: model.predict(NEW) for kind, model in MODELS.items()})
+    np.savez(
+        Path(sys.argv[1]) / "forecasts.npz", **{kind: model.predict(NEW) for kind, model in MODELS.items()}
+    )

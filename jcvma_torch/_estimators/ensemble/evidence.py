@@ -74,14 +74,18 @@ class Moments(NamedTuple):
         left = (total - self.products[-1, :-1] @ slopes).clamp(min=ROUNDINGS * self.rounding * total)
         return left / max(self.observations - 1, 1)
 
+    def freedom(self, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The slopes, and how far the data determine each, from 0 to 1: its degrees of freedom."""
+        lower, slopes = self._solve(variance)
+        return slopes, (1 - torch.cholesky_inverse(lower).diagonal() / variance).clamp(min=1e-9)
+
     def tuned(self, variance: Tensor, group: Tensor, steps: int, doubt: float = 0.0) -> Tensor:
         """Rescale the variances of each group of terms together.
 
         `doubt` counts, in coefficients, for leaving them as they are: a small group says little by itself.
         """
         for _ in range(steps):
-            lower, slopes = self._solve(variance)
-            freedom = (1 - torch.cholesky_inverse(lower).diagonal() / variance).clamp(min=1e-9)
+            slopes, freedom = self.freedom(variance)
             found, expected = (
                 each.new_zeros(1 + int(group.max()) if len(group) else 0).index_add_(0, group, each) + doubt
                 for each in (slopes.square() / variance / self.noise(slopes), freedom)

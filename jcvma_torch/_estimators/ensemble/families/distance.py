@@ -26,6 +26,7 @@ class Settings(NamedTuple):
     scale: Tensor  # for each part, and last for the kernel's `lead`
     bumps: float  # the variance of the kernel, in units of the noise
     terms: float  # the factor on the additive fit's variances
+    centres: int = 0  # how many rows carry a bump; 0 for all
 
 
 def _gradient(points: Tensor, linear: Tensor, z: Tensor, noise: Tensor, bumps: float, rough: bool) -> Tensor:
@@ -51,7 +52,7 @@ def learn(
     start: Settings, inputs: Tensor, part: Tensor, terms: Tensor, z: Tensor, noise: Tensor, rough: bool
 ) -> Settings:
     """From rows in random order, all float32. `terms` are scaled to a variance of 1 for each coefficient."""
-    first = torch.cat([start.scale, torch.tensor(start[1:])]).log().float()
+    first = torch.cat([start.scale, torch.tensor(start[1:3])]).log().float()
     logs, parts = first.clone(), len(start.scale)
     group, n = torch.cat([part, torch.arange(parts, parts + 2)]), len(z)
     mean, square = torch.zeros(2, len(logs))

@@ -21,6 +21,8 @@ from .distance import Settings
 
 # Up to this many rows, each is a centre. On more, the time would grow as their cube, and these many are.
 EXACT_ROWS, CENTRES = 4_000, 1_024
+# A noisy table needs only these many, which shows in their having this many times its degrees of freedom.
+FEW_CENTRES, SPARE = 256, 5
 # The scales are learned from at most this many rows.
 LEARNING_ROWS = 20_000
 # The scales start at this power of the columns' relevance, with length 1. The second number is the `lead`'s.
@@ -81,14 +83,9 @@ def _fit(
     kernel = Kernel(rough, settings.scale[part[:-1]], lead * settings.scale[-1], z[:0])
     points, unit = kernel.points(rows).float(), unit * settings.terms**0.5
 
-    coef = torch.zeros_like(start.coef)
-    if len(sample.y) <= EXACT_ROWS:
-        terms = pad(scaled_terms(train), (1, 0), value=1.0)
-        tune = learning and len(train) > distance.STEP_ROWS
-        dual, bumps = _exact(points[train], terms, centred, noise, settings.bumps, rough, tune)
-        found, heights, settings = dual @ terms.double(), bumps * dual, settings._replace(bumps=bumps)
-    else:
-        centres = points[train[:CENTRES]]
+    def on_centres(count: int, bumps: float) -> tuple[Moments, Tensor, Tensor]:
+        """Nyström's features after the terms: their moments and variances, and the centres' factor."""
+        centres = points[train[:count]]
         upper = centres_factor(centres, rough)
 
         def features(some: Tensor) -> Tensor:
@@ -96,10 +93,29 @@ def _fit(
 
         moments = Moments.of(features, train, centred.double(), weight)
         is_bump = torch.arange(len(used) + len(centres)) >= len(used)
-        variance = torch.where(is_bump, settings.bumps, 1.0).double()
-        solved = moments.coef(moments.tuned(variance, is_bump.long(), 2, DOUBT))
-        found, whitened = solved.split([1 + len(used), len(centres)])
+        return (
+            moments,
+            moments.tuned(torch.where(is_bump, bumps, 1.0).double(), is_bump.long(), 2, DOUBT),
+            upper,
+        )
+
+    if learning and len(sample.y) > EXACT_ROWS:
+        settings = settings._replace(centres=CENTRES)
+    elif learning and len(train) > SPARE * FEW_CENTRES:
+        moments, variance, _ = on_centres(FEW_CENTRES, settings.bumps)
+        if SPARE * moments.freedom(variance)[1][len(used) :].sum() < FEW_CENTRES:
+            settings = settings._replace(centres=FEW_CENTRES)
+
+    coef = torch.zeros_like(start.coef)
+    if settings.centres:
+        moments, variance, upper = on_centres(settings.centres, settings.bumps)
+        found, whitened = moments.coef(variance).split([1 + len(used), len(upper)])
         heights = torch.linalg.solve_triangular(upper.double(), whitened[:, None], upper=True)[:, 0]
+    else:
+        terms = pad(scaled_terms(train), (1, 0), value=1.0)
+        tune = learning and len(train) > distance.STEP_ROWS
+        dual, bumps = _exact(points[train], terms, centred, noise, settings.bumps, rough, tune)
+        found, heights, settings = dual @ terms.double(), bumps * dual, settings._replace(bumps=bumps)
     coef[0], coef[1 + used] = mean + found[0], found[1:] * unit
     return coef, kernel._replace(heights=heights), settings
 
