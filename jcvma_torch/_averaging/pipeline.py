@@ -47,6 +47,7 @@ class _Weighing(NamedTuple):
 
     polytope: Polytope | None
     draws: Tensor | None  # (bags, n)
+    eligible: list[int] | None
 
 
 def _weighing(options: Options, count: int, data: Data) -> _Weighing:
@@ -58,7 +59,7 @@ def _weighing(options: Options, count: int, data: Data) -> _Weighing:
     draws = (
         bag_draws(options.bagging, data.X.shape[-2], options.seed, data.X.device) if options.bagging else None
     )
-    return _Weighing(polytope, draws)
+    return _Weighing(polytope, draws, options.eligible)
 
 
 def _bandwidth(options: Options) -> float:
@@ -95,11 +96,17 @@ def _cross_validate(
     if weighing is not None:
         from .._autograd.weights_layer import optimal_weights
 
-        criterion, (polytope, draws) = tested_rows(problem, rows), weighing
+        criterion, (polytope, draws, eligible) = tested_rows(problem, rows), weighing
         draws = draws if draws is None or rows is None else draws[:, rows]
         weights, fields["converged"] = optimal_weights(
-            predictions, *criterion, problem.engine, polytope, draws
+            predictions if eligible is None else predictions[..., eligible],
+            *criterion,
+            problem.engine,
+            polytope,
+            draws,
         )
+        if eligible is not None:
+            weights = torch.zeros_like(losses).index_copy(1, label.new_tensor(eligible), weights)
         model = average(weights, coef[:, 0])
         # At a smooth minimum the weights' own movement does not change the loss. Bagged ones are not at it.
         fixed = weights.detach() if problem.p == 2 and draws is None else weights
@@ -241,13 +248,13 @@ def fit_weights(data: Data, options: Options, per_level: bool = False, direct: b
     own_axes = data.X.shape[: -2 - per_level]
     axes = broadcast_batches(predictions=own_axes, y=data.y.shape[:-1], sample_weight=data.weight.shape[:-1])
     batch = Batch(axes, options.tau, n * (8 * count + 2 * options.bagging), data.X.device)
-    weighing = _weighing(options, count, data)
+    rules = _weighing(options, count, data)[:2]
     engine = None if data.engine == "diffcp" else _solvers.engine_named(data.engine)
     predictions, y, weight = first_order_only(data.X, data.y, data.weight)
     predictions, y, weight = _without_gaps(predictions, y, weight, per_level)
     inputs = (batch.split(predictions, 2, per_level), batch.split(y, 1), batch.split(weight, 1), batch.tau)
     chunks = [
-        optimal_weights(columns.double(), response.double(), mass, tau, options.p, engine, *weighing, direct)
+        optimal_weights(columns.double(), response.double(), mass, tau, options.p, engine, *rules, direct)
         for columns, response, mass, tau in zip(*inputs, strict=True)
     ]
     weights, converged = (batch.join(parts) for parts in zip(*chunks, strict=True))

@@ -56,8 +56,9 @@ class Options:
     bagging: int = _option(0, lambda value: check_count(value, "bagging", least=0))
     constraints: Constraints | None = _option(None, _check_constraints)
     penalty: float | Tensor | None = _option(None, check_penalty)
-    # Set by the estimators alone: the columns that enter nested candidates together.
+    # Set by the estimators alone: the columns that enter together, and the candidates that may have weight.
     column_groups: Groups | None = _option(None)
+    eligible: list[int] | None = _option(None)
 
     @classmethod
     def among(cls, values: Mapping[str, Any]) -> Self:

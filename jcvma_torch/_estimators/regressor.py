@@ -21,6 +21,8 @@ from .summary import Summary, summarise
 
 # With fewer rows than this for each term, an order that has seen the held-out rows flatters the CV loss.
 ROWS_TO_ORDER_ON_ALL = 20
+# Terms for each row: of the steady candidates, of the largest that may join them, and of its stand-in.
+STEADY_TERMS, MOST_TERMS, STAND_IN_TERMS = 1 / 3, 0.75, 0.5
 
 
 class JCVMARegressor(TableEstimator):
@@ -137,6 +139,8 @@ class JCVMARegressor(TableEstimator):
         if on_train and self.order and settings["candidates"] == "nested":
             given |= {"candidates": "nested", "order": self.order, "order_on": "train"}
             given |= {"column_groups": column_groups(encoding, settings)}
+            rows = len(y) if weight is None else max(float(weight.sum()), int((weight > 0).sum()))
+            given |= {"eligible": _steady_candidates(masks[:, encoding.groups].sum(1), rows)}
         training.release()
         fit = cross_validate(terms, y, weight, Options.among(given), JCVMAResult)
         results = ("weights", "coef", "intercept", "cv_loss", "candidate_cv_loss", "converged")
@@ -173,6 +177,18 @@ class JCVMARegressor(TableEstimator):
 
 
 JCVMARegressor.__module__ = "jcvma_torch"  # the path by which pickles name it
+
+
+def _steady_candidates(terms: np.ndarray, rows: float) -> list[int]:
+    """The nested candidates that may have weight, given their rising numbers of terms.
+
+    Fits with nearly as many terms as rows are wild, and the weights would use many of them to fit the
+    held-out noise. One of them stays, in case most columns do matter.
+    """
+    steady, stand_in = (
+        int(terms.searchsorted(share * rows, "right")) or 1 for share in (STEADY_TERMS, STAND_IN_TERMS)
+    )
+    return sorted({*range(steady), (len(terms) if terms[-1] <= MOST_TERMS * rows else stand_in) - 1})
 
 
 def _importances(training: Training, encoding: Encoding, matrix: np.ndarray, coef: np.ndarray) -> np.ndarray:

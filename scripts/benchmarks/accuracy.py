@@ -47,6 +47,23 @@ def load(row: Any) -> tuple[pd.DataFrame, np.ndarray]:
     return table.set_axis([f"x{place}" for place in range(table.shape[1])], axis="columns"), y
 
 
+def hard_tables() -> dict[str, tuple[pd.DataFrame, np.ndarray]]:
+    """Simulated tables, of the kinds that suit trees."""
+    rng = np.random.default_rng(0)
+    X, noise = rng.uniform(size=(1_200, 6)), rng.normal(size=1_200)
+    a, b, c = X.T[:3]
+    targets = {
+        "steps": 3 * (a > 0.37) * (b > 0.6) + 2 * (c < 0.2) + noise / 2,
+        "noise that jumps in one corner": b + (0.05 + 2 * (a > 0.5) * (c > 0.5)) * noise,
+        "two humps": 4 * (rng.random(len(X)) < a) + 2 * b + noise / 2,
+        "heavy tails": 3 * np.sin(5 * a) + 3 * b * c + rng.standard_t(1.5, len(X)) / 2,
+        "three-way interaction": 2 * np.sign(X[:, :3] - 0.5).prod(1) + noise / 2,
+    }
+    tables = {name: (pd.DataFrame(X).add_prefix("x"), y) for name, y in targets.items()}
+    wine = pd.read_csv(TABLES.parents[1] / "data" / "winequality-red.csv", sep=";").to_numpy()
+    return tables | {"red wine quality": (pd.DataFrame(wine[:, :-1]).add_prefix("x"), wine[:, -1])}
+
+
 def splits(n: int, most: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for seed in range(1 if most > MOST_ROWS else 8 if n < 300 else 4 if n < 1500 else 2):
         rows, size = np.random.RandomState(seed).permutation(n), min(int(0.7 * n), most)
@@ -158,8 +175,7 @@ def geometric(values: Any) -> float:
     return float(np.exp(np.log(values).mean()))
 
 
-def measure(row: Any, rivals: list[str], p: int, most: int) -> dict[str, float]:
-    X, y = load(row)
+def measure(X: pd.DataFrame, y: np.ndarray, rivals: list[str], p: int, most: int) -> dict[str, float]:
     found: dict[str, list[Any]] = {}
     for train, test in splits(len(y), most):
         start = time.process_time()
@@ -191,6 +207,7 @@ def main() -> None:
     parser.add_argument(
         "--in-fold", action="store_true", help="learn the kernels' scales again in every fold"
     )
+    parser.add_argument("--hard", action="store_true", help="in place of the list, tables that suit trees")
     args = parser.parse_args()
     if args.in_fold:
         fit = kernel._fit
@@ -204,14 +221,15 @@ def main() -> None:
         warnings.simplefilter("ignore", category)
     torch.set_num_threads(1)
     jt.JCVMAEnsemble(p=args.p).fit(np.eye(20), np.arange(20))  # imports and compiles
+    tables = hard_tables() if args.hard else {row.table: load(row) for row in listed.itertuples()}
     with threadpool_limits(1):
         results = [
-            measure(row, rivals, args.p, 10**9 if args.whole else MOST_ROWS) for row in listed.itertuples()
+            measure(*each, rivals, args.p, 10**9 if args.whole else MOST_ROWS) for each in tables.values()
         ]
 
-    found = pd.DataFrame(results, listed.index)
+    found = pd.DataFrame(results, list(tables))
     ratios = pd.DataFrame({name: found["ensemble"] / found[name] for name in rivals}, found.index)
-    if args.p == 1 and not args.whole:
+    if args.p == 1 and not (args.whole or args.hard):
         ratios["best recorded"] = found["ensemble"] / listed[PEERS].min(axis="columns")
     if "lightgbm_tuned" in rivals:
         ratios["time, lightgbm_tuned"] = found["ensemble seconds"] / found["lightgbm_tuned seconds"]

@@ -40,16 +40,16 @@ def test_batches_levels_and_gradients():
 
 
 @ignore_rank
-@pytest.mark.parametrize("columns", [10, 200])
+@pytest.mark.parametrize("columns", [10, 50, 200])
 def test_the_estimators_cv_loss_is_honest_on_pure_noise(columns):
     rng = np.random.default_rng(0)
     claimed, found = [], []
-    for _ in range(12):
+    for _ in range(30):
         X, y = rng.standard_normal((2050, columns)), rng.standard_normal(2050)
         model = jt.JCVMARegressor(tau=0.9).fit(X[:50], y[:50])
         claimed.append(model.cv_loss_)
         found.append(oracles.loss(y[50:] - model.predict(X[50:]), 0.9, 1))
-    assert np.mean(found) < 0.21 and np.mean(claimed) > 0.8 * np.mean(found)
+    assert np.mean(found) < 0.2 and np.mean(claimed) > 0.85 * np.mean(found)
 
 
 def test_the_estimator_orders_on_all_rows_when_it_has_twenty_for_each_term(shops):
@@ -64,3 +64,9 @@ def test_the_estimator_orders_on_all_rows_when_it_has_twenty_for_each_term(shops
     with pytest.warns(jt.TableWarning):
         model = jt.JCVMARegressor(order_on="train", always="noise").fit(*shops)
     assert model.candidates_ == [["noise"], ["noise", "price"], ["noise", "price", "region"]]
+
+
+def test_few_rows_can_still_use_every_column():
+    X = np.random.default_rng(0).standard_normal((130, 20))
+    model = jt.JCVMARegressor().fit(X[:30], X[:30].sum(1))
+    np.testing.assert_allclose(model.predict(X[30:]), X[30:].sum(1), atol=1e-9)
