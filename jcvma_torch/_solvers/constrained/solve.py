@@ -36,25 +36,25 @@ def _solve(problem: WeightsProblem, engine: Engine, polytope: Polytope) -> tuple
     scale, overstepped = error_scale(problem, best, weights), torch.zeros_like(best[:, 0], dtype=torch.bool)
     converged = scale[:, 0].isnan()  # nothing betters a perfect fit
     for _ in range(MAX_FRAMES):
-        todo = (~converged).nonzero()[:, 0]
-        if len(todo) == 0:
+        unsolved = (~converged).nonzero()[:, 0]
+        if len(unsolved) == 0:
             break
-        part = WeightsProblem._make((*(field[todo] for field in problem[:4]), problem.p))
-        frame = frame_at(part, rows, best[todo], weights[todo], scale[todo])
+        part = WeightsProblem._make((*(field[unsolved] for field in problem[:4]), problem.p))
+        frame = frame_at(part, rows, best[unsolved], weights[unsolved], scale[unsolved])
         if problem.p == 1:
-            coef, interpolated[todo], proven = solve_quantile(frame, engine, limit, overstepped[todo])
+            coef, interpolated[unsolved], proven = solve_quantile(frame, engine, limit, overstepped[unsolved])
         else:
             coef, proven = solve_expectile(frame, limit)
-        found = weights[todo] + frame.moves(coef)
+        found = weights[unsolved] + frame.moves(coef)
         least = NEGLIGIBLE_WEIGHT * torch.ones_like(found).scatter_(1, frame.order[:, :-1], frame.unit)
         # A move leaves rounding in proportion to the weight that it started from.
-        found = torch.where(found < torch.maximum(least, NEGLIGIBLE_WEIGHT * weights[todo]), 0, found)
+        found = torch.where(found < torch.maximum(least, NEGLIGIBLE_WEIGHT * weights[unsolved]), 0, found)
         found = found / found.sum(1, keepdim=True)
         feasible = (found @ rows.T).amax(1) <= FEASIBILITY
-        weights[todo] = found = torch.where(feasible[:, None], found, weights[todo])
+        weights[unsolved] = found = torch.where(feasible[:, None], found, weights[unsolved])
 
-        before, after = scale[todo], error_scale(part, best[todo], found)
+        before, after = scale[unsolved], error_scale(part, best[unsolved], found)
         near = ~((FAR * after < before) | (FAR * before < after))[:, 0]
-        converged[todo], overstepped[todo] = proven & near & feasible, ~feasible
-        scale[todo] = torch.where(after.isnan(), before, after)
+        converged[unsolved], overstepped[unsolved] = proven & near & feasible, ~feasible
+        scale[unsolved] = torch.where(after.isnan(), before, after)
     return weights, interpolated, converged
