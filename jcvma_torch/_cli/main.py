@@ -1,7 +1,9 @@
 """Parse the command line, run one subcommand, and turn its errors and warnings into single lines."""
 
 import argparse
+import atexit
 import difflib
+import gc
 import io
 import os
 import sys
@@ -25,6 +27,7 @@ COMMANDS = {
     "train": "cross-fit a network from a config file",
 }
 _INTERRUPTED, _BROKEN_PIPE, _TERMINATED = 130, 141, 143  # as a shell reports these signals
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,6 +37,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Without `argv` this is the process's own command, and may tune the interpreter for it."""
+    if argv is None:
+        _collect_seldom()
     args = _parse(list(sys.argv[1:] if argv is None else argv))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column name must not crash a narrow terminal
@@ -60,6 +66,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         IN_COMMAND.reset(speaking)
     return 0
+
+
+def _collect_seldom() -> None:
+    """Imports make a million objects that live to the end. Searching them for cycles takes over a second."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # so the last collections, at exit, pass over them too
 
 
 def _parse(arguments: list[str]) -> argparse.Namespace:

@@ -178,7 +178,7 @@ def column_order(
     X, y = as_tensor(X, "X").detach(), as_tensor(y, "y").detach()
     weight = as_tensor(torch.ones_like(y) if sample_weight is None else sample_weight, "weight").detach()
     (n, K), precision = X.shape[-2:], roundings(X, single)
-    batch = torch.broadcast_shapes(X.shape[:-2], y.shape[:-1], weight.shape[:-1])
+    batch = np.broadcast_shapes(X.shape[:-2], y.shape[:-1], weight.shape[:-1])  # torch's would import SymPy
     if K == 0:
         return torch.zeros(*batch, 0, dtype=torch.int64, device=X.device)
     chunk = chunk_size(n * K, X.device, cpu_share=16)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import caching, codegen, compiler, event
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 from ...problem import CompileError
 
@@ -50,7 +51,8 @@ class _LinkOnlyCompiler(compiler.Compiler):
 
 # Numba optimises and assembles each function with all its callees, at every level of the call tree,
 # which more than doubles the first compile. Avoiding that takes its internals, so only on known versions.
-if numba.version_info.short <= (0, 68):
+_KNOWN_VERSION = numba.version_info.short <= (0, 68)
+if _KNOWN_VERSION:
     _INTERNAL["pipeline_class"] = _LinkOnlyCompiler
 
 # Numba notices a change only in the file of a cached function, not in the files of its callees.
@@ -68,7 +70,11 @@ class _ForgivingCache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            if not _KNOWN_VERSION:
+                return super().load_overload(sig, target_context)
+            # Numba's own method first imports all that it can compile, which takes half a second.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # a damaged pickle can raise anything
             with suppress(OSError):
                 self.flush()  # saving reads the index too
