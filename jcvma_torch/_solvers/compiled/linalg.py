@@ -17,6 +17,8 @@ Ints = NDArray[np.int64]
 
 # Rows to take at a time when each is read more than once, so that they stay in the cache.
 ROW_BLOCK = 512
+# From this many columns, a square matrix no longer fits the nearest cache.
+WIDE = 64
 # A Cholesky pivot below this share of its diagonal entry is rounding, and is raised to it.
 PIVOT_FLOOR = 1e-13
 
@@ -159,7 +161,7 @@ def project_from(matrix: Floats, count: int, vector: Floats, start: int, length:
 @inlined
 def add_outer(matrix: Floats, count: int, factor: float, left: Floats, right: Floats) -> None:
     """`matrix += factor * outer(left, right)`, for a square matrix."""
-    if count > 8 * WIDTH:  # it no longer fits the nearest cache, and is faster in the order of memory
+    if count >= WIDE:  # then it is faster in the order of memory
         for j in range(count):
             add_scaled(matrix[j], factor * left[j], right, count, matrix[j])
         return

@@ -5,14 +5,13 @@ it has weight 0 and holds the fit in place for no reason, so it is released at n
 covers a cold start, a new column, and a row that a fold leaves out.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..problem import FRESH_PIVOTS, PIVOT_TOLERANCE, SLOPE_TOLERANCE
+from ..problem import PIVOT_TOLERANCE
 from .linalg import Floats, Ints, add_outer, add_scaled, combine, find_crossings, padded_zeros
-from .runtime.jit import inlined, kernel
+from .runtime.jit import inlined
 from .runtime.lanes import WIDTH, load, repeat, store
 from .scratch import Scratch
 from .selection import select
@@ -76,7 +75,7 @@ def price_edges(vertex: Vertex, k: int, duals: Floats, squared_lengths: Floats) 
 
 
 @inlined
-def _choose_leaving_slot(vertex: Vertex, k: int, duals: Floats, squared_lengths: Floats, flat: float) -> int:
+def choose_leaving_slot(vertex: Vertex, k: int, duals: Floats, squared_lengths: Floats, flat: float) -> int:
     """The slot with the steepest edge; failing that a free slot; -1 at the optimum."""
     chosen, steepest = -1, flat * flat
     for slot in range(k):
@@ -166,45 +165,40 @@ def exchange(vertex: Vertex, k: int, slot: int, scratch: Scratch) -> None:
         vertex.inverse[j, slot] = edge[j] * scale
 
 
-@kernel
-def pivot(
-    rows: Rows, n: int, vertex: Vertex, k: int, mass: float, limit: int, scratch: Scratch
-) -> tuple[bool, int]:
-    """Walk down edges. Returns whether the vertex is optimal for these rows, and the number of pivots.
+@inlined
+def follow_edge(
+    rows: Rows,
+    n: int,
+    vertex: Vertex,
+    k: int,
+    slot: int,
+    dual: float,
+    length: float,
+    flat: float,
+    scratch: Scratch,
+) -> int:
+    """Go down the slot's edge, which is in `scratch.direction`, and give the slot to the row where that ends.
 
-    `mass` is the sample's total weight, which sets the size of rounding in the gradient.
+    Returns that row, or -1 if the loss falls for ever. The caller must then update the edges.
     """
-    duals, squared_lengths, direction = scratch.short, scratch.other, scratch.direction
-    flat = SLOPE_TOLERANCE * mass
-    pivots = 0
-    while not scratch.stop[0]:
-        price_edges(vertex, k, duals, squared_lengths)
-        slot = _choose_leaving_slot(vertex, k, duals, squared_lengths, flat)
-        if slot < 0:
-            return True, pivots
-        if pivots >= min(limit, FRESH_PIVOTS * (k + 5)):
-            break
-        weight, length = vertex.weight[slot], math.sqrt(squared_lengths[slot])
-        sign = 1.0 if duals[slot] > 0.5 * weight else -1.0
-        descent = max(duals[slot] - weight, -duals[slot]) - 0.5 * flat * length
-        for j in range(k):
-            direction[j] = sign * vertex.inverse[j, slot]
-        combine(rows.q, k, direction, n, scratch.change)
+    weight, direction = vertex.weight[slot], scratch.direction
+    sign = 1.0 if dual > 0.5 * weight else -1.0
+    descent = max(dual - weight, -dual) - 0.5 * flat * length
+    for j in range(k):
+        direction[j] *= sign
+    combine(rows.q, k, direction, n, scratch.change)
 
-        step, count = search_line(rows, n, descent, length, vertex.spacing, scratch)
-        if count == 0:
-            break
-        add_scaled(vertex.coef, step, direction, k, vertex.coef)
-        add_scaled(rows.residual, -step, scratch.change, n, rows.residual)
-        entering = _pass_rows(rows, vertex.gradient, k, step, count, scratch)
+    step, count = search_line(rows, n, descent, length, vertex.spacing, scratch)
+    if count == 0:
+        return -1
+    add_scaled(vertex.coef, step, direction, k, vertex.coef)
+    add_scaled(rows.residual, -step, scratch.change, n, rows.residual)
+    entering = _pass_rows(rows, vertex.gradient, k, step, count, scratch)
 
-        if weight > 0.0:
-            rows.pull[vertex.place[slot]] = -sign * weight
-            _add_row(vertex.gradient, -max(sign, 0.0) * weight, rows.q, k, vertex.place[slot])
-        _add_row(vertex.gradient, max(-rows.pull[entering], 0.0), rows.q, k, entering)
-        vertex.row[slot], vertex.place[slot] = rows.origin[entering], entering
-        vertex.weight[slot], rows.pull[entering] = abs(rows.pull[entering]), 0.0
-        express_row(vertex, k, rows.q, entering, scratch)
-        exchange(vertex, k, slot, scratch)
-        pivots += 1
-    return False, pivots
+    if weight > 0.0:
+        rows.pull[vertex.place[slot]] = -sign * weight
+        _add_row(vertex.gradient, -max(sign, 0.0) * weight, rows.q, k, vertex.place[slot])
+    _add_row(vertex.gradient, max(-rows.pull[entering], 0.0), rows.q, k, entering)
+    vertex.row[slot], vertex.place[slot] = rows.origin[entering], entering
+    vertex.weight[slot], rows.pull[entering] = abs(rows.pull[entering]), 0.0
+    return entering

@@ -31,12 +31,12 @@ from .pivoting import (
     Vertex,
     exchange,
     express_row,
-    pivot,
     price_edges,
     search_line,
 )
 from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
+from .walk import walk
 
 # In an orthonormal design, the rows that change side number about the gradient's length, whatever the
 # residuals' density. A band holds this many times as many, and some more for each coefficient.
@@ -82,32 +82,36 @@ def rounding(coef: Floats, k: int) -> float:
 
 
 @kernel
-def interpolate(q: Floats, y: Floats, vertex: Vertex, k: int, out: Floats, scratch: Scratch) -> None:
+def fit_at_slots(q: Floats, vertex: Vertex, k: int, fitted: Floats) -> None:
+    """Compute the fit at the slots' rows alone."""
+    for slot in range(k):
+        i, value = max(vertex.row[slot], 0), 0.0
+        for j in range(k):
+            value += q[j, i] * vertex.coef[j]
+        fitted[i] = value
+
+
+@kernel
+def _interpolate(y: Floats, fitted: Floats, vertex: Vertex, k: int, out: Floats, scratch: Scratch) -> None:
     """Put in `out` the fit through `y` at the vertex's rows, by one step of iterative refinement."""
     for slot in range(k):
-        scratch.short[slot] = _misfit(q, y, vertex.coef, k, vertex.row[slot])
+        i = vertex.row[slot]
+        scratch.short[slot] = y[i] - fitted[i] if i != FREE else 0.0
     project(vertex.inverse, k, scratch.short, 0, k, scratch.other)
     for j in range(k):
         out[j] = vertex.coef[j] + scratch.other[j]
 
 
-@inlined
-def _misfit(q: Floats, y: Floats, coef: Floats, k: int, i: int) -> float:
-    if i == FREE:
-        return 0.0
-    misfit = y[i]
-    for j in range(k):
-        misfit -= q[j, i] * coef[j]
-    return misfit
-
-
 @kernel
 def finish(sample: Sample, vertex: Vertex, k: int, noise: float, out: Floats, scratch: Scratch) -> bool:
-    """Put the fit for the true responses in `out`; false if the vertex has drifted off its rows."""
-    interpolate(sample.q, sample.y, vertex, k, out, scratch)
+    """Put the fit for the true responses in `out`; false if the vertex has drifted off its rows.
+
+    Their fitted values are in `scratch.change`.
+    """
+    _interpolate(sample.y, scratch.change, vertex, k, out, scratch)
     for slot in range(k):
         i = vertex.row[slot]
-        if i == FREE or not abs(scratch.short[slot] + (sample.nudged[i] - sample.y[i])) <= noise:
+        if i == FREE or not abs(sample.nudged[i] - scratch.change[i]) <= noise:
             return False
     return True
 
@@ -132,7 +136,8 @@ def _restore_basis(sample: Sample, vertex: Vertex, k: int, scratch: Scratch) -> 
         if chosen >= 0:
             exchange(vertex, k, chosen, scratch)
             vertex.row[chosen], vertex.place[chosen], vertex.weight[chosen] = i, i, sample.weight[i]
-    interpolate(sample.q, sample.nudged, vertex, k, vertex.coef, scratch)
+    fit_at_slots(sample.q, vertex, k, scratch.change)
+    _interpolate(sample.nudged, scratch.change, vertex, k, vertex.coef, scratch)
 
 
 @kernel
@@ -220,11 +225,8 @@ def _approach(
 
 
 @kernel
-def on_their_sides(
-    sample: Sample, n: int, pull: Floats, coef: Floats, k: int, noise: float, scratch: Scratch
-) -> bool:
-    """Whether each row with weight is on the side given by `pull`. Leaves the fit in `scratch.change`."""
-    combine(sample.q, k, coef, n, scratch.change)
+def on_their_sides(sample: Sample, n: int, pull: Floats, noise: float, scratch: Scratch) -> bool:
+    """Whether each row with weight is on the side given by `pull` of the fit in `scratch.change`."""
     for position in range(find_crossings(pull, sample.nudged, 1.0, scratch.change, n, scratch.rows)):
         i = scratch.rows[position]
         if sample.weight[i] > 0.0 and abs(sample.nudged[i] - scratch.change[i]) > noise:
@@ -259,7 +261,6 @@ def solve_quantile(
         if kept:
             for slot in range(k):
                 vertex.place[slot] = vertex.row[slot]
-            interpolate(sample.q, sample.nudged, vertex, k, vertex.coef, scratch)
         else:
             _restore_basis(sample, vertex, k, scratch)
         wanted = _assign_sides(sample, n, everything, vertex, k, noise, scratch)
@@ -269,20 +270,25 @@ def solve_quantile(
             if kept:
                 size = min(size, _band_for_free_slots(vertex, k, scratch))
         banded = size < BANDED_SHARE * n
-        count = n
+        count, resting = n, 0
         if banded:
             estimate_mobility(sample, n, known, k, scratch.change)
             count = choose_band(sample.q, scratch.change, n, everything, vertex, k, size, band, scratch)[0]
-        optimal, pivots = pivot(band if banded else everything, count, vertex, k, n, limit, scratch)
+            for slot in range(k):
+                resting += vertex.row[slot] != FREE
+        optimal, pivots = walk(band if banded else everything, count, resting, vertex, k, n, limit, scratch)
         if banded:
             for position in range(count):
                 everything.pull[band.origin[position]] = band.pull[position]
 
         # An ill-conditioned basis can fail a tight check for ever, so each attempt allows more rounding.
         noise = rounding(vertex.coef, k) * (1 << min(attempt, 10))
+        combine(sample.q, k, vertex.coef, n, scratch.change)
         steady = finish(sample, vertex, k, noise, out, scratch)
+        if steady:  # the next walk may keep this vertex, so its drift must not pile up
+            _interpolate(sample.nudged, scratch.change, vertex, k, vertex.coef, scratch)
         vertex.age[0] += pivots
-        if optimal and steady and on_their_sides(sample, n, everything.pull, vertex.coef, k, noise, scratch):
+        if optimal and steady and on_their_sides(sample, n, everything.pull, noise, scratch):
             add_scaled(sample.nudged, -1.0, scratch.change, n, everything.residual)
             return True
         kept = steady and banded  # then only the band was too narrow, and rounding is not to blame

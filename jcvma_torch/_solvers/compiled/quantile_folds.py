@@ -7,13 +7,14 @@ import math
 from typing import NamedTuple
 
 from .band import choose_band
-from .linalg import Floats, add_scaled, copy, copy_square, dot, padded_zeros, project
-from .pivoting import Rows, Vertex, new_vertex, pivot
+from .linalg import Floats, add_scaled, combine, copy, copy_square, dot, padded_zeros, project
+from .pivoting import Rows, Vertex, new_vertex
 from .quantile import (
     BAND_PER_COEFFICIENT,
     BAND_PER_GRADIENT,
     Simplex,
     finish,
+    fit_at_slots,
     new_band,
     on_their_sides,
     rounding,
@@ -21,6 +22,7 @@ from .quantile import (
 )
 from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
+from .walk import walk
 
 PROOF_PER_GRADIENT = 4.0
 PROVING_SHARE = 0.03
@@ -109,11 +111,16 @@ def refit_in_band(
     """Fit without the rows from `low` to `high`. If the band was too narrow, go on from `fold_vertex`."""
     _leave_out(sample.q, k, low, high, start, count, scratch)
     vertex = start.fold_vertex
-    optimal, _ = pivot(start.fold_band, count, vertex, k, n, limit, scratch)
-    noise = rounding(vertex.coef, k)
-    if not (optimal and finish(sample, vertex, k, noise, out, scratch)):
+    optimal, _ = walk(start.fold_band, count, 0, vertex, k, n, limit, scratch)
+    if not optimal:
         return False
     add_scaled(vertex.coef, -1.0, start.vertex.coef, k, scratch.short)
-    if dot(scratch.short, scratch.short, k) < radius * radius:
-        return True
-    return on_their_sides(sample, n, start.outside, vertex.coef, k, noise, scratch)
+    within_radius = dot(scratch.short, scratch.short, k) < radius * radius
+    if within_radius:
+        fit_at_slots(sample.q, vertex, k, scratch.change)
+    else:
+        combine(sample.q, k, vertex.coef, n, scratch.change)
+    noise = rounding(vertex.coef, k)
+    return finish(sample, vertex, k, noise, out, scratch) and (
+        within_radius or on_their_sides(sample, n, start.outside, noise, scratch)
+    )

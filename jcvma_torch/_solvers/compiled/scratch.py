@@ -6,6 +6,9 @@ import numpy as np
 
 from .linalg import Floats, Ints, padded_zeros
 
+# The updates of a wide vertex's edges that are made in one pass.
+DELAYED_UPDATES = 8
+
 
 class Sample(NamedTuple):
     """A regression in the solvers' own units: responses of scale 1, row weights of mean 1."""
@@ -27,6 +30,7 @@ class Scratch(NamedTuple):
     direction: Floats  # (k,)
     short: Floats  # (k,)
     other: Floats  # (k,)
+    updates: Floats  # (4, DELAYED_UPDATES, k): for `walk` alone
     stop: Ints  # (1,): another thread sets this to end the work early
 
 
@@ -37,4 +41,7 @@ def new_sample(n: int, k: int) -> Sample:
 def new_scratch(n: int, k: int, stop: Ints) -> Scratch:
     change, scores, keys, masses = padded_zeros(4, n)
     direction, short, other = padded_zeros(3, k)
-    return Scratch(change, scores, keys, masses, np.zeros(n, np.int64), direction, short, other, stop)
+    updates = padded_zeros(4, DELAYED_UPDATES, k)
+    return Scratch(
+        change, scores, keys, masses, np.zeros(n, np.int64), direction, short, other, updates, stop
+    )
