@@ -61,6 +61,8 @@ def out_of_fold(
 ) -> tuple[Tensor, Tensor]:
     """The tests' predictions `(B, N, M)` and the candidates' losses `(B, M)`, from every fit's `coef`."""
     if shortcuts := problem.engine.shortcuts:
+        if not coef.requires_grad:  # it has a gradient if any of the data has
+            return shortcuts.predict_tests(problem, coef, label, rows)
         predictions, losses = _Shortcut.apply(problem.X, coef, shortcuts, problem, (label, rows))
         return predictions, _KnownLosses.apply(predictions, *tested_rows(problem, rows), losses)
     predictions = predict_tests(problem.X, coef[:, 1:], label, rows)

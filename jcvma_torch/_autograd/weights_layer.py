@@ -4,6 +4,7 @@ The stock back end is a first-order cone solver, whose weights and gradients are
 Layers cannot be copied or pickled, so they live in a cache here and never in a module.
 """
 
+import inspect
 import math
 from collections.abc import Sequence
 from functools import lru_cache
@@ -13,8 +14,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 import torch
-from cvxpylayers.interfaces import SolverInterface
-from cvxpylayers.torch import CvxpyLayer
+from cvxpylayers.interfaces import SolverInterface, custom_if
+from cvxpylayers.torch import CvxpyLayer, cvxpylayer
 from torch import Tensor
 
 from .. import _solvers
@@ -30,6 +31,10 @@ MAX_LAYER_ENTRIES = 2**17
 # The stock back end needs the QP as a cone, which takes about 50 bytes for each row times each parameter.
 MAX_STOCK_SIZE = 2**24
 CACHED_LAYERS = 16
+
+# torch reads these signatures at every call, which takes longer than a small solve unless they are stored.
+for _step in (cvxpylayer._ScipySparseMatmul, custom_if._CvxpyLayer):
+    vars(_step.forward)["__signature__"] = inspect.signature(_step.forward)
 
 
 def _problem(predictions: Tensor, y: Tensor, under: Tensor, over: Tensor, p: int) -> WeightsProblem:
@@ -50,7 +55,9 @@ class _Seats(NamedTuple):
         data = canonical[self.matrix]
         across, along = data.stride()
         strides = across, *(along * stride for stride in self.strides)
-        return data.as_strided((len(data), *self.shape), strides, data.storage_offset() + along * self.offset)
+        return data.as_strided(
+            (data.shape[0], *self.shape), strides, data.storage_offset() + along * self.offset
+        )
 
     def read(self, canonical: Sequence[Tensor]) -> Tensor:
         return self.view(canonical) if self.factor == 1 else self.view(canonical) / self.factor
@@ -98,11 +105,12 @@ class _ExactBackEnd(SolverInterface):
         solver_args["state"] += [*parameters, *solution]
         # The layer recovers only the weights, so the slacks and the duals are not filled in.
         primal = torch.nn.functional.pad(solution.weights, (self.weights.start, 0))
-        return primal, primal.new_zeros(len(primal), 0), solver_args["state"]
+        return primal, primal.new_empty(primal.shape[0], 0), solver_args["state"]
 
     def _problem(self, parameters: Sequence[Tensor]) -> WeightsProblem:
         predictions, y, under, over = parameters
-        return _problem(predictions, y, under**self.p, over**self.p, self.p)
+        costs = (under, over) if self.p == 1 else (under.square(), over.square())
+        return _problem(predictions, y, *costs, self.p)
 
     def derivative_torch_batch(
         self, dprimal: Tensor, ddual: Tensor, state: list[Tensor]
@@ -238,12 +246,13 @@ def optimal_weights(
         predictions.mT, y, *_costs(weight, tau, p), solver_args={"engine": engine, "state": state}
     )
     converged = WeightsSolution(*state[4:]).converged
-    return _SavedState.apply(weights, state), converged
+    return _SavedState.apply(weights, state) if weights.requires_grad else weights, converged
 
 
 def _costs(weight: Tensor, tau: Tensor, root: int) -> list[Tensor]:
     """Each row's costs of under- and over-prediction, or if `root` is 2 their square roots."""
-    costs = [tau[:, None] * weight, (1 - tau[:, None]) * weight]
+    level = tau.unsqueeze(1)
+    costs = [level * weight, (1 - level) * weight]
     return [cost.sqrt() for cost in costs] if root == 2 else costs
 
 

@@ -2,8 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from .. import _solvers
 from .._autograd.first_order import first_order_only
 from .._autograd.fits import differentiable_coef
 from .._autograd.predictions import out_of_fold, tested_rows
-from .._core.batching import Batch
+from .._core.batching import Batch, distinct
 from .._core.candidates import average, candidate_mask, entry_order
 from .._core.errors import ConvergenceWarning, RankWarning, warn
 from .._core.folds import Folds, by_row, check_weighted_folds, training_counts
@@ -51,11 +50,10 @@ class _Weighing(NamedTuple):
 
 
 def _weighing(options: Options, count: int, data: Data) -> _Weighing:
-    from .._autograd.constraints import polytope_of
-
     # cvxpy takes a second to import, so it waits until now, but not for the threads.
-    import_module(".._autograd.weights_layer", __package__)
-    polytope = None if options.constraints is None else polytope_of(options.constraints, count)
+    from .._autograd import constraints, weights_layer  # noqa: F401
+
+    polytope = None if options.constraints is None else constraints.polytope_of(options.constraints, count)
     draws = (
         bag_draws(options.bagging, data.X.shape[-2], options.seed, data.X.device) if options.bagging else None
     )
@@ -110,13 +108,13 @@ def _cross_validate(
         model = average(weights, coef[:, 0])
         # At a smooth minimum the weights' own movement does not change the loss. Bagged ones are not at it.
         fixed = weights.detach() if problem.p == 2 and draws is None else weights
-        cv_loss = mean_loss((fixed[:, None] @ predictions.mT).mT, *criterion)[:, 0]
+        cv_loss = mean_loss(torch.bmm(fixed.unsqueeze(1), predictions.mT).mT, *criterion).squeeze(1)
         fields |= {"weights": weights, "cv_loss": cv_loss, "coef": model[:, 1:], "intercept": model[:, 0]}
     return fields
 
 
 def _design_columns(mask: Tensor, options: Options) -> Tensor:
-    return entry_order(mask[:1] if mask.stride(0) == 0 else mask, options.intercept).expand(len(mask), -1, -1)
+    return entry_order(distinct(mask), options.intercept).expand(mask.shape[0], -1, -1)
 
 
 def _solve(problem: FitProblem) -> tuple[Tensor, FitSolution]:
@@ -146,9 +144,10 @@ def _fit_chunk(
     folds: Folds,
     weighing: _Weighing | None,
     counts: Counts | None,
-    chunk: tuple[Tensor, ...],
+    chunk: tuple[Any, ...],
 ) -> Fields:
-    X, y, weight, tau, mask, label, *penalty = chunk
+    start, X, y, weight, tau, mask, label, *penalty = chunk
+    levels = len(options.tau) if isinstance(options.tau, tuple) else 1
     precision = roundings(X, data.single)
     problem = FitProblem(
         X=without_noise(X, weight, options.intercept, precision),
@@ -165,6 +164,8 @@ def _fit_chunk(
         precision=precision,
         penalty=penalty[0] if penalty else None,
         progress=counts,
+        levels=levels,
+        first_level=start % levels,
     )
     if folds.count and options.order and options.order_on == "train":
         coef, solution = _solve_in_own_orders(problem, replace(data, X=X, y=y, weight=weight), options)
@@ -173,13 +174,13 @@ def _fit_chunk(
     fields = _cross_validate(problem, coef, label, folds.rows, weighing) if folds.count else {}
     fields |= {
         "converged": solution.converged.flatten(1).all(1) & fields.get("converged", True),
-        "unresolved": unresolved(problem, solution.exact[:, 0]),
+        "unresolved": unresolved(problem, solution),
         "dropped": (mask & (solution.basis[:, 0, :, 1:] < 0)).any(1),
         "candidates": mask,
-        "candidate_coef": coef[:, 0, :, 1:],
-        "candidate_intercept": coef[:, 0, :, 0],
+        "candidate_coef": coef[:, 0, :, 1:].contiguous(),  # a view would keep the folds' fits alive
+        "candidate_intercept": coef[:, 0, :, 0].contiguous(),
     }
-    return {name: data.result(value).contiguous() for name, value in fields.items()}
+    return {name: data.result(value) for name, value in fields.items()}
 
 
 def fit_candidates(
@@ -214,7 +215,7 @@ def fit_candidates(
     batch = Batch(axes, options.tau, floats_each, device, torch.get_num_threads() if untracked else 1)
     rows = batch.split(X, 2), batch.split(y, 1), batch.split(weight, 1)
     fits = batch.split(mask, 2), batch.split(folds.label, 1), *(batch.split(each, 2) for each in penalties)
-    chunks = zip(*rows, batch.tau, *fits, strict=True)
+    chunks = zip(batch.starts, *rows, batch.tau, *fits, strict=True)
     with progress(batch.count * (1 + folds.count) * count, n * (K + 1)) as counts:
         fit_chunk = partial(_fit_chunk, data, options, engine, folds, weighing, counts)
         if engine.shortcuts and batch.threads > 1:

@@ -20,8 +20,13 @@ def chunk_size(floats_each: int, device: torch.device, cpu_share: int = 1) -> in
 
 def row_blocks(X: Tensor) -> list[slice]:
     """Slices of the rows of `X` `(..., n, K)`, for a pass whose temporary copies should stay small."""
-    rows = max(chunk_size(X[..., :1, :].numel(), X.device, cpu_share=64), LEAST_BLOCK_ROWS)
+    rows = max(chunk_size(X.numel() // max(X.shape[-2], 1), X.device, cpu_share=64), LEAST_BLOCK_ROWS)
     return [slice(start, start + rows) for start in range(0, X.shape[-2], rows)]
+
+
+def distinct(tensor: Tensor) -> Tensor:
+    """The items of a chunk, or the first alone if they all share their memory."""
+    return tensor[:1] if tensor.shape[0] > 1 and tensor.stride(0) == 0 else tensor
 
 
 class Batch:
@@ -36,28 +41,35 @@ class Batch:
         threads: int = 1,
     ) -> None:
         """`threads` is how many chunks may run at once; `self.threads` is how many will."""
-        levels = torch.tensor(tau, dtype=torch.float64, device=device)
-        self.axes, self.shape = axes, (*axes, *levels.shape)
-        self.count = math.prod(self.shape)
+        levels = tau if isinstance(tau, tuple) else (tau,)
+        self.axes, self.shape = axes, (*axes, len(tau)) if isinstance(tau, tuple) else axes
+        self.count, self.levels = math.prod(self.shape), len(levels)
         size = chunk_size(floats_each, device, min(threads, 4))
         self.threads = threads if self.count >= threads * size else 1
         size = size if self.threads > 1 else chunk_size(floats_each, device)
         chunks = self.threads * -(-self.count // (self.threads * size))
         self.size = -(-self.count // chunks)
-        self.tau = levels.expand(self.shape).flatten().split(self.size)
+        self.starts = range(0, self.count, self.size)
+        given = torch.tensor(levels, dtype=torch.float64, device=device)
+        self.tau = self._chunks(
+            given if self.count == self.levels else given.repeat(self.count // self.levels)
+        )
+
+    def _chunks(self, flat: Tensor) -> Sequence[Tensor]:
+        return (flat,) if self.size == self.count else flat.split(self.size)
 
     def split(self, tensor: Tensor, core_axes: int, per_level: bool = False) -> Iterator[Tensor]:
         """Chunks of a tensor whose last `core_axes` axes are one problem's. A shared one is not copied."""
         own, core = tensor.shape[: tensor.ndim - core_axes], tensor.shape[tensor.ndim - core_axes :]
         flat = tensor.reshape(math.prod(own), *core)
-        if len(flat) in (1, self.count):
-            yield from flat.expand(self.count, *core).split(self.size)
+        if (items := flat.shape[0]) in (1, self.count):
+            yield from self._chunks(flat if items == self.count else flat.expand(self.count, *core))
             return
-        source = torch.arange(len(flat), device=tensor.device).view(own)
+        source = torch.arange(items, device=tensor.device).view(own)
         source = source if per_level or self.shape == self.axes else source[..., None]
         for index in source.expand(self.shape).flatten().split(self.size):
             yield flat.index_select(0, index)
 
     def join(self, chunks: Sequence[Tensor]) -> Tensor:
         whole = chunks[0].contiguous() if len(chunks) == 1 else torch.cat(list(chunks))
-        return whole.reshape((*self.shape, *whole.shape[1:]))
+        return whole.view(*self.shape, *whole.shape[1:]) if self.shape else whole.squeeze(0)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .batching import chunk_size, row_blocks
 from .inputs import ArrayLike, Data, as_tensor, broadcast_batches, check_choice, is_integer
+from .memory import remembered
 from .noise import without_noise
 from .whitening import roundings, whiten
 
@@ -101,7 +102,7 @@ class Groups(NamedTuple):
 
 def average(weights: Tensor, coef: Tensor) -> Tensor:
     """The averaged coefficients `(..., K)` of candidates whose own are `(..., M, K)`."""
-    return (weights[..., None] * coef).sum(-2)
+    return (weights.unsqueeze(-1) * coef).sum(-2)
 
 
 def _given_mask(candidates: Any, K: int | None) -> Tensor:
@@ -228,6 +229,7 @@ def _t_statistics(columns: Tensor, y: Tensor, share: Tensor, intercept: bool, pr
     return torch.where(kept, coef.abs() / torch.linalg.vector_norm(recipe, dim=-2), 0)[:, int(intercept) :]
 
 
+@remembered
 def entry_order(mask: Tensor, intercept: bool) -> Tensor:
     """Each candidate's design columns `(B, M, K + 1)`, the most widely shared first, and then -1.
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .inputs import Data, as_tensor, check_count, check_data, check_finite, check_seed, is_integer
+from .memory import remembered
 
 FoldSpec = Any  # a number of folds, labels (..., n), or (train, test) pairs
 
@@ -48,6 +49,11 @@ def _from_labels(labels: Any, n: int | None) -> Folds:
     if labels.ndim == 0 or labels.shape[-1] == 0 or n not in (None, labels.shape[-1]):
         raise ValueError(f"folds, as labels, must have shape (..., {n or 'n'}), got {tuple(labels.shape)}")
     check_finite(labels, "folds")
+    return _ranked(labels)
+
+
+@remembered
+def _ranked(labels: Tensor) -> Folds:
     ordered, rows = labels.sort(-1)
     ranks = torch.nn.functional.pad(ordered[..., 1:] != ordered[..., :-1], (1, 0)).cumsum(-1)
     if (ranks[..., -1] == 0).any():

@@ -76,7 +76,9 @@ def refuse_where(bad: Tensor, values: Tensor, name: str, wanted: str) -> None:
 
 
 def check_finite(values: Tensor, name: str) -> None:
-    if values.is_floating_point() and not values.detach().sum().isfinite():  # one pass, and nothing allocated
+    if values.is_floating_point() and not math.isfinite(
+        values.detach().sum().item()
+    ):  # one pass, nothing allocated
         refuse_where(~values.isfinite(), values, name, "finite")
 
 
@@ -97,6 +99,8 @@ def check_seed(seed: Any) -> int | None:
 
 
 def check_levels(tau: Levels) -> float | tuple[float, ...]:
+    if type(tau) is float and 0 < tau < 1:
+        return tau
     wanted = "tau must be a number strictly between 0 and 1, or a non-empty sequence of them"
     try:
         levels = as_tensor(tau, "tau")
@@ -152,8 +156,9 @@ def check_choice(value: Any, name: str, choices: tuple[Any, ...]) -> Any:
 
 def broadcast_batches(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The common batch shape of the named arguments."""
+    given = {tuple(shape) for shape in shapes.values() if shape} or {()}
     try:
-        batch = np.broadcast_shapes(*shapes.values())
+        batch = given.pop() if len(given) == 1 else np.broadcast_shapes(*given)
     except ValueError:
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
         raise ValueError(f"the batch axes must broadcast, got {listed}") from None
@@ -191,7 +196,12 @@ class Data:
     single: tuple[bool, ...]  # the columns that a table held in float32
 
     def result(self, tensor: Tensor) -> Tensor:
-        return (tensor.to(self.dtype) if tensor.is_floating_point() else tensor).to(self.device)
+        dtype = self.dtype if tensor.dtype.is_floating_point else tensor.dtype
+        return (
+            tensor
+            if (tensor.dtype, tensor.device) == (dtype, self.device)
+            else tensor.to(dtype).to(self.device)
+        )
 
     @property
     def observations(self) -> Tensor:

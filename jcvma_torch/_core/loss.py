@@ -1,5 +1,7 @@
 """The flexible loss (the paper's equation 1), and its weighted mean, the criterion."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
@@ -14,8 +16,6 @@ def flexible_loss(residual: ArrayLike, tau: Levels = 0.5, p: int = 1) -> Tensor:
     """
     p = check_power(p)
     residual = as_tensor(residual, "residual")
-    if isinstance(tau, float) and 0 < tau < 1:
-        return elementwise_loss(residual, tau, p)
     if isinstance(tau, Tensor) and tau.ndim > 1:
         check_levels(tau.flatten())
         return elementwise_loss(residual, tau, p)
@@ -42,15 +42,16 @@ def row_mean(values: Tensor, weight: Tensor | None) -> Tensor:
     if weight is None:
         return values.mean(-2)
     weight = weight.to(values.dtype)
-    with torch.autocast(values.device.type, enabled=False):
-        return ((weight / weight.sum(-1, keepdim=True))[..., None, :] @ values)[..., 0, :]
+    share, device = (weight / weight.sum(-1, keepdim=True)).unsqueeze(-2), values.device.type
+    with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
+        return (share @ values).squeeze(-2)
 
 
 def mean_loss(predictions: Tensor, y: Tensor, weight: Tensor | None, tau: Levels, p: int) -> Tensor:
     """The weighted mean loss `(..., M)` of predictions `(..., n, M)`; `tau` broadcasts to `(...)`."""
-    residual = y[..., None] - predictions
-    residual = residual.to(torch.promote_types(residual.dtype, torch.float32))
-    under, over = residual.relu(), residual.clamp(max=0)
-    under, over = (under, over) if p == 1 else (under.square(), over.square())
-    level = torch.as_tensor(tau, dtype=residual.dtype, device=residual.device)[..., None]
-    return level * row_mean(under, weight) + (1 - level) * row_mean(over, weight).abs()
+    residual = y.unsqueeze(-1) - predictions
+    if residual.itemsize < 4 or not residual.is_floating_point():
+        residual = residual.to(torch.promote_types(residual.dtype, torch.float32))
+    level = torch.as_tensor(tau, dtype=residual.dtype, device=residual.device)[..., None, None]
+    losses = torch.where(residual > 0, level, level - 1) * residual
+    return row_mean(losses if p == 1 else losses * residual.abs(), weight)

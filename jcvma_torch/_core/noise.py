@@ -7,7 +7,7 @@ column in tiny units, so it must also show one of three marks of rounding.
 import torch
 from torch import Tensor
 
-from .batching import row_blocks
+from .batching import distinct, row_blocks
 from .whitening import whiten
 
 # Only entries up to this size are suspected, for data in float64 and for narrower data. The first is the
@@ -46,13 +46,14 @@ def _is_spanned(X: Tensor, suspect: Tensor, present: Tensor, intercept: bool, pr
 def without_noise(X: Tensor, weight: Tensor, intercept: bool, precision: Tensor) -> Tensor:
     """`X` `(B, n, K)` in float64, with zeros for the noise. Rows of weight 0 are no evidence."""
     X = X.double()
-    values, blocks = X.detach(), (X.detach()[:, rows] for rows in row_blocks(X))
+    values, narrow = X.detach(), max(precision.tolist(), default=0) >= LARGEST_NOISE
+    bound, items = LARGEST_NARROW_NOISE if narrow else LARGEST_NOISE, distinct(values)
+    blocks = [items[:, rows] for rows in parts] if len(parts := row_blocks(items)) > 1 else [items]
+    if all(torch.equal(block.hardshrink(bound), block) for block in blocks):
+        return X
     largest = torch.where(
         precision < LARGEST_NOISE, precision.new_tensor(LARGEST_NOISE), LARGEST_NARROW_NOISE
     )
-    bound = largest.max().item() if len(largest) else 0.0
-    if all(torch.equal(torch.nn.functional.hardshrink(block, bound), block) for block in blocks):
-        return X
     present = weight > 0
     values = values * present[..., None]
     small = (values.abs() <= largest) & present[..., None]

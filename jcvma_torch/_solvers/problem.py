@@ -39,6 +39,13 @@ PENALTY = 1e9
 NEGLIGIBLE_WEIGHT = 1e-12
 # An error below this share of the mean response is rounding: a candidate with no others is perfect.
 PERFECT_FIT = 1e-14
+# Rounding the coefficients costs about 1e-6 of the loss when the residuals are this share of the summed
+# sizes of the terms. The quantile loss has a kink at its optimum, and so feels it sooner.
+RESOLVED = (2e-11, 1e-13)  # for p = 1 and 2
+# Breaking the ties of a quantile fit costs as much when the residuals are this many nudges.
+RESOLVED_NUDGES = 1e3
+# So many rows nearly always show that the residuals are large enough, which saves a pass over the rest.
+PROBED_ROWS = 32
 
 
 # Epanechnikov's kernel has a standard deviation of one bandwidth when it reaches this many to each side.
@@ -73,9 +80,11 @@ class FitProblem(NamedTuple):
     engine: "Engine"
     precision: Tensor  # (K,): the relative rounding of each column as the user gave it
     penalty: Tensor | None = None  # (B, M, K): half of this times a squared slope is added to the summed loss
-    progress: list[Callable[[], int]] | None = (
-        None  # the engine adds a count of the fits that it has finished
-    )
+    # The engine adds a count of the fits that it has finished.
+    progress: list[Callable[[], int]] | None = None
+    # Each problem stands this many times in a row, at its several levels; the first stands at this one.
+    levels: int = 1
+    first_level: int = 0
 
 
 class FitSolution(NamedTuple):
@@ -87,6 +96,7 @@ class FitSolution(NamedTuple):
     bandwidth: Tensor  # (B, F, M)
     median_row: Tensor  # (B, F, M): the row whose residual set the automatic bandwidth, or -1
     converged: Tensor  # (B, F, M)
+    resolved: Tensor  # (B, F, M): true if the engine has seen that float64 resolves the fit; it need not look
 
 
 class WeightsProblem(NamedTuple):

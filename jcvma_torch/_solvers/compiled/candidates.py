@@ -2,122 +2,51 @@
 
 Candidates are visited in lexicographic order of their columns. So each keeps the orthonormal columns
 that it shares with the one before, and starts from the largest fitted candidate that it extends.
+Levels that are close share those columns too, and each starts from the one before.
 """
 
-from typing import NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
-
-from ..problem import AUTO_BANDWIDTH, KERNEL_REACH
-from .bandwidth import automatic_bandwidth
 from .design import (
     ALL_ROWS,
     FOLD_SHARE,
-    Design,
     append_column,
     factor_index,
     fold_keeps_column,
     standardise_rows,
     update_leverage,
 )
-from .expectile import Expectile, refit_expectile, solve_expectile
-from .lbfgs import Lbfgs, load_residuals, minimise
+from .expectile import refit_expectile, solve_expectile
+from .fit_state import Inputs, Outputs, Run, Workspace
 from .least_squares import extend_least_squares, refit_least_squares
-from .linalg import Floats, Ints, combine, copy
+from .linalg import copy, of_item
 from .pivoting import FREE
-from .quantile import Simplex, break_ties, solve_quantile
-from .quantile_folds import SharedStart, refit_in_band, share_start
+from .quantile import break_ties, solve_quantile, tilted
+from .quantile_folds import refit_in_band, share_start
+from .recording import record, repeat_candidate, smooth_and_record
+from .resolution import mark_resolved
 from .runtime.jit import entry, inlined, kernel
-from .scratch import Sample, Scratch
-from .smooth_loss import Loss
 
-
-class Inputs(NamedTuple):
-    """`FitProblem` as arrays, with the orders of rows and candidates."""
-
-    X: Floats
-    y: Floats
-    weight: Floats
-    tau: Floats
-    columns: Ints
-    visit: Ints  # (B, M)
-    by_fold: Ints  # (B, n): row numbers sorted by fold
-    fold_start: Ints  # (B, J + 1)
-    train: Floats  # (J, n), or no rows if each fold trains on all the others
-    tie_breakers: Floats
-    p: int
-    bandwidth: float
-    precision: Floats
-    limit: int
-    sharing: int  # 1 if the folds start from the fit on all rows, in its design
-
-
-class Outputs(NamedTuple):
-    """`FitSolution` as arrays."""
-
-    coef: Floats
-    exact: Floats
-    basis: NDArray[np.int32]
-    bandwidth: Floats
-    median_row: Ints
-    converged: NDArray[np.bool_]
-
-
-class Tree(NamedTuple):
-    """The path from the empty model to the current candidate."""
-
-    rank: Ints  # (K + 2,): the rank of the first so many columns of the path
-    candidate: Ints  # (k + 1,): the candidate fitted at each rank, or -1
-    coef: Floats  # (k + 1, k): its solution
-    row: Ints  # (k + 1, k): its basis
-    alone: NDArray[np.bool_]  # (J,): the folds that need a design of their own
-
-
-class Workspace(NamedTuple):
-    sample: Sample
-    design: Design
-    tree: Tree
-    simplex: Simplex
-    start: SharedStart
-    expectile: Expectile
-    lbfgs: Lbfgs
-    coef: Floats  # (k,): the latest fit
-    raw: Floats  # (K + 1,): the same in the user's columns
-    scratch: Scratch
-
-
-class Run(NamedTuple):
-    """One pass over the candidates, on one set of rows."""
-
-    item: int
-    fit: int  # the index of the fit on these rows in the outputs
-    first: int  # the range of folds to fit beside it
-    last: int
-    n: int
-    tau: float
-    centre: float
-    scale: float
-    mean_weight: float
+# From farther than this, the last level is a worse start than the last candidate.
+NEAR_LEVEL = 0.0501
 
 
 @kernel
 def _load_rows(inputs: Inputs, item: int, without: int, first: int, last: int, work: Workspace) -> Run:
     """Load the rows of positive weight, leaving out fold `without`."""
-    sample, design, starts = work.sample, work.design, inputs.fold_start[item]
+    sample, design, starts = work.sample, work.design, of_item(inputs.fold_start, item)
+    by_fold, y, given = of_item(inputs.by_fold, item), of_item(inputs.y, item), of_item(inputs.weight, item)
     n = 0
     for group in range(len(starts) - 1):
         design.fold_start[group] = n
         for position in range(starts[group], starts[group + 1]):
-            i = inputs.by_fold[item, position]
-            weight = inputs.weight[item, i]
+            i = by_fold[position]
+            weight = given[i]
             if without != ALL_ROWS:
                 weight *= inputs.train[without, i] if len(inputs.train) else 1.0 * (group != without)
-            design.source[n], sample.y[n], sample.weight[n] = i, inputs.y[item, i], weight
+            design.source[n], sample.y[n], sample.weight[n] = i, y[i], weight
             n += weight > 0.0
     design.fold_start[len(starts) - 1] = n
     centre, scale, mean_weight = standardise_rows(
-        sample, n, design, inputs.columns[item, 0, 0] == 0, work.scratch
+        sample, n, design, of_item(inputs.columns, item)[0, 0] == 0, work.scratch
     )
     if scale == 0.0:  # a constant response has an exact fit, unless a given bandwidth moves it
         scale = max(inputs.bandwidth, 0.0)
@@ -125,14 +54,15 @@ def _load_rows(inputs: Inputs, item: int, without: int, first: int, last: int, w
     for position in range(n):
         i = design.source[position]
         design.place[i] = position
-        break_ties(sample, position, inputs.tau[item], inputs.tie_breakers[0, i], inputs.tie_breakers[1, i])
+        design.tilt[position] = inputs.tie_breakers[1, i]
+        break_ties(sample, position, inputs.tau[item], inputs.tie_breakers[0, i], design.tilt[position])
     return Run(item, without + 1, first, last, n, inputs.tau[item], centre, scale, mean_weight)
 
 
 @kernel
 def _move_to(inputs: Inputs, run: Run, previous: int, m: int, work: Workspace) -> int:
     """Turn the design of candidate `previous` into that of candidate `m`, and return its rank."""
-    sample, design, tree, columns = work.sample, work.design, work.tree, inputs.columns[run.item]
+    sample, design, tree, columns = work.sample, work.design, work.tree, of_item(inputs.columns, run.item)
     depth, width = 0, columns.shape[1]
     while previous >= 0 and depth < width and columns[m, depth] == columns[previous, depth] >= 0:
         depth += 1
@@ -143,7 +73,7 @@ def _move_to(inputs: Inputs, run: Run, previous: int, m: int, work: Workspace) -
     while depth < width and columns[m, depth] >= 0:
         if k < run.n:
             k += append_column(
-                inputs.X[run.item],
+                of_item(inputs.X, run.item),
                 columns[m, depth],
                 inputs.precision,
                 sample,
@@ -172,97 +102,51 @@ def _move_to(inputs: Inputs, run: Run, previous: int, m: int, work: Workspace) -
 
 
 @inlined
-def _write_coef(run: Run, k: int, design: Design, coef: Floats, raw: Floats, out: Floats) -> None:
-    combine(design.recipe, k, coef, len(out), raw)
-    for column in range(len(out)):
-        out[column] = run.scale * raw[column]
-    out[0] += run.centre
-
-
-@inlined
-def _record(
-    inputs: Inputs,
-    run: Run,
-    fit: int,
-    m: int,
-    k: int,
-    rows: Ints,
-    converged: bool,
-    work: Workspace,
-    out: Outputs,
-) -> None:
-    """Write the exact fit in `work.coef`."""
-    design, basis = work.design, out.basis[run.item, fit, m]
-    _write_coef(run, k, design, work.coef, work.raw, out.exact[run.item, fit, m])
-    for column in range(len(basis)):
-        basis[column] = -1
-    for j in range(k):
-        basis[design.column[j]] = design.source[max(rows[j], 0)] if inputs.p == 1 else 0
-    out.converged[run.item, fit, m] = converged
-
-
-@kernel
-def _smooth_and_record(
-    inputs: Inputs, run: Run, fit: int, m: int, k: int, work: Workspace, out: Outputs
-) -> None:
-    sample, n, state, scratch = work.sample, run.n, work.lbfgs, work.scratch
-    zero = load_residuals(sample, n, work.coef, k, state, scratch)
-    bandwidth, row, converged = inputs.bandwidth / run.scale, -1, True
-    if inputs.bandwidth == AUTO_BANDWIDTH:
-        fold = ALL_ROWS if fit == run.fit else fit - 1
-        bandwidth, row = automatic_bandwidth(
-            sample, n, work.design, fold, k, run.mean_weight, state.residual, scratch
-        )
-    if bandwidth > 1e-3 * zero:
-        loss = Loss(run.tau, inputs.p, KERNEL_REACH * bandwidth)
-        converged = minimise(loss, sample, n, work.coef, k, inputs.limit, work.simplex.band, state, scratch)
-    else:  # it would move the fit by less than the fit's rounding
-        bandwidth, row = 0.0, -1
-    _write_coef(run, k, work.design, work.coef, work.raw, out.coef[run.item, fit, m])
-    out.bandwidth[run.item, fit, m] = bandwidth * run.scale
-    out.median_row[run.item, fit, m] = work.design.source[row] if row >= 0 else -1
-    out.converged[run.item, fit, m] &= converged
-
-
-@kernel
-def _repeat_candidate(run: Run, twin: int, m: int, out: Outputs) -> None:
-    """Give candidate `m` the results of one with the same span, to the last bit."""
-    for position in range(run.first - (run.first == 0), run.last):
-        fit = position + 1 if position >= 0 else run.fit
-        for column in range(out.coef.shape[3]):
-            out.coef[run.item, fit, m, column] = out.coef[run.item, fit, twin, column]
-            out.exact[run.item, fit, m, column] = out.exact[run.item, fit, twin, column]
-            out.basis[run.item, fit, m, column] = out.basis[run.item, fit, twin, column]
-        out.bandwidth[run.item, fit, m] = out.bandwidth[run.item, fit, twin]
-        out.median_row[run.item, fit, m] = out.median_row[run.item, fit, twin]
-        out.converged[run.item, fit, m] = out.converged[run.item, fit, twin]
-
-
-@inlined
-def _fit_all_rows(inputs: Inputs, run: Run, m: int, k: int, latest: int, work: Workspace) -> bool:
-    """Fit from the nearest candidate on the path, and put this one on the path. `latest` was fitted last."""
-    sample, tree, vertex, expectile = work.sample, work.tree, work.start.vertex, work.expectile
+def _start_from_parent(inputs: Inputs, k: int, latest: int, work: Workspace) -> int:
+    """Start from the nearest candidate on the path. Returns its rank if it is `latest`, and else 0."""
+    tree, vertex = work.tree, work.start.vertex
     parent = k
     while parent > 0 and tree.candidate[parent] < 0:
         parent -= 1
-    coef = vertex.coef if inputs.p == 1 else expectile.full.coef
+    coef = vertex.coef if inputs.p == 1 else work.expectile.full.coef
     for j in range(k):
         coef[j] = tree.coef[parent, j] if j < parent else 0.0
         vertex.row[j] = tree.row[parent, j] if j < parent else FREE
-    converged, known = True, parent if tree.candidate[parent] == latest else 0
-    if inputs.p == 1:
-        converged = solve_quantile(
-            sample, run.n, vertex, known, k, True, inputs.limit, work.simplex, work.coef, work.scratch
-        )
-    elif run.tau == 0.5:
-        extend_least_squares(sample, run.n, known, k, coef, expectile.full.residual, expectile.scores)
-    else:
-        converged = solve_expectile(sample, run.n, k, run.tau, inputs.limit, expectile, work.scratch)
-    if inputs.p == 2:
-        copy(coef, k, work.coef)
+    return parent if tree.candidate[parent] == latest else 0
+
+
+@inlined
+def _put_on_path(inputs: Inputs, m: int, k: int, work: Workspace) -> None:
+    tree, vertex = work.tree, work.start.vertex
+    coef = vertex.coef if inputs.p == 1 else work.expectile.full.coef
     tree.candidate[k] = m
     for j in range(k):
         tree.coef[k, j], tree.row[k, j] = coef[j], vertex.row[j]
+
+
+@inlined
+def _fit_all_rows(inputs: Inputs, run: Run, known: int, k: int, work: Workspace) -> bool:
+    """Go on from the fit in the workspace, whose working state holds for its first `known` columns."""
+    sample, expectile = work.sample, work.expectile
+    if inputs.p == 1:
+        return solve_quantile(
+            sample,
+            run.n,
+            work.start.vertex,
+            known,
+            k,
+            True,
+            inputs.limit,
+            work.simplex,
+            work.coef,
+            work.scratch,
+        )
+    converged, full = True, expectile.full
+    if run.tau == 0.5:
+        extend_least_squares(sample, run.n, known, k, full.coef, full.residual, expectile.scores)
+    else:
+        converged = solve_expectile(sample, run.n, k, run.tau, inputs.limit, expectile, work.scratch)
+    copy(full.coef, k, work.coef)
     return converged
 
 
@@ -297,49 +181,75 @@ def _fit_folds(inputs: Inputs, run: Run, m: int, k: int, work: Workspace, out: O
         else:
             converged = refit_expectile(sample, n, k, low, high, run.tau, limit, expectile, scratch)
             copy(expectile.fold.coef, k, coef)
-        _record(inputs, run, fold + 1, m, k, start.fold_vertex.row, converged, work, out)
+        record(inputs, run, fold + 1, m, k, start.fold_vertex.row, converged, work, out)
         if inputs.bandwidth != 0.0:
-            _smooth_and_record(inputs, run, fold + 1, m, k, work, out)
+            smooth_and_record(inputs, run, fold + 1, m, k, work, out)
         copy(design.weight[low:], high - low, sample.weight[low:])
 
 
 @inlined
-def _fit_candidates(inputs: Inputs, run: Run, work: Workspace, out: Outputs) -> None:
+def _at_level(inputs: Inputs, run: Run, item: int, work: Workspace) -> Run:
+    """The same pass for another item with the same rows."""
+    tau = inputs.tau[item]
+    for i in range(run.n if inputs.p == 1 else 0):
+        work.sample.level[i] = tilted(tau, work.design.tilt[i])
+    return Run(item, run.fit, run.first, run.last, run.n, tau, run.centre, run.scale, run.mean_weight)
+
+
+@inlined
+def _fit_candidates(inputs: Inputs, first: Run, levels: int, work: Workspace, out: Outputs) -> None:
+    """Fit the run's item and the `levels - 1` after it, which differ from it only in their level."""
     tree = work.tree
     tree.candidate[0] = previous = latest = -1
-    work.start.vertex.spacing[0] = 2.0 / run.n
-    for m in inputs.visit[run.item]:
-        if work.scratch.stop[0]:
-            return
-        k = _move_to(inputs, run, previous, m, work)
-        previous = m
-        if tree.candidate[k] >= 0:
-            _repeat_candidate(run, tree.candidate[k], m, out)
-            continue
-        converged, latest = _fit_all_rows(inputs, run, m, k, latest, work), m
-        if run.first == 0:  # of the threads that share a problem's folds, the first writes this fit
-            _record(inputs, run, run.fit, m, k, work.start.vertex.row, converged, work, out)
-            if inputs.bandwidth != 0.0:
-                _smooth_and_record(inputs, run, run.fit, m, k, work, out)
-        for fold in range(run.first, run.last):
-            tree.alone[fold] |= not converged
-        if run.last > run.first:
-            _fit_folds(inputs, run, m, k, work, out)
+    work.start.vertex.spacing[0] = 2.0 / first.n
+    for m in of_item(inputs.visit, first.item):
+        k = _move_to(inputs, first, previous, m, work)
+        previous, twin = m, tree.candidate[k]
+        for item in range(first.item, first.item + levels):
+            if work.scratch.stop[0]:
+                return
+            run = _at_level(inputs, first, item, work) if levels > 1 else first
+            if twin >= 0:
+                repeat_candidate(run, twin, m, out)
+                continue
+            known = _start_from_parent(inputs, k, latest, work) if item == first.item else k * (inputs.p == 1)
+            converged, latest = _fit_all_rows(inputs, run, known, k, work), m if levels == 1 else -1
+            if item == first.item:
+                _put_on_path(inputs, m, k, work)
+            if run.first == 0:  # of the threads that share a problem's folds, the first writes this fit
+                record(inputs, run, run.fit, m, k, work.start.vertex.row, converged, work, out)
+                if inputs.bandwidth != 0.0:
+                    smooth_and_record(inputs, run, run.fit, m, k, work, out)
+            for fold in range(run.first, run.last):
+                tree.alone[fold] |= not converged
+            if run.last > run.first:
+                _fit_folds(inputs, run, m, k, work, out)
+
+
+@inlined
+def _near_levels(inputs: Inputs, item: int, last_item: int) -> int:
+    """How many items from this one are the same problem, each at a level near that of the one before."""
+    end = min(last_item, item + inputs.levels - (inputs.first_level + item) % inputs.levels)
+    for other in range(item + 1, end):
+        if abs(inputs.tau[other] - inputs.tau[other - 1]) > NEAR_LEVEL:
+            return other - item
+    return end - item
 
 
 @entry
 def fit_items(
     inputs: Inputs,
-    work: Workspace,
     out: Outputs,
+    work: Workspace,
     first_item: int,
     last_item: int,
     first_fold: int,
     last_fold: int,
 ) -> None:
     """Fit a range of folds of a range of problems; with fold 0 comes the fit on all rows."""
-    alone, sharing = work.tree.alone, inputs.sharing != 0
-    for item in range(first_item, last_item):
+    alone, sharing, item = work.tree.alone, inputs.sharing != 0, first_item
+    while item < last_item:
+        levels = _near_levels(inputs, item, last_item)
         for fold in range(first_fold, last_fold):
             alone[fold] = not sharing
         for position in range(first_fold - 1, last_fold):
@@ -349,4 +259,8 @@ def fit_items(
                 without, first, last = position, 0, 0
             else:
                 continue
-            _fit_candidates(inputs, _load_rows(inputs, item, without, first, last, work), work, out)
+            _fit_candidates(inputs, _load_rows(inputs, item, without, first, last, work), levels, work, out)
+        if first_fold == 0:
+            X, y, weight = of_item(inputs.X, item), of_item(inputs.y, item), of_item(inputs.weight, item)
+            mark_resolved(X, y, weight, inputs.p, out.exact, item, item + levels, work.raw, out.resolved)
+        item += levels

@@ -43,6 +43,7 @@ class Design(NamedTuple):
     column: Ints  # (k,): the design column that each orthonormal one came from
     recipe: Floats  # (k, K + 1): each orthonormal column as a combination of the design's
     weight: Floats  # (n,): the sample's weights, kept while a fold's are zeroed there
+    tilt: Floats  # (n,): each row's random number for `tilted`
     size: Floats  # (K + 1,): the rounding of each design column, from its root mean square
     fold_factors: Floats  # (folds, k, k): the inverse Cholesky factor of each training fold's Gram matrix
 
@@ -50,7 +51,8 @@ class Design(NamedTuple):
 def new_design(n: int, k: int, width: int, folds: int, factored_folds: int) -> Design:
     source, place, fold_start, column = (np.zeros(size, np.int64) for size in (n, n, folds + 1, k))
     recipe, factors = padded_zeros(k, width), padded_zeros(factored_folds, k, k)
-    return Design(source, place, fold_start, column, recipe, padded_zeros(n), padded_zeros(width), factors)
+    weight, tilt = padded_zeros(2, n)
+    return Design(source, place, fold_start, column, recipe, weight, tilt, padded_zeros(width), factors)
 
 
 @kernel

@@ -1,19 +1,22 @@
 """From tensors to arrays, tasks and workspaces, and back."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.batching import distinct
+from ..._core.memory import remembered
 from .. import problem as rules
 from ..problem import FitGradients, FitProblem, FitSolution, Program, WeightsProblem, WeightsSolution
 from .adjoint import Adjoint, AdjointWork, add_adjoints
-from .candidates import Inputs, Outputs, Tree, Workspace, fit_items
+from .candidates import fit_items
 from .design import new_design
 from .expectile import new_expectile, new_newton
 from .expectile_weights import Face, expectile_weights
+from .fit_state import Inputs, Outputs, Tree, Workspace
 from .lbfgs import new_lbfgs
 from .linalg import Floats, Ints, padded_zeros
 from .pivoting import new_vertex
@@ -32,24 +35,17 @@ FACTOR_FLOATS = 2**23
 # candidates, and this many for each fold, that repays giving each fold a design of its own.
 CHAIN_LENGTH = 44
 CHAIN_PER_FOLD = 6
+# A task's first level has no neighbour to start from, so it should have this many.
+SWEPT_LEVELS = 16
 
 
 def _array(tensor: Tensor) -> Any:
-    return tensor.detach().contiguous().numpy()
+    return tensor.contiguous().numpy(force=True)
 
 
 @lru_cache(maxsize=4)
 def _tie_breakers(n: int) -> Floats:
     return _array(rules.tie_breakers(n, torch.device("cpu")))
-
-
-def _distinct(tensor: Tensor) -> Any:
-    """The tensor as an array, with one item only if all its items share their memory."""
-    return _array(tensor[:1] if tensor.stride(0) == 0 else tensor)
-
-
-def _for_each_item(array: Ints, items: int) -> Ints:
-    return np.ascontiguousarray(array) if len(array) == items else array.repeat(items, 0)
 
 
 def _train(problem: FitProblem) -> Floats:
@@ -62,32 +58,57 @@ def _is_long_chain(problem: FitProblem) -> bool:
     return problem.p == 1 and max(CHAIN_LENGTH, CHAIN_PER_FOLD * problem.folds) <= count <= width
 
 
-def _fit_inputs(problem: FitProblem, k: int) -> Inputs:
-    items, n = problem.y.shape
-    columns, label = _distinct(problem.columns), _distinct(problem.label)
-    groups = problem.folds if problem.folds and problem.train is None else 1
+class _Orders(NamedTuple):
+    """What follows from the candidates and the folds alone, and so serves one call after another."""
+
+    columns: Ints
+    visit: Ints
+    by_fold: Ints
+    fold_start: Ints
+    widest: int  # the most columns of a candidate
+    largest_fold: int
+
+
+@remembered
+def _orders(given_columns: Tensor, given_label: Tensor, groups: int) -> _Orders:
+    columns, label = _array(given_columns).copy(), _array(given_label)
     slots = (label + (groups + 1) * np.arange(len(label))[:, None] + 1).ravel()
-    fold_start = np.bincount(slots, minlength=len(label) * (groups + 1)).reshape(len(label), -1).cumsum(1)
+    sizes = np.bincount(slots, minlength=len(label) * (groups + 1)).reshape(len(label), -1)
+    return _Orders(
+        columns=columns,
+        visit=np.ascontiguousarray(np.lexsort(columns.transpose(2, 0, 1)[::-1])),
+        by_fold=np.argsort(label.astype(np.min_scalar_type(groups)), kind="stable"),
+        fold_start=sizes.cumsum(1),
+        widest=int((columns >= 0).sum(-1).max()),
+        largest_fold=int(sizes.max()),
+    )
+
+
+def _fit_inputs(problem: FitProblem, orders: _Orders, k: int) -> Inputs:
     return Inputs(
-        X=_array(problem.X),
-        y=_array(problem.y),
-        weight=_array(problem.weight),
+        X=_array(distinct(problem.X)),
+        y=_array(distinct(problem.y)),
+        weight=_array(distinct(problem.weight)),
+        columns=orders.columns,
+        visit=orders.visit,
+        by_fold=orders.by_fold,
+        fold_start=orders.fold_start,
         tau=_array(problem.tau),
-        columns=_for_each_item(columns, items),
-        visit=_for_each_item(np.lexsort(columns.transpose(2, 0, 1)[::-1]), items),
-        by_fold=_for_each_item(np.argsort(label.astype(np.min_scalar_type(groups)), kind="stable"), items),
-        fold_start=_for_each_item(fold_start, items),
         train=_train(problem),
-        tie_breakers=_tie_breakers(n),
+        tie_breakers=_tie_breakers(problem.y.shape[1]),
         p=problem.p,
         bandwidth=problem.bandwidth,
         precision=_array(problem.precision),
         limit=rules.iteration_limit(k),
         sharing=int(problem.train is None and not _is_long_chain(problem)),
+        levels=problem.levels,
+        first_level=problem.first_level,
     )
 
 
-def _fit_workspace(n: int, k: int, width: int, folds: int, factored_folds: int, stop: Ints) -> Workspace:
+def _fit_workspace(
+    n: int, k: int, width: int, folds: int, factored_folds: int, stop: Ints
+) -> list[Workspace]:
     sample = new_sample(n, k)
     tree = Tree(
         rank=np.zeros(width + 1, np.int64),
@@ -96,7 +117,7 @@ def _fit_workspace(n: int, k: int, width: int, folds: int, factored_folds: int, 
         row=np.zeros((k + 1, k), np.int64),
         alone=np.zeros(folds, np.bool_),
     )
-    return Workspace(
+    workspace = Workspace(
         sample=sample,
         design=new_design(n, k, width, max(folds, 1), factored_folds),
         tree=tree,
@@ -108,12 +129,15 @@ def _fit_workspace(n: int, k: int, width: int, folds: int, factored_folds: int, 
         raw=padded_zeros(width),
         scratch=new_scratch(n, k, stop),
     )
+    return [workspace]
 
 
 def fit(problem: FitProblem) -> FitSolution:
     (items, n), (_, count, width), folds = problem.y.shape, problem.columns.shape, problem.folds
-    k = max(1, min(n, int((_distinct(problem.columns) >= 0).sum(-1).max())))
-    inputs = _fit_inputs(problem, k)
+    groups = folds if folds and problem.train is None else 1
+    orders = _orders(distinct(problem.columns), distinct(problem.label), groups)
+    k = max(1, min(n, orders.widest))
+    inputs = _fit_inputs(problem, orders, k)
     shape = (items, 1 + folds, count)
     exact = np.empty((*shape, width))
     out = Outputs(
@@ -123,6 +147,7 @@ def fit(problem: FitProblem) -> FitSolution:
         bandwidth=np.zeros(shape),
         median_row=np.full(shape, -1),
         converged=np.zeros(shape, np.bool_),
+        resolved=np.zeros(shape, np.bool_),
     )
 
     if problem.progress is not None:
@@ -132,24 +157,36 @@ def fit(problem: FitProblem) -> FitSolution:
     work = items * (1 + folds) * count * n * k * max(k, 16)
     threads = thread_count(work)
     # The rank of a fold that leaves out one row follows from that row's leverage, without a factor.
-    factored = inputs.sharing and np.diff(inputs.fold_start).max() > 1
+    factored = inputs.sharing and orders.largest_fold > 1
     fold_ranges = split(folds, max(threads // items, 1 + factored * folds * k * k // FACTOR_FLOATS))
     factored_folds = factored * max(last - first for first, last in fold_ranges)
-    tasks = [(*some, *part) for some in item_ranges(items, work) for part in fold_ranges]
-    run_tasks(
-        fit_items,
-        lambda stop: (inputs, _fit_workspace(n, k, width, folds, factored_folds, stop), out),
-        tasks,
-        work,
-    )
+    tasks = [
+        (*some, *part)
+        for some in item_ranges(items, work, min(problem.levels, SWEPT_LEVELS))
+        for part in fold_ranges
+    ]
+    workspace = _fit_workspace, (n, k, width, folds, factored_folds)
+    run_tasks(fit_items, (inputs, out), workspace, tasks, work)
     return FitSolution(*map(torch.from_numpy, out))
+
+
+def _weights_workspace(n: int, count: int, p: int, stop: Ints) -> tuple[Any, ...]:
+    rows = n + count * (p == 1)  # the LP has a row for each constraint
+    sample = new_sample(rows, count)
+    source, candidate = np.zeros(n, np.int64), np.zeros(count, np.int64)
+    size, weights, gains = padded_zeros(3, count)
+    differences = Differences(sample, source, candidate, size, weights, new_scratch(rows, count, stop))
+    if p == 1:
+        return differences, new_simplex(sample, rows, 1), new_vertex(count)
+    most = min(count, n + 2)
+    return differences, Face(np.zeros(most, np.int64), padded_zeros(most, n), gains, new_newton(n, most))
 
 
 def solve_weights(problem: WeightsProblem, draws: Tensor | None = None) -> WeightsSolution:
     items, count, n = problem.predictions.shape
     solves = items if draws is None else items * len(draws)
     inputs = WeightsInputs(
-        predictions=problem.predictions.detach().numpy(),
+        predictions=problem.predictions.numpy(force=True),
         y=_array(problem.y),
         weight=_array(problem.weight),
         tau=_array(problem.tau),
@@ -165,27 +202,16 @@ def solve_weights(problem: WeightsProblem, draws: Tensor | None = None) -> Weigh
         converged=np.zeros(solves, np.bool_),
     )
 
-    def arguments(stop: Ints) -> tuple[Any, ...]:
-        rows = n + count * (problem.p == 1)  # the LP has a row for each constraint
-        sample = new_sample(rows, count)
-        source, candidate = np.zeros(n, np.int64), np.zeros(count, np.int64)
-        size, weights, gains = padded_zeros(3, count)
-        differences = Differences(sample, source, candidate, size, weights, new_scratch(rows, count, stop))
-        if problem.p == 1:
-            return inputs, differences, new_simplex(sample, rows, 1), new_vertex(count), out
-        most = min(count, n + 2)
-        return (
-            inputs,
-            differences,
-            Face(np.zeros(most, np.int64), padded_zeros(most, n), gains, new_newton(n, most)),
-            out,
-        )
-
-    work = 4 * solves * n * count * count
+    work, solve = 4 * solves * n * count * count, quantile_weights if problem.p == 1 else expectile_weights
     run_tasks(
-        quantile_weights if problem.p == 1 else expectile_weights, arguments, item_ranges(items, work), work
+        solve, (inputs, out), (_weights_workspace, (n, count, problem.p)), item_ranges(items, work), work
     )
     return WeightsSolution(*map(torch.from_numpy, out))
+
+
+def _program_workspace(n: int, k: int, stop: Ints) -> tuple[Any, ...]:
+    sample = new_sample(n, k)
+    return sample, new_simplex(sample, n, 1), new_vertex(k), new_scratch(n, k, stop)
 
 
 def solve_program(program: Program, row: Tensor, limit: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -193,13 +219,13 @@ def solve_program(program: Program, row: Tensor, limit: int) -> tuple[Tensor, Te
     found = _array(row).copy(), np.zeros((items, k)), np.zeros(items, np.bool_)
     given = Programs._make((*map(_array, program[:5]), *found, limit))
 
-    def arguments(stop: Ints) -> tuple[Any, ...]:
-        sample = new_sample(n, k)
-        return given, sample, new_simplex(sample, n, 1), new_vertex(k), new_scratch(n, k, stop)
-
     work = 4 * items * n * k * k
-    run_tasks(solve_programs, arguments, item_ranges(items, work), work)
+    run_tasks(solve_programs, [given], (_program_workspace, (n, k)), item_ranges(items, work), work)
     return torch.from_numpy(given.coef), torch.from_numpy(given.row), torch.from_numpy(given.converged)
+
+
+def _predictor(folds: int, width: int, count: int, stop: Ints) -> list[Predictor]:
+    return [Predictor(padded_zeros(folds, width, count), *padded_zeros(2, count))]
 
 
 def predict_tests(
@@ -209,12 +235,12 @@ def predict_tests(
     (items, _, count, width), total = coef.shape, label.shape[1]
     predictions, losses = np.empty((items, total, count)), np.empty((items, count))
     tests = Tests(
-        X=_array(problem.X),
-        y=_array(problem.y),
-        weight=_array(problem.weight),
+        X=_array(distinct(problem.X)),
+        y=_array(distinct(problem.y)),
+        weight=_array(distinct(problem.weight)),
         tau=_array(problem.tau),
         coef=_array(coef),
-        label=_array(label),
+        label=_array(distinct(label)),
         rows=np.arange(total) if rows is None else _array(rows),
         p=problem.p,
         predictions=predictions,
@@ -222,12 +248,14 @@ def predict_tests(
     )
     work = 4 * items * total * count * width
     run_tasks(
-        predict_items,
-        lambda stop: (tests, Predictor(padded_zeros(problem.folds, width, count), *padded_zeros(2, count))),
-        item_ranges(items, work),
-        work,
+        predict_items, [tests], (_predictor, (problem.folds, width, count)), item_ranges(items, work), work
     )
     return torch.from_numpy(predictions), torch.from_numpy(losses)
+
+
+def _accumulator(folds: int, width: int, count: int, stop: Ints) -> list[Accumulator]:
+    by_fold = padded_zeros(folds, count, width), padded_zeros(folds, width, count)
+    return [Accumulator(*by_fold, padded_zeros(count), padded_zeros(width))]
 
 
 def tests_adjoint(
@@ -239,13 +267,16 @@ def tests_adjoint(
     out = np.zeros(X.shape), np.zeros(coef.shape)
     tests = TestGradients(_array(X), _array(coef), _array(label), tested, _array(gradient), *out)
 
-    def arguments(stop: Ints) -> tuple[TestGradients, Accumulator]:
-        by_fold = padded_zeros(fits - 1, count, width), padded_zeros(fits - 1, width, count)
-        return tests, Accumulator(*by_fold, padded_zeros(count), padded_zeros(width))
-
     work = 8 * items * total * count * width
-    run_tasks(carry_back_items, arguments, item_ranges(items, work), work)
+    run_tasks(
+        carry_back_items, [tests], (_accumulator, (fits - 1, width, count)), item_ranges(items, work), work
+    )
     return torch.from_numpy(out[0]), torch.from_numpy(out[1])
+
+
+def _adjoint_workspace(n: int, width: int, stop: Ints) -> list[AdjointWork]:
+    arrays = (*padded_zeros(2, width, n), *padded_zeros(2, width, width), *padded_zeros(4, n))
+    return [AdjointWork._make((*arrays, new_scratch(n, width, stop)))]
 
 
 def take_adjoints(
@@ -276,10 +307,6 @@ def take_adjoints(
         bandwidth_gradient=out.bandwidth.numpy(),
     )
 
-    def arguments(stop: Ints) -> tuple[Adjoint, AdjointWork]:
-        arrays = (*padded_zeros(2, width, n), *padded_zeros(2, width, width), *padded_zeros(4, n))
-        return data, AdjointWork._make((*arrays, new_scratch(n, width, stop)))
-
     work = n * gradient.numel() * width
-    run_tasks(add_adjoints, arguments, item_ranges(items, work), work)
+    run_tasks(add_adjoints, [data], (_adjoint_workspace, (n, width)), item_ranges(items, work), work)
     return remainder

@@ -118,7 +118,7 @@ def _descend(loss: Loss, work: Differences, n: int, face: Face, size: int, limit
 
 @entry
 def expectile_weights(
-    inputs: WeightsInputs, work: Differences, face: Face, out: WeightsOutputs, first: int, last: int
+    inputs: WeightsInputs, out: WeightsOutputs, work: Differences, face: Face, first: int, last: int
 ) -> None:
     """Each item starts at its best candidate, and each bag at the optimum of the one before."""
     count, bags = inputs.predictions.shape[1], len(inputs.draws)

@@ -5,11 +5,12 @@ write up to the next multiple of `WIDTH`.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .runtime.jit import inlined, kernel
+from .runtime.jit import expanded, inlined, kernel
 from .runtime.lanes import WIDTH, first, load, lowest_bit, negative_bits, repeat, store, total
 
 Floats = NDArray[np.float64]
@@ -30,6 +31,12 @@ def padded_zeros(*shape: int) -> Floats:
     memory = np.zeros(size + WIDTH)
     start = -memory.ctypes.data // 8 % WIDTH
     return memory[start : start + size].reshape(*shape[:-1], lines * WIDTH)
+
+
+@expanded
+def of_item(array: NDArray[Any], item: int) -> NDArray[Any]:
+    """One problem's part of an array that has a part for each, or a single one for all."""
+    return array[min(item, len(array) - 1)]
 
 
 @inlined

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
-from .linalg import Floats, Ints, add_scaled, clear, combine, copy_exactly
+from .linalg import Floats, Ints, add_scaled, clear, combine, copy_exactly, of_item
 from .runtime.jit import entry, inlined
 from .runtime.lanes import WIDTH, load, repeat, store, where_at_most
 
 
 class Tests(NamedTuple):
+    """`X`, `y`, `weight` and `label` may hold one item for all."""
+
     X: Floats
     y: Floats
     weight: Floats
@@ -48,10 +50,11 @@ def predict_items(tests: Tests, work: Predictor, first: int, last: int) -> None:
                 given = tests.coef[item, fold + 1, m]
                 for j in range(width):
                     work.coef[fold, j, m] = given[j]
-        X, y, weight, mass = tests.X[item], tests.y[item], tests.weight[item], 0.0
+        X, y, weight = of_item(tests.X, item), of_item(tests.y, item), of_item(tests.weight, item)
+        label, mass = of_item(tests.label, item), 0.0
         clear(losses, 0, count)
         for test in range(len(tests.rows)):
-            i, coef = tests.rows[test], work.coef[tests.label[item, test]]
+            i, coef = tests.rows[test], work.coef[label[test]]
             combine(coef[1:], width - 1, X[i], count, fitted)
             add_scaled(fitted, 1.0, coef[0], count, fitted)
             _add_losses(losses, fitted, count, y[i], weight[i], tests.tau[item], tests.p)

@@ -70,9 +70,14 @@ def new_simplex(sample: Sample, n: int, k: int) -> Simplex:
 
 
 @inlined
+def tilted(tau: float, tilt: float) -> float:
+    return tau - min(TILT, 1e-3 * tau) * (0.5 + 0.5 * tilt)
+
+
+@inlined
 def break_ties(sample: Sample, i: int, tau: float, nudge: float, tilt: float) -> None:
     sample.nudged[i] = sample.y[i] + NUDGE * (2.0 * nudge - 1.0) * (1.0 + abs(sample.y[i]))
-    sample.level[i] = tau - min(TILT, 1e-3 * tau) * (0.5 + 0.5 * tilt)
+    sample.level[i] = tilted(tau, tilt)
 
 
 @inlined
@@ -267,7 +272,7 @@ def solve_quantile(
         if attempt == 0 and orthonormal and n >= BANDED_ROWS:
             wanted = _approach(sample, n, everything, vertex, k, wanted, scratch)
             size = wanted + BAND_PER_COEFFICIENT * k + 32
-            if kept:
+            if kept and known < k:
                 size = min(size, _band_for_free_slots(vertex, k, scratch))
         banded = size < BANDED_SHARE * n
         count, resting = n, 0

@@ -186,10 +186,10 @@ def _read_vertex(
 @entry
 def quantile_weights(
     inputs: WeightsInputs,
+    out: WeightsOutputs,
     work: Differences,
     simplex: Simplex,
     vertex: Vertex,
-    out: WeightsOutputs,
     first: int,
     last: int,
 ) -> None:

@@ -81,6 +81,7 @@ def _fit_chunk(problem: FitProblem, design: Tensor, flat: Tensor, k: int, interc
         (bandwidth * scale)[:, 0],
         median_row[:, 0],
         converged,
+        torch.zeros_like(converged),
     )
 
 

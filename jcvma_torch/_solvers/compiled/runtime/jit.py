@@ -111,6 +111,11 @@ def inlined(function: Function) -> Function:
     return cast(Function, _compile_once(numba.njit(forceinline=True, **_INTERNAL)(function)))
 
 
+def expanded(function: Function) -> Function:
+    """Paste a function's source into its callers: without reference counts, no kernel can return a view."""
+    return cast(Function, numba.njit(inline="always", **_INTERNAL)(function))
+
+
 def entry(function: Function) -> Function:
     """Compile a kernel that Python calls, and keep it on disk if any cache folder is writable."""
     function.__qualname__ += f"_{_DIGEST}"

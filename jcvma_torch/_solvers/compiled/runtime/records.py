@@ -6,6 +6,8 @@ hundreds of arguments to every call: slow to run, and minutes to compile.
 
 import hashlib
 import struct
+from array import array
+from ctypes import addressof, c_char
 from functools import cache
 from typing import Annotated, Any, TypeVar, cast
 
@@ -22,6 +24,7 @@ Fields = TypeVar("Fields", bound=tuple[Any, ...])
 StridedFloats = Annotated[NDArray[np.float64], "in any layout"]
 
 _WORD = ir.IntType(64)
+_ARRAY_WORDS = 5  # in Numba's array, before the shape and the strides
 
 
 class _RecordType(types.Type):
@@ -40,42 +43,55 @@ class _Record:
 
     def __init__(self, fields: Any) -> None:
         words: list[int] = []
-        layout, self.owners = [], list(fields)
-        for name, value in zip(fields._fields, fields, strict=True):
-            offset = len(words)
+        kinds: list[Any] = []
+        self.owners = list(fields)
+        for place, value in enumerate(fields):
             if isinstance(value, np.ndarray):
-                strided = type(fields).__annotations__[name] is StridedFloats
-                if not (strided or value.flags.c_contiguous):
-                    raise ValueError(f"{name} must be C-contiguous")
-                kind: Any = (value.dtype, value.ndim, "A" if strided else "C")
-                words += (0, 0, value.size, value.itemsize, value.ctypes.data, *value.shape, *value.strides)
+                flags = value.flags
+                if not (flags.c_contiguous or _is_strided(type(fields), place)):
+                    raise ValueError(f"{fields._fields[place]} must be C-contiguous")
+                kinds.append((value.dtype, value.ndim))
+                plain = flags.carray and value.size  # then there is a far quicker way to the address
+                address = addressof(c_char.from_buffer(cast(Any, value))) if plain else value.ctypes.data
+                words += (0, 0, value.size, value.itemsize, address, *value.shape, *value.strides)
             elif isinstance(value, tuple):
-                self.owners.append(inner := _Record(value))
-                kind = inner._numba_type_
+                inner = self.owners[place] = _Record(value)
+                kinds.append(inner._numba_type_)
                 words.append(inner.address)
-            elif isinstance(value, float):
-                kind = types.float64
-                words += struct.unpack("q", struct.pack("d", value))
             else:
-                kind = types.int64
-                words.append(value)
-            layout.append((kind, offset))
-        self.words = np.array(words, np.int64)
-        self.address = self.words.ctypes.data
-        self._numba_type_ = _record_type(type(fields).__name__, fields._fields, tuple(layout))
+                kinds.append(float if isinstance(value, float) else int)
+                words.append(struct.unpack("q", struct.pack("d", value))[0] if kinds[-1] is float else value)
+        self.words = array("q", words)
+        self.address = self.words.buffer_info()[0]
+        self._numba_type_ = _record_type(cast(Any, type(fields)), tuple(kinds))
+
+
+def _is_strided(fields: Any, place: int) -> bool:
+    return fields.__annotations__[fields._fields[place]] is StridedFloats
 
 
 @cache
-def _record_type(title: str, names: tuple[str, ...], layout: tuple[tuple[Any, int], ...]) -> _RecordType:
-    fields = tuple(
-        (
-            name,
-            types.Array(numba.from_dtype(kind[0]), *kind[1:]) if isinstance(kind, tuple) else kind,
-            offset,
-        )
-        for name, (kind, offset) in zip(names, layout, strict=True)
+def _record_type(fields: Any, kinds: tuple[Any, ...]) -> _RecordType:
+    layout: list[tuple[str, Any, int]] = []
+    offset = 0
+    for place, (name, kind) in enumerate(zip(fields._fields, kinds, strict=True)):
+        if isinstance(kind, tuple):
+            dtype, axes = kind
+            order: Any = "A" if _is_strided(fields, place) else "C"
+            layout.append((name, types.Array(numba.from_dtype(dtype), axes, order), offset))
+            offset += _ARRAY_WORDS + 2 * axes
+        else:
+            layout.append((name, {float: types.float64, int: types.int64}.get(kind, kind), offset))
+            offset += 1
+    return _RecordType(fields.__name__, tuple(layout))
+
+
+def size_in_bytes(record: Any) -> int:
+    return (
+        sum(map(size_in_bytes, record.owners))
+        if isinstance(record, _Record)
+        else getattr(record, "nbytes", 0)
     )
-    return _RecordType(title, fields)
 
 
 def by_reference(fields: Fields) -> Fields:

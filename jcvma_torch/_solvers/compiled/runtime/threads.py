@@ -14,10 +14,12 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from ...problem import CompileError
-from .records import by_reference
+from .records import by_reference, size_in_bytes
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
+# A function and its sizes. From those and the stop flag, it makes the named tuples that a kernel works in.
+Workspace = tuple[Callable[..., Sequence[Any]], tuple[int, ...]]
 
 # A unit of work is one entry of a design times its number of columns: about 0.1 ns.
 # Below this much, threads are a loss.
@@ -26,10 +28,15 @@ SMALL_WORK = 2e7
 BRIEF_WORK = 2.5e9
 # Several tasks for each thread even out their loads.
 TASKS_PER_THREAD = 16
+# To make a workspace takes as long as a small fit, so each thread keeps its last few small ones.
+KEPT_WORKSPACES, KEPT_BYTES = 8, 2**22
 
 
 class _Worker(threading.local):
-    stop: np.ndarray | None = None  # on a pool's threads: the flag that ends their work early
+    def __init__(self) -> None:
+        self.pooled = False
+        self.stop = np.zeros(1, np.int64)  # on a pool's threads, the pool sets this to end their work early
+        self.workspaces: dict[Workspace, list[Any]] = {}  # the oldest first
 
 
 _worker = _Worker()
@@ -42,7 +49,7 @@ def _openmp() -> ThreadpoolController:
 
 
 def thread_count(work: int) -> int:
-    return 1 if work < SMALL_WORK or _worker.stop is not None else torch.get_num_threads()
+    return 1 if work < SMALL_WORK or _worker.pooled else torch.get_num_threads()
 
 
 def split(count: int, parts: int) -> list[tuple[int, int]]:
@@ -51,9 +58,12 @@ def split(count: int, parts: int) -> list[tuple[int, int]]:
     return [(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
 
-def item_ranges(items: int, work: int) -> list[tuple[int, int]]:
+def item_ranges(items: int, work: int, together: int = 1) -> list[tuple[int, int]]:
+    """Tasks of at least `together` items, unless that would leave a thread idle."""
     threads = thread_count(work)
-    return split(items, threads * TASKS_PER_THREAD if threads > 1 else 1)
+    return split(
+        items, threads * max(1, min(TASKS_PER_THREAD, items // together // threads)) if threads > 1 else 1
+    )
 
 
 def map_on_threads(function: Callable[[Job], Result], jobs: Iterable[Job], threads: int) -> list[Result]:
@@ -63,7 +73,7 @@ def map_on_threads(function: Callable[[Job], Result], jobs: Iterable[Job], threa
     openmp = _openmp()
 
     def drain() -> None:
-        _worker.stop = stop
+        _worker.pooled, _worker.stop = True, stop
         torch.get_num_threads()  # torch sets a thread's OpenMP limit on first use, so let it do that first
         openmp.limit(limits=1)  # for this thread alone: else each would start a team of its own
         while not stop[0]:
@@ -85,28 +95,42 @@ def map_on_threads(function: Callable[[Job], Result], jobs: Iterable[Job], threa
     return [results[number] for number in range(len(results))]
 
 
+def _own(workspace: Workspace) -> list[Any]:
+    """The calling thread's records for the workspace, which hold whatever an earlier task left."""
+    kept = _worker.workspaces
+    if (records := kept.get(workspace)) is None:
+        make, sizes = workspace
+        records = [by_reference(fields) for fields in make(*sizes, _worker.stop)]
+        if sum(map(size_in_bytes, records)) <= KEPT_BYTES:
+            kept[workspace] = records
+            if len(kept) > KEPT_WORKSPACES:
+                del kept[next(iter(kept))]
+    return records
+
+
 def run_tasks(
     entry: Callable[..., None],
-    arguments: Callable[[np.ndarray], Sequence[Any]],
+    shared: Sequence[Any],
+    workspace: Workspace,
     tasks: Sequence[tuple[int, ...]],
     work: int,
 ) -> None:
-    """Call `entry(*arguments(stop), *task)` for every task. Each thread makes its own arguments, once."""
+    """Call `entry(*shared, *workspace, *task)` for every task. Each thread has a workspace of its own."""
+    given = [by_reference(fields) for fields in shared]
     records: dict[int, list[Any]] = {}
 
     def run(task: tuple[int, ...]) -> None:
-        thread, stop = threading.get_ident(), np.zeros(1, np.int64) if _worker.stop is None else _worker.stop
-        if thread not in records:
-            records[thread] = [by_reference(fields) for fields in arguments(stop)]
+        if (thread := threading.get_ident()) not in records:
+            records[thread] = _own(workspace)
         try:
-            entry(*records[thread], *task)
+            entry(*given, *records[thread], *task)
         except Exception as error:  # a running kernel raises nothing, so this is from the compiler
             raise CompileError(f"Numba raised {type(error).__name__}") from error
-        if stop[0]:
+        if _worker.stop[0]:
             raise InterruptedError  # the outputs are half written
 
     threads = min(thread_count(work), len(tasks))
-    if _worker.stop is not None or (threads == 1 and work < BRIEF_WORK):
+    if _worker.pooled or (threads == 1 and work < BRIEF_WORK):
         for task in tasks:
             run(task)
     else:
