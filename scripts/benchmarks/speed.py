@@ -5,11 +5,17 @@ Everything runs on one thread unless a line says otherwise.
 """
 
 import argparse
+import subprocess
+import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
+from itertools import product
+from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -59,24 +65,51 @@ def w() -> None:
         for name in ("quantreg br", "conquer"):
             compare(f"p=1 tau={tau} smoothed", smoothed, name, work.first(50), tau, repeats=3)
         compare(f"p=2 tau={tau}", ours(work, tau, 2), "NumPy loop", work.first(100), tau, repeats=5)
-        compare(
-            f"p=1 tau={tau} one call",
-            ours(work.first(1), tau, repeats=50),
-            "quantreg br",
-            work.first(1),
-            tau,
-            repeats=5,
-        )
+
+
+def small_calls() -> None:
+    """W with one replication in each call, over W in one call"""
+    work = dgp1(ITEMS)
+    tracked = replace(work, X=work.X.clone().requires_grad_())
+
+    def fit(parts: list[Workload], tau: float, smoothing: float | str) -> None:
+        for part in parts:
+            loss = part.fit(tau, 1, smoothing).cv_loss
+            if loss.requires_grad:
+                torch.autograd.grad(loss.sum(), part.X)
+
+    for whole, what in ((work, "forward"), (tracked, "forward and backward")):
+        singles = [replace(whole, X=X, y=y) for X, y in zip(whole.X, whole.y, strict=True)]
+        for tau, smoothing in product((0.5, 0.05), (0, "auto")):
+            batch, alone = best_seconds(*(partial(fit, each, tau, smoothing) for each in ([whole], singles)))
+            report(
+                f"tau={tau} smoothing={smoothing} {what}: {1e3 * alone / ITEMS:.3g} ms",
+                f"{alone / batch:.3g} x its share of the batch",
+            )
+
+
+def _fit_half(half: int, *args: Any) -> None:
+    _halves()[half].fit(*args)
+
+
+@cache
+def _halves() -> list[Workload]:
+    work = dgp1(ITEMS)
+    return [replace(work, X=X, y=y) for X, y in zip(work.X.chunk(2), work.y.chunk(2), strict=True)]
 
 
 def threads() -> None:
-    """W on two threads"""
+    """W on two threads. Two processes that share nothing show what the machine's second core can give"""
     work = dgp1(ITEMS)
-    for tau, p, smoothing in ((0.5, 1, 0), (0.05, 1, 0), (0.5, 1, "auto"), (0.05, 2, 0)):
-        one, two = best_seconds(
-            *(partial(on_threads, t, partial(work.fit, tau, p, smoothing)) for t in (1, 2)), repeats=12
-        )
-        report(f"p={p} tau={tau} smoothing={smoothing}", f"{one / two:.3g} x one thread")
+    with get_context("spawn").Pool(2, torch.set_num_threads, (1,)) as pool:
+        for args in ((0.5, 1, 0), (0.05, 1, 0), (0.5, 1, "auto"), (0.05, 2, 0)):
+            one, two, apart = best_seconds(
+                *(partial(on_threads, count, partial(work.fit, *args)) for count in (1, 2)),
+                partial(pool.starmap, _fit_half, [(half, *args) for half in (0, 1)]),
+                repeats=12,
+            )
+            figures = f"{one / two:.3g} x one thread; two processes {one / apart:.3g} x"
+            report("tau={} p={} smoothing={}".format(*args), figures)
 
 
 def leave_one_out() -> None:
@@ -204,11 +237,23 @@ def very_wide() -> None:
 
 
 def levels() -> None:
-    """99 levels in one call over the median alone, with 11 nested candidates"""
-    for n in (400, 2000, 10_000):
-        work = dgp1(1, n, 10)
-        one, many = best_seconds(work.fit, partial(work.fit, np.arange(1, 100) / 100), repeats=3)
+    """99 levels in one call over the median alone, with 16 nested candidates"""
+    for n in (400, 2000, 10_000, 50_000):
+        work = dgp1(1, n)
+        one, many = best_seconds(work.fit, partial(work.fit, np.arange(1, 100) / 100), repeats=5)
         report(f"{n:,} rows: {many:.3g} s", f"{many / one:.3g} x one level")
+
+
+def command() -> None:
+    """`jcvma fit` on 200 rows of 5 columns, over a process that only imports torch"""
+    work = dgp1(1, 200, 5)
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "small.csv")
+        pd.DataFrame(work.X[0].numpy()).add_prefix("x").assign(y=work.y[0].numpy()).to_csv(file, index=False)
+        programs = (["-c", "import torch"], ["-m", "jcvma_torch", "fit", str(file), "--target", "y"])
+        run = partial(subprocess.run, check=True, capture_output=True)
+        bare, fit = best_seconds(*(partial(run, [sys.executable, *each]) for each in programs))
+    report(f"the command {fit:.3g} s; torch {bare:.3g} s", f"{fit / bare:.3g} x as long")
 
 
 if __name__ == "__main__":
@@ -216,6 +261,7 @@ if __name__ == "__main__":
         run.__name__: run
         for run in (
             w,
+            small_calls,
             threads,
             leave_one_out,
             gradients,
@@ -227,6 +273,7 @@ if __name__ == "__main__":
             wide,
             very_wide,
             levels,
+            command,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)
