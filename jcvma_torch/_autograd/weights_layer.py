@@ -31,6 +31,7 @@ MAX_LAYER_ENTRIES = 2**17
 # The stock back end needs the QP as a cone, which takes about 50 bytes for each row times each parameter.
 MAX_STOCK_SIZE = 2**24
 CACHED_LAYERS = 16
+_UNKNOWN_FORM = f"cvxpy {cp.__version__} gives the weights' problem an unknown canonical form"
 
 # torch reads these signatures at every call, which takes longer than a small solve unless they are stored.
 for _step in (cvxpylayer._ScipySparseMatmul, custom_if._CvxpyLayer):
@@ -74,7 +75,7 @@ def _find_seats(maps: list[Any], start: int, shape: tuple[int, ...]) -> _Seats:
                 return _Seats(
                     matrix, shape, int(index.flat[0]), [gap[0] for gap in gaps], float(block.data[0])
                 )
-    raise RuntimeError(f"cvxpy {cp.__version__} gives the weights' problem an unknown canonical form")
+    raise RuntimeError(_UNKNOWN_FORM)
 
 
 class _ExactBackEnd(SolverInterface):
@@ -147,14 +148,23 @@ class _SavedState(torch.autograd.Function):
 
 
 class _Map:
-    """A sparse matrix that is transposed once, and if `narrow` reads only the entries that it needs."""
+    """A sparse matrix with at most one entry in each row, which is applied by picking entries.
 
-    def __init__(self, matrix: Any, narrow: bool) -> None:
-        self.used = np.unique(matrix.indices) if narrow else slice(None)
-        self.narrow, self.T = matrix[:, self.used], matrix.T.tocsr()
+    SciPy would transpose the whole batch to apply it, and transpose the matrix at every call.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        filled = np.diff(matrix.indptr)
+        if filled.max() > 1:
+            raise RuntimeError(_UNKNOWN_FORM)
+        self.source, self.factor = np.zeros(len(filled), np.intp), np.zeros(len(filled))
+        self.source[filled > 0], self.factor[filled > 0] = matrix.indices, matrix.data
+        self.T = matrix.T.tocsr()
 
     def __matmul__(self, parameters: Any) -> Any:
-        return self.narrow @ parameters[self.used]
+        picked = parameters.T.take(self.source, axis=-1, mode="clip")  # clipping is quicker than checking
+        picked *= self.factor
+        return picked.T
 
 
 @lru_cache(maxsize=CACHED_LAYERS)
@@ -179,10 +189,8 @@ def _layer(n: int, count: int, p: int, polytope: Polytope | None, stock: bool) -
             problem, [predictions, y, under, over], [w], solver=None if stock else _ExactBackEnd(p, polytope)
         )
     if not stock:
-        # SciPy copies every parameter to apply a map. The quadratic term is a constant that the back end
-        # does not read, and the linear term takes few of them.
-        layer.P = layer._P_scipy = None
-        layer._q_scipy, layer._A_scipy = _Map(layer._q_scipy, narrow=True), _Map(layer._A_scipy, narrow=False)
+        layer.P = layer._P_scipy = None  # the quadratic term is a constant that the back end does not read
+        layer._q_scipy, layer._A_scipy = _Map(layer._q_scipy), _Map(layer._A_scipy)
     return layer
 
 

@@ -1,5 +1,6 @@
 """From checked inputs to results, a chunk at a time: fits, predictions, weights and the average."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,7 +24,7 @@ from .._core.options import Options
 from .._core.progress import Counts, progress
 from .._core.whitening import roundings
 from .._solvers.constrained import Polytope
-from .._solvers.problem import AUTO_BANDWIDTH, Engine, FitProblem, FitSolution
+from .._solvers.problem import AUTO_BANDWIDTH, SWEPT_LEVELS, Engine, FitProblem, FitSolution
 from .._solvers.resolution import unresolved
 from .bagging import bag_draws
 
@@ -212,7 +213,9 @@ def fit_candidates(
     weighing = _weighing(options, count, data) if averaged else None
     floats_each = folds.label.shape[-1] * (3 * K + 8 * count + 2 * options.bagging)
     floats_each += 4 * (1 + folds.count) * count * (K + 1)
-    batch = Batch(axes, options.tau, floats_each, device, torch.get_num_threads() if untracked else 1)
+    # One table's levels share its memory, so a chunk of them needs little more than its results.
+    least = SWEPT_LEVELS if untracked and math.prod(axes) == 1 else 1
+    batch = Batch(axes, options.tau, floats_each, device, torch.get_num_threads() if untracked else 1, least)
     rows = batch.split(X, 2), batch.split(y, 1), batch.split(weight, 1)
     fits = batch.split(mask, 2), batch.split(folds.label, 1), *(batch.split(each, 2) for each in penalties)
     chunks = zip(batch.starts, *rows, batch.tau, *fits, strict=True)

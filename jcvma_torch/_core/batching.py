@@ -39,14 +39,18 @@ class Batch:
         floats_each: int,
         device: torch.device,
         threads: int = 1,
+        least: int = 1,
     ) -> None:
-        """`threads` is how many chunks may run at once; `self.threads` is how many will."""
+        """`threads` is how many chunks may run at once; `self.threads` is how many will.
+
+        A chunk has room for `least` problems, however large they are.
+        """
         levels = tau if isinstance(tau, tuple) else (tau,)
         self.axes, self.shape = axes, (*axes, len(tau)) if isinstance(tau, tuple) else axes
         self.count, self.levels = math.prod(self.shape), len(levels)
-        size = chunk_size(floats_each, device, min(threads, 4))
+        size = max(least, chunk_size(floats_each, device, min(threads, 4)))
         self.threads = threads if self.count >= threads * size else 1
-        size = size if self.threads > 1 else chunk_size(floats_each, device)
+        size = size if self.threads > 1 else max(least, chunk_size(floats_each, device))
         chunks = self.threads * -(-self.count // (self.threads * size))
         self.size = -(-self.count // chunks)
         self.starts = range(0, self.count, self.size)

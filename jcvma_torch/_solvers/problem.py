@@ -46,6 +46,8 @@ RESOLVED = (2e-11, 1e-13)  # for p = 1 and 2
 RESOLVED_NUDGES = 1e3
 # So many rows nearly always show that the residuals are large enough, which saves a pass over the rest.
 PROBED_ROWS = 32
+# A level may start from the one before, which the first of a task cannot. So tasks should have this many.
+SWEPT_LEVELS = 16
 
 
 # Epanechnikov's kernel has a standard deviation of one bandwidth when it reaches this many to each side.

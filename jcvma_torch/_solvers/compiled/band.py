@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from .linalg import Floats, clear
+from .linalg import Floats, Ints, clear, list_bits
 from .pivoting import ENDLESS, FREE, Rows, Vertex
 from .runtime.jit import inlined, kernel
+from .runtime.lanes import WIDTH, first, load, negative_bits, repeat, where_at_most
 from .scratch import Sample, Scratch
 from .selection import select
 
@@ -27,6 +28,21 @@ def estimate_mobility(sample: Sample, n: int, known: int, k: int, out: Floats) -
     for j in range(known, k if known else 0):
         for i in range(n):
             out[i] += sample.q[j, i] ** 2
+
+
+@inlined
+def _list_within(rows: Rows, mobility: Floats, squared_radius: float, n: int, out: Ints) -> int:
+    """List the rows with weight and without a slot that are within the radius; return how many."""
+    count = 0
+    for block in range(0, n, 64):
+        bits = 0
+        for i in range(block, min(block + 64, n), WIDTH):
+            residual, pull = load(rows.residual, i), load(rows.pull, i)
+            beyond = residual * residual - repeat(squared_radius) * load(mobility, i)
+            idle = where_at_most(pull, repeat(0.0), where_at_most(repeat(0.0), pull, beyond))
+            bits |= (negative_bits(first(beyond, n - i)) & ~negative_bits(idle)) << (i - block)
+        count = list_bits(bits, block, count, out)
+    return count
 
 
 @kernel
@@ -54,10 +70,7 @@ def choose_band(
             keys[probes], scratch.masses[probes] = rows.residual[i] ** 2 / (mobility[i] + 1e-300), 1.0
             probes += 1
         squared_radius = min(select(keys, scratch.masses, probes, size / stride), ENDLESS)
-    count = 0
-    for i in range(n):
-        band.origin[count] = i
-        count += (rows.residual[i] ** 2 < squared_radius * mobility[i]) & (rows.pull[i] != 0.0)
+    count = _list_within(rows, mobility, squared_radius, n, band.origin)
     for slot in range(k):
         if vertex.row[slot] != FREE:
             band.origin[count], vertex.place[slot] = vertex.row[slot], count

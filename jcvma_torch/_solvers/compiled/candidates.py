@@ -20,7 +20,7 @@ from .least_squares import extend_least_squares, refit_least_squares
 from .linalg import copy, of_item
 from .pivoting import FREE
 from .quantile import break_ties, solve_quantile, tilted
-from .quantile_folds import refit_in_band, share_start
+from .quantile_folds import follow_level, refit_in_band, share_start
 from .recording import record, repeat_candidate, smooth_and_record
 from .resolution import mark_resolved
 from .runtime.jit import entry, inlined, kernel
@@ -125,9 +125,24 @@ def _put_on_path(inputs: Inputs, m: int, k: int, work: Workspace) -> None:
 
 
 @inlined
-def _fit_all_rows(inputs: Inputs, run: Run, known: int, k: int, work: Workspace) -> bool:
-    """Go on from the fit in the workspace, whose working state holds for its first `known` columns."""
+def _fit_all_rows(inputs: Inputs, run: Run, known: int, k: int, band_rows: int, work: Workspace) -> bool:
+    """Go on from the fit in the workspace, whose working state holds for its first `known` columns.
+
+    If there are `band_rows`, it is this candidate at the last level, and its folds have left their band.
+    """
     sample, expectile = work.sample, work.expectile
+    if band_rows and follow_level(
+        sample,
+        run.n,
+        k,
+        work.start,
+        band_rows,
+        inputs.limit,
+        work.simplex.everything,
+        work.coef,
+        work.scratch,
+    ):
+        return True
     if inputs.p == 1:
         return solve_quantile(
             sample,
@@ -151,7 +166,8 @@ def _fit_all_rows(inputs: Inputs, run: Run, known: int, k: int, work: Workspace)
 
 
 @kernel
-def _fit_folds(inputs: Inputs, run: Run, m: int, k: int, work: Workspace, out: Outputs) -> None:
+def _fit_folds(inputs: Inputs, run: Run, m: int, k: int, work: Workspace, out: Outputs) -> int:
+    """Returns the number of rows in the folds' band; 0 for expectiles, which have none."""
     sample, design, start, expectile, scratch = (
         work.sample,
         work.design,
@@ -185,6 +201,7 @@ def _fit_folds(inputs: Inputs, run: Run, m: int, k: int, work: Workspace, out: O
         if inputs.bandwidth != 0.0:
             smooth_and_record(inputs, run, fold + 1, m, k, work, out)
         copy(design.weight[low:], high - low, sample.weight[low:])
+    return count
 
 
 @inlined
@@ -204,7 +221,7 @@ def _fit_candidates(inputs: Inputs, first: Run, levels: int, work: Workspace, ou
     work.start.vertex.spacing[0] = 2.0 / first.n
     for m in of_item(inputs.visit, first.item):
         k = _move_to(inputs, first, previous, m, work)
-        previous, twin = m, tree.candidate[k]
+        previous, twin, band_rows = m, tree.candidate[k], 0
         for item in range(first.item, first.item + levels):
             if work.scratch.stop[0]:
                 return
@@ -213,7 +230,10 @@ def _fit_candidates(inputs: Inputs, first: Run, levels: int, work: Workspace, ou
                 repeat_candidate(run, twin, m, out)
                 continue
             known = _start_from_parent(inputs, k, latest, work) if item == first.item else k * (inputs.p == 1)
-            converged, latest = _fit_all_rows(inputs, run, known, k, work), m if levels == 1 else -1
+            converged, latest = (
+                _fit_all_rows(inputs, run, known, k, band_rows, work),
+                m if levels == 1 else -1,
+            )
             if item == first.item:
                 _put_on_path(inputs, m, k, work)
             if run.first == 0:  # of the threads that share a problem's folds, the first writes this fit
@@ -223,7 +243,7 @@ def _fit_candidates(inputs: Inputs, first: Run, levels: int, work: Workspace, ou
             for fold in range(run.first, run.last):
                 tree.alone[fold] |= not converged
             if run.last > run.first:
-                _fit_folds(inputs, run, m, k, work, out)
+                band_rows = _fit_folds(inputs, run, m, k, work, out) * converged
 
 
 @inlined

@@ -35,8 +35,6 @@ FACTOR_FLOATS = 2**23
 # candidates, and this many for each fold, that repays giving each fold a design of its own.
 CHAIN_LENGTH = 44
 CHAIN_PER_FOLD = 6
-# A task's first level has no neighbour to start from, so it should have this many.
-SWEPT_LEVELS = 16
 
 
 def _array(tensor: Tensor) -> Any:
@@ -162,7 +160,7 @@ def fit(problem: FitProblem) -> FitSolution:
     factored_folds = factored * max(last - first for first, last in fold_ranges)
     tasks = [
         (*some, *part)
-        for some in item_ranges(items, work, min(problem.levels, SWEPT_LEVELS))
+        for some in item_ranges(items, work, min(problem.levels, rules.SWEPT_LEVELS))
         for part in fold_ranges
     ]
     workspace = _fit_workspace, (n, k, width, folds, factored_folds)

@@ -243,6 +243,16 @@ def solve_factored(factor: Floats, count: int, vector: Floats, short: Floats, ou
 
 
 @inlined
+def list_bits(bits: int, block: int, count: int, out: Ints) -> int:
+    """Add the rows from `block` on whose bits are set to a list of `count` rows, and return its length."""
+    while bits:
+        out[count] = block + lowest_bit(bits)
+        count += 1
+        bits &= bits - 1
+    return count
+
+
+@inlined
 def find_crossings(side: Floats, residual: Floats, step: float, change: Floats, n: int, out: Ints) -> int:
     """List the rows where `residual - step * change` has the opposite sign to `side`; return how many."""
     count = 0
@@ -253,8 +263,5 @@ def find_crossings(side: Floats, residual: Floats, step: float, change: Floats, 
             bits |= negative_bits(load(side, i) * moved) << (i - block)
         if n - block < 64:
             bits &= (1 << (n - block)) - 1
-        while bits:
-            out[count] = block + lowest_bit(bits)
-            count += 1
-            bits &= bits - 1
+        count = list_bits(bits, block, count, out)
     return count

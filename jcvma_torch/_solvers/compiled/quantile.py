@@ -107,6 +107,12 @@ def _interpolate(y: Floats, fitted: Floats, vertex: Vertex, k: int, out: Floats,
         out[j] = vertex.coef[j] + scratch.other[j]
 
 
+@inlined
+def remove_drift(sample: Sample, vertex: Vertex, k: int, scratch: Scratch) -> None:
+    """Put the vertex back on its rows, whose fitted values are in `scratch.change`."""
+    _interpolate(sample.nudged, scratch.change, vertex, k, vertex.coef, scratch)
+
+
 @kernel
 def finish(sample: Sample, vertex: Vertex, k: int, noise: float, out: Floats, scratch: Scratch) -> bool:
     """Put the fit for the true responses in `out`; false if the vertex has drifted off its rows.
@@ -142,7 +148,7 @@ def _restore_basis(sample: Sample, vertex: Vertex, k: int, scratch: Scratch) -> 
             exchange(vertex, k, chosen, scratch)
             vertex.row[chosen], vertex.place[chosen], vertex.weight[chosen] = i, i, sample.weight[i]
     fit_at_slots(sample.q, vertex, k, scratch.change)
-    _interpolate(sample.nudged, scratch.change, vertex, k, vertex.coef, scratch)
+    remove_drift(sample, vertex, k, scratch)
 
 
 @kernel
@@ -291,7 +297,7 @@ def solve_quantile(
         combine(sample.q, k, vertex.coef, n, scratch.change)
         steady = finish(sample, vertex, k, noise, out, scratch)
         if steady:  # the next walk may keep this vertex, so its drift must not pile up
-            _interpolate(sample.nudged, scratch.change, vertex, k, vertex.coef, scratch)
+            remove_drift(sample, vertex, k, scratch)
         vertex.age[0] += pivots
         if optimal and steady and on_their_sides(sample, n, everything.pull, noise, scratch):
             add_scaled(sample.nudged, -1.0, scratch.change, n, everything.residual)

@@ -1,11 +1,12 @@
-"""The quantile fits of the folds, each a few pivots away from the fit on all rows.
+"""The quantile fits of the folds and of the next level, each a few pivots away from the fit on all rows.
 
-All folds of a candidate start from the same vertex and pivot on the same band of rows.
+They all start from the same vertex and pivot on the same band of rows.
 """
 
 import math
 from typing import NamedTuple
 
+from ..problem import FRESH_PIVOTS
 from .band import choose_band
 from .linalg import Floats, add_scaled, combine, copy, copy_square, dot, padded_zeros, project
 from .pivoting import Rows, Vertex, new_vertex
@@ -17,6 +18,7 @@ from .quantile import (
     fit_at_slots,
     new_band,
     on_their_sides,
+    remove_drift,
     rounding,
     row_scores,
 )
@@ -124,3 +126,36 @@ def refit_in_band(
     return finish(sample, vertex, k, noise, out, scratch) and (
         within_radius or on_their_sides(sample, n, start.outside, noise, scratch)
     )
+
+
+@kernel
+def follow_level(
+    sample: Sample,
+    n: int,
+    k: int,
+    start: SharedStart,
+    count: int,
+    limit: int,
+    everything: Rows,
+    out: Floats,
+    scratch: Scratch,
+) -> bool:
+    """Move the shared start to the sample's new level. If that fails, `solve_quantile` can go on."""
+    vertex, band = start.vertex, start.band
+    row_scores(sample.weight, sample.level, start.outside, n, start.scores)
+    for position in range(count):
+        start.scores[band.origin[position]] += min(band.pull[position], 0.0)
+    project(sample.q, k, start.scores, 0, n, vertex.gradient)
+    optimal, pivots = walk(band, count, 0, vertex, k, n, limit, scratch)
+    vertex.age[0] += pivots
+    combine(sample.q, k, vertex.coef, n, scratch.change)
+    noise = rounding(vertex.coef, k)
+    if not (optimal and vertex.age[0] < FRESH_PIVOTS * k and finish(sample, vertex, k, noise, out, scratch)):
+        vertex.age[0] = FRESH_PIVOTS * k  # so the next solve builds it afresh
+        return False
+    remove_drift(sample, vertex, k, scratch)
+    copy(start.outside, n, everything.pull)
+    for position in range(count):
+        everything.pull[band.origin[position]] = band.pull[position]
+    add_scaled(sample.nudged, -1.0, scratch.change, n, everything.residual)
+    return on_their_sides(sample, n, everything.pull, noise, scratch)

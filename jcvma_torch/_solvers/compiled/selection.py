@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from .linalg import Floats, Ints, largest_size
+from .linalg import Floats, Ints, largest_size, list_bits
 from .runtime.jit import inlined, kernel
-from .runtime.lanes import WIDTH, first, load, lowest_bit, negative_bits, repeat, store, total, where_at_most
+from .runtime.lanes import WIDTH, first, load, negative_bits, repeat, store, total, where_at_most
 from .scratch import Scratch
 
 # Up to this many keys, comparing every pair beats narrowing the list down.
@@ -90,10 +90,7 @@ def list_between(
         for i in range(block, min(block + 64, n), WIDTH):
             inside = _where_between(low, repeat(sign) * load(values, i), high, load(weight, i))
             bits |= negative_bits(first(repeat(0.0) - inside, n - i)) << (i - block)
-        while bits:
-            out[count] = block + lowest_bit(bits)
-            count += 1
-            bits &= bits - 1
+        count = list_bits(bits, block, count, out)
     return count
 
 
