@@ -12,7 +12,6 @@ from .linalg import Floats, add_scaled, combine, copy, copy_square, dot, padded_
 from .pivoting import Rows, Vertex, new_vertex
 from .quantile import (
     BAND_PER_COEFFICIENT,
-    BAND_PER_GRADIENT,
     Simplex,
     finish,
     fit_at_slots,
@@ -26,6 +25,8 @@ from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
 from .walk import walk
 
+# Wider than for one solve: all the folds share the cost of choosing it, and each that leaves it pays in full.
+FOLD_BAND_PER_GRADIENT = 6.5
 PROOF_PER_GRADIENT = 4.0
 PROVING_SHARE = 0.03
 
@@ -64,7 +65,9 @@ def share_start(
     gradient = math.sqrt(k * tau * (1.0 - tau) * fold_rows) * n / max(n - fold_rows, 1)
     # On many rows it pays to make the band so wide that its radius proves a fit, with no pass over the rest.
     proving = PROOF_PER_GRADIENT * math.sqrt(k) * gradient
-    size = max(BAND_PER_GRADIENT * gradient, min(proving, PROVING_SHARE * n)) + BAND_PER_COEFFICIENT * k + 8
+    size = (
+        max(FOLD_BAND_PER_GRADIENT * gradient, min(proving, PROVING_SHARE * n)) + BAND_PER_COEFFICIENT * k + 8
+    )
     count, radius = choose_band(
         sample.q, sample.leverage, n, simplex.everything, start.vertex, k, size, start.band, scratch
     )
