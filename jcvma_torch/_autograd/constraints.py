@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from .._solvers.constrained import Polytope, make_polytope
+from .._solvers.polytope import Polytope, make_polytope
 
 # A step of the solvers costs the number of candidates times the candidates and constraints together.
 MAX_CANDIDATES = 1024

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._solvers import bagged, bags_at_once
-from .._solvers.constrained import Polytope
+from .._solvers.polytope import Polytope
 from .._solvers.problem import WeightsProblem, WeightsSolution
 from .linear import solve_hessian, solve_square
 

@@ -19,7 +19,7 @@ from cvxpylayers.torch import CvxpyLayer, cvxpylayer
 from torch import Tensor
 
 from .. import _solvers
-from .._solvers.constrained import Polytope
+from .._solvers.polytope import Polytope
 from .._solvers.problem import Engine, WeightsProblem, WeightsSolution
 from .constraints import canonicalising
 from .weights import bags_adjoint, weights_adjoint

@@ -23,9 +23,9 @@ from .._core.noise import without_noise
 from .._core.options import Options
 from .._core.progress import Counts, progress
 from .._core.whitening import roundings
-from .._solvers.constrained import Polytope
+from .._solvers.polytope import Polytope
 from .._solvers.problem import AUTO_BANDWIDTH, SWEPT_LEVELS, Engine, FitProblem, FitSolution
-from .._solvers.resolution import unresolved
+from .._solvers.resolution import resolved
 from .bagging import bag_draws
 
 MAX_NAMED = 10
@@ -173,13 +173,14 @@ def _fit_chunk(
     else:
         coef, solution = _solve(problem)
     fields = _cross_validate(problem, coef, label, folds.rows, weighing) if folds.count else {}
+    fitted, converged = coef.select(1, 0), solution.converged.all((1, 2))
     fields |= {
-        "converged": solution.converged.flatten(1).all(1) & fields.get("converged", True),
-        "unresolved": unresolved(problem, solution),
+        "converged": converged & fields["converged"] if "converged" in fields else converged,
+        "resolved": resolved(problem, solution),
         "dropped": (mask & (solution.basis[:, 0, :, 1:] < 0)).any(1),
         "candidates": mask,
-        "candidate_coef": coef[:, 0, :, 1:].contiguous(),  # a view would keep the folds' fits alive
-        "candidate_intercept": coef[:, 0, :, 0].contiguous(),
+        "candidate_coef": fitted[..., 1:].contiguous(),  # a view would keep the folds' fits alive
+        "candidate_intercept": fitted[..., 0].contiguous(),
     }
     return {name: data.result(value) for name, value in fields.items()}
 
@@ -226,11 +227,13 @@ def fit_candidates(
         else:
             parts = list(map(fit_chunk, chunks))
 
+    _warn_of_dropped([part.pop("dropped") for part in parts], data.names)
     fields = {name: batch.join([part.pop(name) for part in parts]) for name in list(parts[0])}
-    _warn_of_dropped(fields.pop("dropped").reshape(batch.count, K).any(0), data.names)
-    _warn_of_unconverged(fields["converged"], ITERATION_LIMIT)
-    _warn_of_unconverged(resolved := ~fields.pop("unresolved"), BEYOND_FLOAT64)
-    fields["converged"] &= resolved
+    converged, is_resolved = fields["converged"], fields.pop("resolved")
+    fields["converged"] = converged & is_resolved
+    if not fields["converged"].all():
+        _warn_of_unconverged(converged, ITERATION_LIMIT)
+        _warn_of_unconverged(is_resolved, BEYOND_FLOAT64)
     return fields
 
 
@@ -281,8 +284,9 @@ def _without_gaps(
     return predictions.nan_to_num(), y.nan_to_num(), torch.where(gaps, 0, weight)
 
 
-def _warn_of_dropped(dropped: Tensor, names: tuple[str, ...] | None) -> None:
-    if columns := dropped.nonzero()[:, 0].tolist():
+def _warn_of_dropped(chunks: list[Tensor], names: tuple[str, ...] | None) -> None:
+    if (dropped := chunks[0] if len(chunks) == 1 else torch.cat(chunks)).any():
+        columns = dropped.any(0).nonzero()[:, 0].tolist()
         listed = listing([names[column] if names else column for column in columns], MAX_NAMED, repr)
         warn(
             f"column{'s' * (len(columns) > 1)} {listed} of X got coefficient 0 wherever the intercept and "

@@ -45,7 +45,7 @@ def _is_spanned(X: Tensor, suspect: Tensor, present: Tensor, intercept: bool, pr
 
 def without_noise(X: Tensor, weight: Tensor, intercept: bool, precision: Tensor) -> Tensor:
     """`X` `(B, n, K)` in float64, with zeros for the noise. Rows of weight 0 are no evidence."""
-    X = X if X.dtype == torch.float64 else distinct(X).double().expand_as(X)
+    X = X.double() if X.dtype == torch.float64 or X.requires_grad else distinct(X).double().expand_as(X)
     values, narrow = X.detach(), max(precision.tolist(), default=0) >= LARGEST_NOISE
     bound, items = LARGEST_NARROW_NOISE if narrow else LARGEST_NOISE, distinct(values)
     blocks = [items[:, rows] for rows in parts] if len(parts := row_blocks(items)) > 1 else [items]

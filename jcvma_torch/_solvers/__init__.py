@@ -11,7 +11,7 @@ from .._core.batching import chunk_size, row_blocks
 from .._core.loss import mean_loss
 from .._core.whitening import qr_triangle
 from .auto import Automatic
-from .constrained import Polytope, solve_constrained
+from .polytope import Polytope
 from .problem import GRADIENT_TOLERANCE, Engine, FitProblem, FitSolution, WeightsProblem, WeightsSolution
 
 # The weights' LP costs the square of its number of candidates at each pivot, so past the first number
@@ -40,6 +40,8 @@ def solve_weights(
     problem: WeightsProblem, engine: Engine, polytope: Polytope | None = None
 ) -> WeightsSolution:
     if polytope is not None:
+        from .constrained import solve_constrained
+
         return _on(engine, lambda chosen: solve_constrained(problem, chosen, polytope))
     if (small := _condensed(problem)) is not None:
         unused = torch.zeros_like(problem.y)

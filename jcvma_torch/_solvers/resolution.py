@@ -25,10 +25,10 @@ def _perfect_residual(y: Tensor, terms: Tensor) -> Tensor:
     return (TYPICAL_SHARE * typical).clamp(ONE_ROUNDING * terms, largest)
 
 
-def unresolved(problem: FitProblem, solution: FitSolution) -> Tensor:
-    """Bool `(B,)`: whether one of the exact fits on all rows may miss its optimal loss."""
+def resolved(problem: FitProblem, solution: FitSolution) -> Tensor:
+    """Bool `(B,)`: false if one of the exact fits on all rows may miss its optimal loss."""
     if problem.engine.shortcuts and (seen := solution.resolved[:, 0].all(1)).all():
-        return ~seen
+        return seen
     X, y, coef = problem.X.detach(), problem.y.detach()[..., None], solution.exact[:, 0].mT
     share = torch.nn.functional.normalize(problem.weight.detach(), 1, eps=0)[:, None]
 
@@ -44,4 +44,4 @@ def unresolved(problem: FitProblem, solution: FitSolution) -> Tensor:
     if doubtful.any():
         residual = mean_residual(slice(None))
         doubtful = (residual < least) & (residual > _perfect_residual(y, terms))
-    return doubtful[:, 0].any(1)
+    return ~doubtful[:, 0].any(1)

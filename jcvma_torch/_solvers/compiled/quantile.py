@@ -43,7 +43,7 @@ from .walk import walk
 BAND_PER_GRADIENT = 5.0
 BAND_PER_COEFFICIENT = 3
 # On fewer rows than this, one solve does not repay the cost of choosing a band.
-BANDED_ROWS = 1000
+BANDED_ROWS = 300
 # Nor does a band of more than this share of the rows.
 BANDED_SHARE = 0.6
 # Pivots on a band of n / k rows cost about one gradient step, and this many rows for each coefficient are

@@ -1,4 +1,4 @@
-"""The quick half of `unresolved`: a few rows nearly always show that a fit's residuals are large enough."""
+"""The quick half of `resolved`: a few rows nearly always show that a fit's residuals are large enough."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from ..._core.batching import chunk_size
 from .. import problem as rules
+from ..polytope import FEASIBILITY, Polytope
 from ..problem import NEGLIGIBLE_WEIGHT, Engine, WeightsProblem, WeightsSolution
 from .expectile import solve_expectile
 from .frame import best_candidate, error_scale, frame_at
-from .polytope import FEASIBILITY, Polytope
 from .quantile import solve_quantile
 
 # The corner may give weight to a wild candidate. A solve that changes the errors' scale by more than this
