@@ -145,6 +145,12 @@ class SplineFeatures(_Features):
         return f"terms={self.terms}"
 
 
+def fitted_spline(terms: int, knots: Tensor, positions: Tensor) -> SplineFeatures:
+    spline = SplineFeatures(terms)
+    spline.load_state_dict({"knots": knots, "positions": positions})
+    return spline
+
+
 class KernelFeatures(_Features):
     """Features of all columns together: `(..., n, K)` becomes `(..., n, features)`.
 

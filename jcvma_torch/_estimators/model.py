@@ -1,5 +1,7 @@
 """A fitted model as plain numbers: all that predicting, explaining and saving need."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -11,6 +13,21 @@ from .._io.values import Table
 from .._io.written import Writing
 
 _LABEL_LENGTH = 48
+
+
+def uncrossed(predictions: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """(T, n) with each row's predictions rising with the level, in whatever order the levels stand."""
+    return np.sort(predictions, axis=0)[np.argsort(np.argsort(levels))]
+
+
+def limits_entry(limits: Sequence[float]) -> list[float | None]:
+    """JSON has no infinity, so an open end is None."""
+    return [each if math.isfinite(each) else None for each in limits]
+
+
+def limits_from(entry: Sequence[float | None]) -> tuple[float, float]:
+    low, high = entry
+    return -math.inf if low is None else float(low), math.inf if high is None else float(high)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +86,7 @@ class TableModel:
         """(T, n) with each row's predictions rising with the level, unless that was turned off."""
         if not self.settings.get("sort_levels", True):
             return predictions
-        return np.sort(predictions, axis=0)[np.argsort(np.argsort(self.levels))]
+        return uncrossed(predictions, self.levels)
 
     def predict(self, table: Table) -> np.ndarray:
         """(T, n) predictions for a table whose columns are matched by name."""

@@ -261,3 +261,11 @@ def test_real_tables_as_they_are(jcvma, data_folder, name, target, fitted, rows,
     assert term in result["coefficients"]  # as one number, not as categories
     predictions = read(io.StringIO(jcvma("predict model.json", data_folder / name)[0]))["prediction"]
     assert np.isfinite(predictions).tolist() == [True] * rows
+
+
+def test_a_fit_loads_no_library_that_it_does_not_use(shops, tmp_path):
+    shops[0].assign(sales=shops[1]).to_csv(file := tmp_path / "shops.csv", index=False)
+    command = [sys.executable, "-X", "importtime", "-m", "jcvma_torch", "fit", file, "--target", "sales"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "numba" in loaded and not loaded & {"sympy", "matplotlib", "lightning", "torch._dynamo"}

@@ -1,4 +1,4 @@
-"""Long chains of nested candidates, which start each fold's fit from its own last candidate."""
+"""Many columns: long chains of nested candidates, and pivots whose updates wait."""
 
 import io
 import sys
@@ -17,10 +17,10 @@ from jcvma_torch._solvers import compiled
 from ..helpers import assert_exact, ignore_rank, simulated
 
 
-def table(kind, n):
-    X, y = simulated(n, 48)
+def table(kind, n, K=48):
+    X, y = simulated(n, K)
     if kind == "rare dummies":  # some vanish in a fold, and one column is a copy
-        X[:, 8:] = X[:, 8:] > np.linspace(0.5, 3, 40)
+        X[:, 8:] = X[:, 8:] > np.linspace(0.5, 3, K - 8)
         X[:, 20] = X[:, 19]
     return (X.round(), y.round()) if kind == "tied" else (X, y)
 
@@ -34,6 +34,16 @@ def test_a_chain_is_exact_and_the_start_does_not_matter(monkeypatch, kind, n, ta
     monkeypatch.setattr(compiled.shortcuts, "CHAIN_LENGTH", 10**6)
     shared = jt.jcvma(X, y, tau, folds=np.arange(n) % 3, smoothing=0)
     assert_close(chained.oof, shared.oof, rtol=1e-7, atol=1e-7)
+
+
+@ignore_rank
+@pytest.mark.parametrize("kind", ["plain", "rare dummies", "tied"])
+@pytest.mark.parametrize(
+    ("n", "candidates", "every"),
+    [(130, "nested", 41), (900, "nested", 101), (900, [range(70), range(81)], 3)],
+)
+def test_delayed_updates_are_exact(kind, n, candidates, every):
+    assert_exact(*table(kind, n, 81), 0.7, 1, "compiled", every=every, candidates=candidates)
 
 
 def test_a_chain_gives_the_same_smoothed_fits_on_two_threads():

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from ..._api.functions import location
 from ..._core.batching import chunk_size
 from ..._core.errors import ConvergenceWarning, NoPredictorWarning, notify, warn
 from ..._core.inputs import check_count, is_integer
@@ -18,11 +19,12 @@ from ..._encoding.leaks import notify_leaks
 from ..._io.values import Table
 from ..base import DEFAULT_FOLDS, Training
 from ..candidates import resolve
+from ..model import uncrossed
 from .calendar import zone_of
 from .forward import Plan, fit_series
 from .members import OWN, RECIPES, TRAITS
 from .model import DatedModel, terms_at
-from .naive import location, seasonal_naive
+from .naive import seasonal_naive
 from .order import date_columns
 from .panel import Panel, key_label
 from .seasons import pace
@@ -110,7 +112,7 @@ def fit_dated(training: Training, limits: tuple[float, float], bar: tqdm) -> tup
     arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
     _, rows, *by_level = zip(*(forecasts for _, forecasts, _ in batches), strict=True)
     average, naive, members = (np.concatenate(each, 1) for each in by_level)
-    average = np.sort(average, axis=0)[np.argsort(np.argsort(levels))]
+    average = uncrossed(average, levels)
     forecasts, order = (
         Forecasts(panel, np.concatenate(rows), average, naive, members),
         np.concatenate([long, short]),

@@ -11,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._api.functions import location
 from ..._averaging.bagging import bag_draws
 from ..._solvers import engine_named, solve_bags, solve_weights
 from ..._solvers.problem import WeightsProblem
 from .members import MULTIPLIES, History, Members, restore
-from .naive import location, normal_location
+from .naive import normal_location
 from .seasons import Terms
 
 _HALF_LIFE = 5  # a forecast's say in the weights halves in this many spans

@@ -14,7 +14,7 @@ from ..._core.names import count, find, listing, quote
 from ..._encoding.encoding import Column
 from ..._io.values import Table
 from ..ensemble.model import plain_torch
-from ..model import TableModel, numbers, require
+from ..model import TableModel, limits_entry, limits_from, numbers, require
 from .calendar import HOUR, WEEK, Calendar, clock_times
 from .forward import Blend, error_scale
 from .members import OWN, TRAITS, History, Members, restore
@@ -144,7 +144,7 @@ class DatedModel(TableModel):
         return {
             "members": TRAITS,
             "calendar": asdict(self.calendar),
-            "limits": [each if np.isfinite(each) else None for each in self.limits],
+            "limits": limits_entry(self.limits),
             **{name: getattr(self, name) for name in ("zone", "horizon", "scored", "keys")},
             **{name: value.tolist() for name, value in vars(self).items() if isinstance(value, np.ndarray)},
         }
@@ -170,14 +170,13 @@ class DatedModel(TableModel):
             "naive_loss": (T,),
         }
         arrays: dict[str, Any] = {name: numbers(document, name, *shape) for name, shape in shapes.items()}
-        low, high = document["limits"]
         return cls(
             **shared,
             **arrays,
             calendar=calendar,
             zone=document["zone"],
             horizon=int(document["horizon"]),
-            limits=(-np.inf if low is None else float(low), np.inf if high is None else float(high)),
+            limits=limits_from(document["limits"]),
             keys=keys,
             last=numbers(document, "last", len(keys)).astype(np.int64),
             curved=curved,

@@ -5,16 +5,10 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
-from ..._api.functions import regress
+from ..._api.functions import location
 
 _NORMAL_POINTS = 20_001
-
-
-def location(values: Tensor, weight: Tensor | None, tau: float, p: int) -> Tensor:
-    """The quantile or expectile `(...)` of values `(..., n)`."""
-    return regress(values[..., None][..., :0], values, tau, p, 0, sample_weight=weight).intercept
 
 
 def normal_location(tau: float, p: int) -> float:

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..._api.features import KNOTS, SplineFeatures
+from ..._api.features import KNOTS, SplineFeatures, fitted_spline
 from ..._core.errors import notify
 from ..._core.names import listing
 from ..._encoding.encoding import Encoding
@@ -129,9 +129,7 @@ class Basis:
 
     @cached_property
     def _spline(self) -> SplineFeatures:
-        spline = SplineFeatures(max(self.cosines, 1))
-        spline.load_state_dict({"knots": self.knots, "positions": self.positions})
-        return spline
+        return fitted_spline(max(self.cosines, 1), self.knots, self.positions)
 
     def expand(self, table: Tensor, dtype: torch.dtype = torch.float64) -> Rows:
         """The terms and inputs of some `variables`."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -12,6 +13,7 @@ from ..._averaging.scoring import Scorer
 from ..._core.inputs import check_count
 from ..._core.names import listing
 from ..._core.options import Options
+from ..._core.progress import DELAY
 from ..._encoding.encoding import Encoding
 from ..._encoding.leaks import notify_leaks
 from ..._io.values import Kind, Table
@@ -21,6 +23,7 @@ from ..dated.calendar import local_dates
 from ..dated.fit import Forecasts, dated_settings, fit_dated
 from ..dated.model import DatedModel
 from ..dated.order import date_columns
+from ..model import uncrossed
 from .basis import variables
 from .effects import ROWS
 from .fitting import fit_forecaster
@@ -28,8 +31,6 @@ from .model import EnsembleModel, encode, plain_torch
 from .sample import Sample
 from .settings import check_bounds, count_fits, families_of, is_auto, limits_of, notify_of_thin_tails
 from .summary import summarise
-
-PROGRESS_AFTER_SECONDS = 2
 
 
 class HeldOut(NamedTuple):
@@ -180,9 +181,7 @@ class JCVMAEnsemble(TableEstimator):
             return fit(training, limits_of(training))
 
     def _fit_dated(self, training: Training, limits: tuple[float, float]) -> Forecasts:
-        with tqdm(
-            desc="Fitting", disable=None, delay=PROGRESS_AFTER_SECONDS, leave=False, unit="series"
-        ) as bar:
+        with tqdm(desc="Fitting", disable=None, delay=DELAY, leave=False, unit="series") as bar:
             model, forecasts = fit_dated(training, limits, bar)
         notify_of_thin_tails(model.levels, int(np.median(forecasts.panel.rows)))
         self._adopt(model)
@@ -203,7 +202,7 @@ class JCVMAEnsemble(TableEstimator):
         options = Options.among(settings | given)
         notify_of_thin_tails(given["tau"], len(training.counted))
 
-        with tqdm(desc="Fitting", disable=None, delay=PROGRESS_AFTER_SECONDS, leave=False, unit="fit") as bar:
+        with tqdm(desc="Fitting", disable=None, delay=DELAY, leave=False, unit="fit") as bar:
             table, is_number = variables(encoding, encoded)
             sample = Sample.of(
                 table, is_number, encoding.names, training.y, training.weight, options, bar.update
@@ -212,10 +211,10 @@ class JCVMAEnsemble(TableEstimator):
             forecaster, found = fit_forecaster(sample, list(families.values()), limits)
 
         scorer = Scorer(sample.y, options.tau, options.p, sample.weight).at(sample.tested)
-        by_level = np.argsort(np.argsort(given["tau"]))
 
         def loss(average: Tensor) -> np.ndarray:
-            return scorer.loss(average.sort(0).values[by_level, :, None])[:, 0].numpy()
+            rising = torch.from_numpy(uncrossed(average.numpy(), given["tau"]))
+            return scorer.loss(rising[..., None])[:, 0].numpy()
 
         shown = sample.place.numpy()
         model = EnsembleModel(
@@ -223,7 +222,7 @@ class JCVMAEnsemble(TableEstimator):
             weights=forecaster.weights.numpy(),
             cv_loss=loss(found.average),
             candidate_cv_loss=scorer.loss(found.candidates).numpy(),
-            converged=np.full(len(by_level), found.converged),
+            converged=np.full(len(given["tau"]), found.converged),
             forecaster=forecaster,
             linear_loss=None if found.linear is None else loss(found.linear),
             explained=encoded[np.unique(shown, return_index=True)[1][int(shown.min() < 0) :][:ROWS]],

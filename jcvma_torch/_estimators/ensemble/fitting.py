@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._api.functions import regress
+from ..._api.functions import location
 from ..._averaging.pipeline import fit_weights
 from ..._core.inputs import check_data
 from .families import FAMILIES
@@ -33,10 +33,9 @@ def _weigh(
     y, by_fold, options = sample.y[sample.tested], sample.later_weights(), sample.options
     solved = fit_weights(check_data(candidates, y, by_fold, "auto"), options, per_level=True, direct=direct)
     averages = (candidates @ solved["weights"].permute(1, 2, 0)).mT  # (T, fits, n)
-    none = y.new_empty(len(y), 0)
     shifts = torch.stack(
         [
-            regress(none, (y - average) / width, tau, options.p, 0, sample_weight=by_fold).intercept
+            location((y - average) / width, by_fold, tau, options.p)
             for tau, average in zip(np.ravel(options.tau).tolist(), averages, strict=True)
         ]
     )

@@ -1,6 +1,5 @@
 """The fitted average, from a table's `variables` to forecasts."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -8,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..model import limits_entry, limits_from
 from .basis import BLOCK_ROWS, Basis, Rows, tensor
 from .families.outside import Outside
 from .member import Member
@@ -73,7 +73,7 @@ class Forecaster:
     def entries(self) -> dict[str, Any]:
         return {
             "training_rows": len(self.centres),
-            "limits": [each if math.isfinite(each) else None for each in self.limits],
+            "limits": limits_entry(self.limits),
             "shifts": self.shifts.tolist(),
             "basis": self.basis.entry(),
             "members": [member.entry() for member in self.members],
@@ -84,7 +84,7 @@ class Forecaster:
     @classmethod
     def from_entries(cls, document: dict[str, Any], weights: Tensor, width: int) -> Self:
         """`width` is the number of `variables`."""
-        levels, (low, high) = len(weights), document["limits"]
+        levels = len(weights)
         return cls(
             Basis.from_entry(document["basis"]),
             [
@@ -95,5 +95,5 @@ class Forecaster:
             tensor(document, "centres", document["training_rows"], width),
             weights,
             tensor(document, "shifts", levels),
-            (-math.inf if low is None else float(low), math.inf if high is None else float(high)),
+            limits_from(document["limits"]),
         )

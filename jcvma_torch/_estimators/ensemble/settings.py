@@ -12,6 +12,7 @@ from ..._core.config import suggest
 from ..._core.errors import notify
 from ..._core.names import count, distinct
 from ..base import Training
+from ..model import limits_from
 from .families import FAMILIES
 from .families.outside import name_of, outside
 from .member import Family
@@ -77,7 +78,7 @@ def limits_of(training: Training) -> tuple[float, float]:
         training.settings["bounds"],
     )
     low, high = (0.0 if y.min() >= 0 else None, None) if bounds == "auto" else bounds
-    limits = -math.inf if low is None else low, math.inf if high is None else high
+    limits = limits_from((low, high))
     if beyond := int(((y < limits[0]) | (y > limits[1])).sum()):
         notify(
             f"the target is outside the bounds in {count(beyond, 'row')}; the forecasts keep to the bounds"

@@ -11,7 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..._api.features import KNOTS, SplineFeatures
+from ..._api.features import KNOTS, SplineFeatures, fitted_spline
 from ..._api.functions import cross_validate, regress
 from ..._api.results import CandidatesResult
 from ..._averaging.pipeline import fit_weights
@@ -53,9 +53,7 @@ class Shapes:
 
     @cached_property
     def _spline(self) -> SplineFeatures:
-        spline = SplineFeatures(COSINES)
-        spline.load_state_dict({"knots": self.knots, "positions": self.positions})
-        return spline
+        return fitted_spline(COSINES, self.knots, self.positions)
 
     @property
     def names(self) -> tuple[str, ...]:
