@@ -76,9 +76,8 @@ def refuse_where(bad: Tensor, values: Tensor, name: str, wanted: str) -> None:
 
 
 def check_finite(values: Tensor, name: str) -> None:
-    if values.is_floating_point() and not math.isfinite(
-        values.detach().sum().item()
-    ):  # one pass, nothing allocated
+    # A sum takes one pass, and allocates nothing.
+    if values.is_floating_point() and not math.isfinite(values.detach().sum().item()):
         refuse_where(~values.isfinite(), values, name, "finite")
 
 

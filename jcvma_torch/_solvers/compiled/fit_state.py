@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .design import (
-    Design,
-)
+from .design import Design
 from .expectile import Expectile
 from .lbfgs import Lbfgs
 from .linalg import Floats, Ints

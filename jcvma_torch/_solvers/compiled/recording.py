@@ -2,10 +2,7 @@
 
 from ..problem import AUTO_BANDWIDTH, KERNEL_REACH
 from .bandwidth import automatic_bandwidth
-from .design import (
-    ALL_ROWS,
-    Design,
-)
+from .design import ALL_ROWS, Design
 from .fit_state import Inputs, Outputs, Run, Workspace
 from .lbfgs import load_residuals, minimise
 from .linalg import Floats, Ints, combine

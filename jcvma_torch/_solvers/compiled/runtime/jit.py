@@ -57,8 +57,8 @@ if _KNOWN_VERSION:
 
 # Numba notices a change only in the file of a cached function, not in the files of its callees.
 _ENGINE = Path(__file__).parents[1]
-_CONSTANTS = ("../problem.py", "../../_core/smooth_loss.py", "../../_core/whitening.py")
-_SOURCES = [*sorted(_ENGINE.rglob("*.py")), *(_ENGINE / name for name in _CONSTANTS)]
+_CORE = [_ENGINE / f"../../_core/{name}.py" for name in ("batching", "memory", "smooth_loss", "whitening")]
+_SOURCES = [*sorted(_ENGINE.rglob("*.py")), _ENGINE / "../problem.py", *_CORE]
 # Its index tells CPUs apart, but two that write at once can choose one file, so each gets its own name.
 _TARGET = repr((numba.__version__, cpu_target.target_context.codegen().magic_tuple())).encode()
 _DIGEST = hashlib.sha256(b"".join([_TARGET, *(path.read_bytes() for path in _SOURCES)])).hexdigest()[:12]
