@@ -122,6 +122,7 @@ def refusals(folder: Path) -> None:
 if __name__ == "__main__":
     os.environ["OMP_NUM_THREADS"] = "1"
     sys.stdout.reconfigure(line_buffering=True)
-    for section in sys.argv[1:] or ["million", "workbook", "refusals", "five_million"]:
+    # The last two raise our own peak memory, and so that of every later child.
+    for section in sys.argv[1:] or ["million", "five_million", "workbook", "refusals"]:
         with tempfile.TemporaryDirectory() as scratch:
             globals()[section](Path(scratch))
