@@ -1,7 +1,8 @@
-"""Columns that are 0 but for rounding, such as the sine of the hour at midnight and noon.
+"""Columns that a fit would scale up, and give an enormous coefficient, though they hold nothing usable.
 
-A fit would scale such a column up and give it an enormous coefficient. Its size alone cannot tell it from a
-column in tiny units, so it must also show one of three marks of rounding.
+Some are 0 but for rounding, such as the sine of the hour at midnight and noon. Size alone cannot tell them
+from columns in tiny units, so they must also show one of three marks of rounding. Others are the dead
+dimensions of an embedding, which stand out because all its other dimensions share one scale.
 """
 
 import torch
@@ -16,6 +17,41 @@ LARGEST_NOISE = 1e-10
 LARGEST_NARROW_NOISE = 1e-6
 # The rounding of numbers near 1 is no smaller than this.
 SMALLEST_NOISE = 2.0**-56
+
+# An embedding has at least this many dimensions of one scale. A narrower set may be a table's columns.
+LEAST_DIMENSIONS = 24
+# Dimensions share a scale if their ranges are within this factor of the median range, and an embedding has
+# this share of such dimensions. Sparse features after a ReLU are the most uneven, and still have 0.85.
+SCALE_FACTOR = 10.0
+LEAST_SHARE_ON_SCALE = 0.75
+# A dead dimension's range is below this, both in itself and as a share of the median range. It is about the
+# smallest normal number of float16, so such a dimension does not survive a cast or a change of hardware.
+DEAD_RANGE = 1e-4
+
+
+def dead_columns(X: Tensor, weight: Tensor | None = None) -> Tensor:
+    """Bool `(..., K)`: the dimensions of embeddings `X` `(..., n, K)` that are constant, or all but constant.
+
+    Columns that do not share a scale are a table's, in units of their own, and none of them is dead.
+    Rows whose `weight` `(..., n)` is 0 are no evidence, and may hold NaN.
+    """
+    if X.shape[-1] <= LEAST_DIMENSIONS or not X.is_floating_point():
+        return X.new_zeros((*X.shape[:-2], X.shape[-1]), dtype=torch.bool)
+    X = X.detach()
+    if weight is not None and not weight.all():
+        X, present = torch.broadcast_tensors(X, weight[..., None] > 0)
+        first_present = X.gather(-2, present.byte().argmax(-2, keepdim=True))
+        X = torch.where(present, X, first_present)
+    ranges = X.amax(-2).float() - X.amin(-2).float() if X.itemsize < 4 else X.amax(-2) - X.amin(-2)
+    if not (tiny := ranges < DEAD_RANGE).any():
+        return tiny
+    # Dummies and counts share a scale too, but no network made them.
+    learned = (X.frac() != 0).any(-2) & (ranges > 0)
+    scale = torch.where(learned, ranges, torch.nan).nanmedian(-1, keepdim=True).values
+    on_scale = learned & (ranges > scale / SCALE_FACTOR) & (ranges < scale * SCALE_FACTOR)
+    needed = (LEAST_SHARE_ON_SCALE * learned.sum(-1, keepdim=True)).clamp(min=LEAST_DIMENSIONS)
+    is_embedding = on_scale.sum(-1, keepdim=True) >= needed
+    return is_embedding & tiny & (ranges < DEAD_RANGE * scale)
 
 
 def _is_coarse(tiny: Tensor, precision: Tensor) -> Tensor:
