@@ -1,5 +1,9 @@
-"""What a release offered still works, and what it pickled still opens. `version1` is commit 4a6ae34."""
+"""What a release offered still works, and what it pickled still opens.
 
+`version1` is commit 4a6ae34, and `version2` is commit 6da03ba.
+"""
+
+import gzip
 import json
 import pickle
 from pathlib import Path
@@ -7,32 +11,36 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from . import models, objects, surface
+from . import models, objects, objects2, surface
 
 FOLDER = Path(__file__).with_name("version1")
-RELEASED = json.loads((FOLDER / "surface.json").read_text())
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
-def test_released_calls_still_bind():
+@pytest.fixture(params=["version1", "version2"])
+def released(request):
+    return json.loads((FOLDER.with_name(request.param) / "surface.json").read_text())
+
+
+def test_released_calls_still_bind(released):
     now = surface.signatures()
-    for name in (name for name in RELEASED if name.startswith("jcvma_torch")):
-        old, new = ([entry.split("|", 2) for entry in listed] for listed in (RELEASED[name], now[name]))
+    for name in (name for name in released if name.startswith("jcvma_torch")):
+        old, new = ([entry.split("|", 2) for entry in listed] for listed in (released[name], now[name]))
         positional = [entry for entry in old if entry[1] in POSITIONAL]
         assert new[: len(positional)] == positional, name
         assert all(entry in new for entry in old), name
         assert all(default for *entry, default in new if [*entry, default] not in old), name
 
 
-def test_released_flags_keep_their_meaning():
+def test_released_flags_keep_their_meaning(released):
     now = surface.flags()
-    for name in (name for name in RELEASED if not name.startswith("jcvma_torch")):
-        old, new = RELEASED[name], now[name]
+    for name in (name for name in released if not name.startswith("jcvma_torch")):
+        old, new = released[name], now[name]
         assert new["default"] == old["default"], name
         assert new["nargs"] == old["nargs"] or (old["nargs"], new["nargs"]) == (None, "?"), name
         assert new["choices"] is None or set(old["choices"]) <= set(new["choices"]), name
     assert {name for name in now if now[name]["required"]} <= {
-        name for name, old in RELEASED.items() if isinstance(old, dict) and old["required"]
+        name for name, old in released.items() if isinstance(old, dict) and old["required"]
     }
 
 
@@ -70,3 +78,16 @@ def test_version_2_model_files_give_the_same_forecasts(kind):
     model = type(models.MODELS[kind]).load(folder / f"{kind}.json")
     with np.load(folder / "forecasts.npz") as expected:
         np.testing.assert_allclose(model.predict(models.NEW), expected[kind], rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
+@pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled again"])
+def test_version_2_pickles_and_states_give_the_same_numbers(again):
+    folder = FOLDER.with_name("version2")
+    stored = pickle.loads(gzip.decompress((folder / "objects.pickle.gz").read_bytes()))
+    found = objects2.outputs(pickle.loads(pickle.dumps(stored)) if again else stored)
+    with np.load(folder / "outputs.npz") as expected:
+        for name in expected:
+            np.testing.assert_allclose(found[name], expected[name], rtol=1e-9, atol=1e-12, err_msg=name)
+    assert "shop" in str(stored["ensemble_summary"]) and "seasonal naive" in str(stored["hourly_summary"])
+    assert stored["unfitted"].fit(objects.X, objects.y).converged_
