@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import _moved  # noqa: F401
 from ._core import __version__ as __version__
+from ._core import process as _process  # noqa: F401  (it notes which process this is)
 from ._core.errors import ConvergenceWarning, RankWarning, TableWarning
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from ._api.results import CandidatesResult, JCVMAResult, RegressionResult
     from ._core.candidates import all_subsets, nested
     from ._core.loss import flexible_loss
-    from ._estimators.ensemble.estimator import JCVMAEnsemble
+    from ._estimators.ensemble import JCVMAEnsemble
     from ._estimators.regressor import JCVMARegressor
 
 __all__ = [
@@ -44,7 +45,7 @@ __all__ = [
 # Everything loads on first use, so that `jcvma --help` does not wait for torch.
 _HOMES = {
     "_core.candidates": ("all_subsets", "nested"),
-    "_estimators.ensemble.estimator": ("JCVMAEnsemble",),
+    "_estimators.ensemble": ("JCVMAEnsemble",),
     "_estimators.regressor": ("JCVMARegressor",),
     "_api.features": ("KernelFeatures", "SplineFeatures"),
     "_api.functions": ("jcvma", "regress", "simplex_weights"),

@@ -1,4 +1,4 @@
-"""The private modules that version 1 pickles name, each as a stand-in that leads to the present home."""
+"""The private modules that released pickles name, each as a stand-in that leads to the present home."""
 
 import sys
 from importlib import import_module
@@ -7,6 +7,7 @@ from typing import Any
 
 _HOMES = {
     "_estimator": {"JCVMARegressor": "_estimators.regressor"},
+    "_estimators.ensemble.summary": {"EnsembleSummary": "_estimators.summary"},
     "_splits": {"Splits": "_core.folds"},
     "_tables": {},
     "_tables.encoding": {"Column": "_encoding.encoding", "Encoding": "_encoding.encoding"},

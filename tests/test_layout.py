@@ -18,6 +18,7 @@ LAYERS = [
     "_encoding",
     "_io",
     "_api",
+    "_models",
     "_averaging",
     "_autograd",
     "_solvers",

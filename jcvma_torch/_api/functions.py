@@ -131,11 +131,6 @@ def regress(
     )
 
 
-def location(values: Tensor, weight: Tensor | None, tau: float, p: int) -> Tensor:
-    """The quantile or expectile `(...)` of values `(..., n)`."""
-    return regress(values[..., None][..., :0], values, tau, p, 0, sample_weight=weight).intercept
-
-
 @_eager
 def weigh(
     predictions: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, options: WeightsOptions

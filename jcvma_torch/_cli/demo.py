@@ -17,7 +17,7 @@ def run(args: argparse.Namespace) -> None:
 
     from .._api.functions import jcvma, regress
     from .._core.loss import flexible_loss
-    from .._estimators.ensemble.estimator import JCVMAEnsemble
+    from .._estimators.ensemble import JCVMAEnsemble
     from .._estimators.regressor import JCVMARegressor
 
     frame, target = load_diabetes(return_X_y=True, as_frame=True, scaled=False)

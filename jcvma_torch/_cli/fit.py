@@ -244,7 +244,7 @@ def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection
         "random_state": args.seed,
     }
     if args.ensemble:
-        from .._estimators.ensemble.estimator import JCVMAEnsemble
+        from .._estimators.ensemble import JCVMAEnsemble
 
         members = [name for text in args.members for name in text.split(",")]
         shared |= {"time": args.time, "series": args.series, "horizon": args.horizon}
@@ -269,7 +269,7 @@ def _dated_log(forecasts: Any, candidates: list[str]) -> tuple[Any, dict[str, An
     import numpy as np
     import torch
 
-    from .._estimators.ensemble.estimator import HeldOut
+    from .._estimators.ensemble import HeldOut
 
     oof = torch.from_numpy(
         forecasts.by_row(np.dstack([forecasts.average, forecasts.naive, forecasts.members]))

@@ -11,6 +11,7 @@ from typing import Any
 
 Sentence = Callable[[Counter[Any]], str]
 _TALLIES: ContextVar[dict[Sentence, Counter[Any]] | None] = ContextVar("tallies", default=None)
+_SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 
 
 class ConvergenceWarning(UserWarning):
@@ -29,8 +30,23 @@ class NoPredictorWarning(TableWarning):
     """Every column of a table was left out, so the model is a constant."""
 
 
+@contextmanager
+def silenced(*categories: type[Warning]) -> Iterator[None]:
+    """Hold back this package's warnings of these kinds, in this thread alone.
+
+    `warnings.catch_warnings` changes the whole process's filters, and two threads can leave them changed.
+    """
+    token = _SILENCED.set(_SILENCED.get() + categories)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, and blame the nearest line outside this package and torch."""
+    if issubclass(category, _SILENCED.get()):
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in (

@@ -16,11 +16,11 @@ from .._io.values import Kind
 from .._io.written import Writing
 from .model import Model, TableModel, numbers, require, written_in_version_1
 
-FORMAT, VERSION = "jcvma-model", 2
+FORMAT, VERSION = "jcvma-model", 3
 # Each kind of model's module and class. They load when needed, so that a linear model predicts without torch.
 KINDS = {
     "linear": (".model", "Model"),
-    "ensemble": (".ensemble.model", "EnsembleModel"),
+    "ensemble": (".undated.model", "EnsembleModel"),
     "dated": (".dated.model", "DatedModel"),
 }
 # What a version 1 model, in a file or in a pickle, did without recording it.

@@ -3,6 +3,7 @@
 import textwrap
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from .._core.names import count
 from .model import Model, TableModel, shorten
 
-_PRINTED_ROWS = 40
+_PRINTED_ROWS, _PRINTED_COLUMNS = 40, 12
 _NAME_LENGTH = 56
 
 
@@ -31,6 +32,32 @@ class Summary:
             section("Total weight on each column", self.column_weights, ".3f"),
             section("Averaged coefficients", self.coefficients, ".6g"),
         ]
+        return "\n\n".join([self.title, *filter(None, sections)])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EnsembleSummary:
+    """Sentences, and tables with one column for each level. Printing leaves out the candidates' `weights`."""
+
+    LOSS_HEADING: ClassVar[str] = "CV loss"
+    WEIGHTS_HEADING: ClassVar[str] = "Weight of each family"
+
+    title: str
+    findings: list[str]  # sentences
+    cv_loss: pd.DataFrame  # of the ensemble, and of the simpler forecast that it is compared with
+    family_weights: pd.DataFrame
+    weights: pd.DataFrame
+    importances: pd.Series | None = None  # how far the forecast moves when a column is taken from another row
+
+    def __repr__(self) -> str:
+        sections = [
+            "\n".join(textwrap.fill(sentence, 100) for sentence in self.findings),
+            section(self.LOSS_HEADING, self.cv_loss, ".6g", keep_zeros=True),
+            section(self.WEIGHTS_HEADING, self.family_weights, ".3f"),
+        ]
+        if self.importances is not None:
+            moves = self.importances.head(_PRINTED_COLUMNS).to_frame("all levels")
+            sections.append(section("Mean change in the forecast if a column is shuffled", moves, ".6g"))
         return "\n\n".join([self.title, *filter(None, sections)])
 
 

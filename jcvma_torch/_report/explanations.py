@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from .._estimators.ensemble.estimator import JCVMAEnsemble
+from .._estimators.ensemble import JCVMAEnsemble
 from .._estimators.model import shorten
 from .figures import bare_axes, styled
 

@@ -22,7 +22,7 @@ from .._core.loss import elementwise_loss
 from .._core.names import listing
 from .._core.options import Options
 from .._encoding.relations import Relations
-from .._estimators.ensemble.estimator import JCVMAEnsemble
+from .._estimators.ensemble import JCVMAEnsemble
 from ._common import finite_array, one_mask, usable_device
 
 REFERENCE = Method("largest", "largest")

@@ -18,7 +18,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import jcvma_torch as jt
 from jcvma_torch._estimators import model_file
-from jcvma_torch._estimators.ensemble.families import kernel
+from jcvma_torch._estimators.undated.families import kernel
 
 from .. import oracles
 

@@ -1,6 +1,5 @@
 """From a table of dated rows to a fitted model, a batch of series at a time."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,15 +7,15 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from ..._api.functions import location
 from ..._core.batching import chunk_size
-from ..._core.errors import ConvergenceWarning, NoPredictorWarning, notify, warn
+from ..._core.errors import ConvergenceWarning, NoPredictorWarning, notify, silenced, warn
 from ..._core.inputs import check_count, is_integer
 from ..._core.loss import mean_loss
 from ..._core.names import advice, count, listing, option, quote
 from ..._encoding.encoding import Encoding
 from ..._encoding.leaks import notify_leaks
 from ..._io.values import Table
+from ..._models.averaging import location
 from ..base import DEFAULT_FOLDS, Training
 from ..candidates import resolve
 from ..model import uncrossed
@@ -172,7 +171,7 @@ def _predictors(training: Training, panel: Panel) -> tuple[Encoding, np.ndarray]
     varies = values[panel.used].groupby(panel.series[panel.used]).nunique().max() > 1
     if not varies.all():
         notify(f"left out {listing(values.columns[~varies])}: no change within any series")
-    with warnings.catch_warnings(action="ignore", category=NoPredictorWarning):  # the dates are enough
+    with silenced(NoPredictorWarning):  # the dates are enough
         encoding = Encoding.learn(values.loc[panel.used, varies], training.kinds)
     if len(encoding.terms) > MAX_PREDICTOR_TERMS:
         widest = max(encoding.columns, key=lambda column: len(column.terms))

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._api.functions import location
 from ..._averaging.bagging import bag_draws
+from ..._models.averaging import location
 from ..._solvers import engine_named, solve_bags, solve_weights
 from ..._solvers.problem import WeightsProblem
 from .members import MULTIPLIES, History, Members, restore

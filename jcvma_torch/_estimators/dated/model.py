@@ -13,7 +13,7 @@ from ..._core.errors import tally
 from ..._core.names import count, find, listing, quote
 from ..._encoding.encoding import Column
 from ..._io.values import Table
-from ..ensemble.model import plain_torch
+from ..._models.context import plain_torch
 from ..model import TableModel, limits_entry, limits_from, numbers, require
 from .calendar import HOUR, WEEK, Calendar, clock_times
 from .forward import Blend, error_scale

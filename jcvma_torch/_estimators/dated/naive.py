@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..._api.functions import location
+from ..._models.averaging import location
 
 _NORMAL_POINTS = 20_001
 

@@ -1,36 +1,20 @@
 """A fitted model of dated rows in plain words and a few tables."""
 
-import textwrap
-from dataclasses import dataclass
-
 import numpy as np
-import pandas as pd
 
 from ..._core.names import listing
-from ..summary import by_level, section, title
+from ..summary import EnsembleSummary, by_level, title
 from .members import TRAITS
 from .model import DatedModel
 
 _NO_GAIN = 0.01
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class DatedSummary:
-    """Tables with one column for each level. Printing it leaves out the single candidates' `weights`."""
+class DatedSummary(EnsembleSummary):
+    """Its `family_weights` are the totals on the candidates that share a trait. Released pickles name it."""
 
-    title: str
-    findings: list[str]  # sentences
-    cv_loss: pd.DataFrame  # of the ensemble, and of the seasonal naive forecast
-    family_weights: pd.DataFrame  # the total on the candidates that share a trait
-    weights: pd.DataFrame
-
-    def __repr__(self) -> str:
-        sections = [
-            "\n".join(textwrap.fill(sentence, 100) for sentence in self.findings),
-            section("Loss in forward validation", self.cv_loss, ".6g", keep_zeros=True),
-            section("Weight on the candidates with", self.family_weights, ".3f"),
-        ]
-        return "\n\n".join([self.title, *sections])
+    LOSS_HEADING = "Loss in forward validation"
+    WEIGHTS_HEADING = "Weight on the candidates with"
 
 
 def summarise(model: DatedModel) -> DatedSummary:

@@ -1,43 +1,27 @@
 """The ensemble as a scikit-learn regressor."""
 
 import os
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
-from ..._averaging.scoring import Scorer
-from ..._core.inputs import check_count
-from ..._core.names import listing
-from ..._core.options import Options
-from ..._core.progress import DELAY
-from ..._encoding.encoding import Encoding
-from ..._encoding.leaks import notify_leaks
-from ..._io.values import Kind, Table
-from ..base import DEFAULT_FOLDS, TableEstimator, Training
-from ..dated import summary as dated_summary
-from ..dated.calendar import local_dates
-from ..dated.fit import Forecasts, dated_settings, fit_dated
-from ..dated.model import DatedModel
-from ..dated.order import date_columns
-from ..model import uncrossed
-from .basis import variables
-from .effects import ROWS
-from .fitting import fit_forecaster
-from .model import EnsembleModel, encode, plain_torch
-from .sample import Sample
-from .settings import check_bounds, count_fits, families_of, is_auto, limits_of, notify_of_thin_tails
-from .summary import summarise
-
-
-class HeldOut(NamedTuple):
-    """The candidates' held-out predictions `(T, n, M)` of the rows given, and their weights, for the logs."""
-
-    oof: Tensor
-    weights: Tensor
+from .._core.inputs import check_count
+from .._core.names import listing
+from .._core.progress import DELAY
+from .._io.values import Kind, Table
+from .._models.context import plain_torch
+from .base import DEFAULT_FOLDS, TableEstimator, Training
+from .dated import summary as dated_summary
+from .dated.calendar import local_dates
+from .dated.fit import Forecasts, dated_settings, fit_dated
+from .dated.model import DatedModel
+from .dated.order import date_columns
+from .undated.fit import HeldOut, fit_undated
+from .undated.model import EnsembleModel
+from .undated.settings import check_bounds, families_of, is_auto, limits_of, notify_of_thin_tails
+from .undated.summary import summarise
 
 
 class JCVMAEnsemble(TableEstimator):
@@ -189,50 +173,10 @@ class JCVMAEnsemble(TableEstimator):
         return forecasts
 
     def _fit_undated(self, training: Training, limits: tuple[float, float]) -> HeldOut:
-        settings, families = training.settings, families_of(self.members)
-        encoding = Encoding.learn(training.counted, training.kinds, coded=True)
-        encoded = encode(encoding, training.values)
-        if training.named:
-            notify_leaks(encoded[:, 0], training.y, encoding)
-        given = {
-            "tau": np.ravel(settings["tau"]).tolist(),
-            "folds": training.folds,
-            "seed": settings["random_state"],
-        }
-        options = Options.among(settings | given)
-        notify_of_thin_tails(given["tau"], len(training.counted))
-
-        with tqdm(desc="Fitting", disable=None, delay=DELAY, leave=False, unit="fit") as bar:
-            table, is_number = variables(encoding, encoded)
-            sample = Sample.of(
-                table, is_number, encoding.names, training.y, training.weight, options, bar.update
-            )
-            bar.total = count_fits(sample, list(families))
-            forecaster, found = fit_forecaster(sample, list(families.values()), limits)
-
-        scorer = Scorer(sample.y, options.tau, options.p, sample.weight).at(sample.tested)
-
-        def loss(average: Tensor) -> np.ndarray:
-            rising = torch.from_numpy(uncrossed(average.numpy(), given["tau"]))
-            return scorer.loss(rising[..., None])[:, 0].numpy()
-
-        shown = sample.place.numpy()
-        model = EnsembleModel(
-            **training.description(encoding),
-            weights=forecaster.weights.numpy(),
-            cv_loss=loss(found.average),
-            candidate_cv_loss=scorer.loss(found.candidates).numpy(),
-            converged=np.full(len(given["tau"]), found.converged),
-            forecaster=forecaster,
-            linear_loss=None if found.linear is None else loss(found.linear),
-            explained=encoded[np.unique(shown, return_index=True)[1][int(shown.min() < 0) :][:ROWS]],
-        )
+        model, oof, held_out = fit_undated(training, self.members, limits)
         self._adopt(model)
-        oof = model.uncross(sample.by_given_row(found.average).numpy())
-        if (unseen := shown < 0).any():  # a row of weight 0 is new to the model of all rows
-            oof[:, unseen] = model._predict(encoded[unseen])
         self.oof_prediction_ = model.shaped(oof).T
-        return HeldOut(sample.by_given_row(found.candidates.mT).mT, forecaster.weights)
+        return held_out
 
     def _adopt(self, model: Any) -> None:
         super()._adopt(model)

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._api.functions import location
 from ..._averaging.pipeline import fit_weights
 from ..._core.inputs import check_data
+from ..._models.averaging import location
 from .families import FAMILIES
 from .families.additive import best_transform
 from .forecaster import Forecaster

@@ -1,7 +1,5 @@
 """The fitted ensemble of undated rows, as a model of a table."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -12,19 +10,12 @@ import torch
 
 from ..._encoding.encoding import Encoding
 from ..._io.values import Table
+from ..._models.context import plain_torch
 from ..model import TableModel, numbers, require
 from .basis import variables
 from .effects import Effects
 from .families.outside import Outside
 from .forecaster import Forecaster
-
-
-@contextmanager
-def plain_torch() -> Iterator[None]:
-    """Keep a caller's default device and autocast out. Setting a device slows every operation a little."""
-    device = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with device, torch.autocast("cpu", enabled=False), torch.inference_mode(False), torch.no_grad():
-        yield
 
 
 def encode(encoding: Encoding, values: pd.DataFrame) -> np.ndarray:

@@ -1,43 +1,18 @@
 """A fitted ensemble in plain words and a few tables."""
 
-import textwrap
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from ..._core.names import count
 from ..model import shorten
-from ..summary import by_level, section, title
+from ..summary import EnsembleSummary, by_level, title
 from .families import IN_WORDS
 from .model import EnsembleModel
 
-_NAMED_COLUMNS, _PRINTED_COLUMNS = 4, 12
+_NAMED_COLUMNS = 4
 # A family or a column below this share of the total is not worth a word, nor is a smaller gain.
 _WORTH_A_WORD, _NO_GAIN = 0.05, 0.01
 _ROUNDING = 1e-12  # of the worst candidate's loss
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class EnsembleSummary:
-    """Printing it leaves out the single candidates' `weights`."""
-
-    title: str
-    findings: list[str]  # sentences
-    cv_loss: pd.DataFrame  # of the ensemble, and of the linear average; one column for each level
-    family_weights: pd.DataFrame
-    weights: pd.DataFrame
-    importances: pd.Series  # how far the forecast moves when a column is taken from another row
-
-    def __repr__(self) -> str:
-        moves = self.importances.head(_PRINTED_COLUMNS).to_frame("all levels")
-        sections = [
-            "\n".join(textwrap.fill(sentence, 100) for sentence in self.findings),
-            section("CV loss", self.cv_loss, ".6g", keep_zeros=True),
-            section("Weight of each family", self.family_weights, ".3f"),
-            section("Mean change in the forecast if a column is shuffled", moves, ".6g"),
-        ]
-        return "\n\n".join([self.title, *filter(None, sections)])
 
 
 def summarise(model: EnsembleModel) -> EnsembleSummary:

@@ -1,6 +1,5 @@
 """The paper's nested linear models, thinned to a few sizes, with the columns ordered inside each fold."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from ...._averaging.pipeline import fit_candidates
 from ...._core.candidates import Groups, candidate_mask
-from ...._core.errors import RankWarning
+from ...._core.errors import RankWarning, silenced
 from ...._core.inputs import check_data
 from ...._core.names import count
 from ..basis import Kind
@@ -44,8 +43,7 @@ def nested_members(sample: Sample) -> list[tuple[Member, Tensor]]:
         coef[..., 0], coef[..., 1 + terms] = fields["candidate_intercept"], fields["candidate_coef"]
         return coef, transform.back(apply(sample.rows.terms[split.test], coef))
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RankWarning)  # every category has a term, so one is always spare
+    with silenced(RankWarning):  # every category has a term, so one is always spare
         coef, held_out = sample.cross_fit(fit)
     labels = [count(size, "column") if size else "a constant" for size in sizes]
     return [(Member("nested", transform, coef, labels=labels, converged=all(converged)), held_out)]

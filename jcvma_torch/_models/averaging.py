@@ -1,0 +1,48 @@
+"""The last steps, which tables and series share: move members to a level, weigh them, and calibrate."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._averaging.pipeline import fit_candidates, fit_weights
+from .._core.inputs import check_data
+from .._core.options import Options
+
+Bounds = tuple[float, float]
+
+
+def location(values: Tensor, weight: Tensor | None, tau: float | tuple[float, ...], p: int) -> Tensor:
+    """The exact quantile or expectile `(...)` of values `(..., n)`, or `(..., T)` for a tuple of levels."""
+    data = check_data(values[..., None][..., :0], values, weight, "auto")
+    no_columns = torch.ones(1, 0, dtype=torch.bool, device=data.X.device)
+    fields = fit_candidates(data, Options(tau, p, smoothing=0), no_columns, None, averaged=False)
+    return fields["candidate_intercept"][..., 0]
+
+
+def moved(forecast: Tensor, distance: Tensor, width: Tensor, bounds: Bounds) -> Tensor:
+    """A forecast moved by `distance` times the `width` of its errors, within the bounds. All broadcast."""
+    return forecast.addcmul(width, distance).clamp(*bounds)
+
+
+def best_weights(
+    candidates: Tensor, y: Tensor, weight: Tensor, options: Options, per_level: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The simplex weights `(..., M)` with the least loss, and whether each set was proven optimal `(...)`.
+
+    `candidates` are held-out forecasts `(..., n, M)`, or if `per_level` `(..., T, n, M)`. The `options` give
+    the loss and the bags. No gradient is needed, so the solver is called without building a layer for it.
+    """
+    solved = fit_weights(check_data(candidates, y, weight, "auto"), options, per_level, direct=True)
+    return solved["weights"], solved["converged"]
+
+
+def calibrating_distance(errors: Tensor, width: Tensor, weight: Tensor, tau: float, p: int) -> Tensor:
+    """How many widths `(...)` a forecast with these errors `(..., n)` must move to stand at its level."""
+    return location(torch.where(width > 0, errors / width, 0), weight, tau, p)
+
+
+def uncrossed(forecasts: Tensor, levels: Sequence[float]) -> Tensor:
+    """`(T, ...)` with each row's forecasts rising with the level, in whatever order the levels stand."""
+    rising = sorted(range(len(levels)), key=lambda place: levels[place])
+    return forecasts.sort(0).values[[rising.index(place) for place in range(len(levels))]]
