@@ -14,30 +14,74 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from .._averaging.pipeline import fit_candidates, fit_weights
+from .._averaging.pipeline import MAX_NAMED, fit_candidates, fit_weights
 from .._core.candidates import Candidates, candidate_mask
+from .._core.errors import RankWarning, warn
 from .._core.folds import FoldSpec, make_folds
-from .._core.inputs import ArrayLike, Levels, check_data
+from .._core.inputs import ArrayLike, Data, Levels, broadcast_batches, check_data
 from .._core.labels import warn_of_shuffled_rows
+from .._core.names import count, listing
+from .._core.noise import DEAD_RANGE, LEAST_DIMENSIONS, left_out_as_dead
 from .._core.options import Constraints, Options, WeightsOptions
 from .results import CandidatesResult, JCVMAResult, RegressionResult
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+NOT_IN_A_GRAPH = (
+    "a jcvma_torch fit cannot be part of one graph: compile with fullgraph=False, or fit outside the "
+    "compiled or exported function. A fitted head's predictions and FlexibleLoss compile whole"
+)
+_BREAKS_HAVE_MESSAGES = torch.__version__ >= "2.7"
 
-def _eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`torch.compiler.disable`, but only once the compiler is loaded: importing it takes a second."""
+
+def outside_graphs(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep a fit out of torch's tracers, with an error that says what to do where they insist."""
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if torch.compiler.is_compiling():
+            _leave_the_graph()
+        elif torch._C._are_functorch_transforms_active():
+            raise RuntimeError(
+                "torch.func transforms cannot pass through a fit. In place of grad and jacrev, use "
+                "backward(), torch.autograd.grad or torch.autograd.functional.jacobian; in place of vmap, "
+                "give X and y leading batch axes. A fitted head's predictions work under all of them"
+            )
+        # The compiler takes a second to import, so it is left alone until someone else has loaded it.
         run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
         return run(*args, **kwargs)
 
     return call
 
 
-@_eager
+def _leave_the_graph() -> None:
+    if not torch.compiler.is_dynamo_compiling():  # `torch.export`, which cannot leave it
+        raise RuntimeError(NOT_IN_A_GRAPH)
+    if _BREAKS_HAVE_MESSAGES:
+        torch._dynamo.graph_break(msg=NOT_IN_A_GRAPH)
+
+
+def without_dead_dimensions(mask: Tensor, data: Data, options: Options) -> Tensor:
+    """Take an embedding's dead dimensions out of every candidate, and name them."""
+    if data.X.shape[-1] <= LEAST_DIMENSIONS:
+        return mask
+    broadcast_batches(X=data.X.shape[:-2], sample_weight=data.weight.shape[:-1], candidates=mask.shape[:-2])
+    dead = left_out_as_dead(data.X, data.weight, options.intercept)[..., None, :] & mask.any(-2, keepdim=True)
+    if not dead.any():
+        return mask
+    columns = dead.flatten(0, -2).any(0).nonzero()[:, 0].tolist()
+    listed = listing([data.names[column] if data.names else column for column in columns], MAX_NAMED, repr)
+    warn(
+        f"left out {count(len(columns), 'dead dimension')} of X, with coefficient 0: {listed}. The other "
+        f"columns share a scale, as an embedding's do, and these vary by less than {DEAD_RANGE:g} of it; "
+        "to keep one that is a measurement in tiny units, scale it up",
+        RankWarning,
+    )
+    return mask & ~dead
+
+
+@outside_graphs
 def cross_validate(
     X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, options: Options, kind: Callable[..., Result]
 ) -> Result:
@@ -46,10 +90,12 @@ def cross_validate(
     warn_of_shuffled_rows(X=X, folds=options.folds)
     folds = make_folds(options.folds, options.seed, data)
     mask = candidate_mask(options.candidates, options.order, options.intercept, data, options.column_groups)
+    mask = without_dead_dimensions(mask, data, options)
     fields = fit_candidates(data, options, mask, folds, averaged=kind is not CandidatesResult)
     return kind(**fields, tau=options.tau, p=options.p, _names=data.names, _labels=data.labels)
 
 
+@outside_graphs
 def jcvma(
     X: ArrayLike,
     y: ArrayLike,
@@ -97,7 +143,7 @@ def jcvma(
     return cross_validate(X, y, sample_weight, Options.among(locals()), JCVMAResult)
 
 
-@_eager
+@outside_graphs
 def regress(
     X: ArrayLike,
     y: ArrayLike,
@@ -119,6 +165,7 @@ def regress(
         options = replace(options, penalty=options.penalty[..., None, :])
     data = check_data(X, y, sample_weight, engine)
     mask = torch.ones(1, data.X.shape[-1], dtype=torch.bool, device=data.X.device)
+    mask = without_dead_dimensions(mask, data, options)
     fields = fit_candidates(data, options, mask, None, averaged=False)
     return RegressionResult(
         coef=fields["candidate_coef"][..., 0, :],
@@ -131,7 +178,7 @@ def regress(
     )
 
 
-@_eager
+@outside_graphs
 def weigh(
     predictions: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, options: WeightsOptions
 ) -> Tensor:
@@ -141,6 +188,7 @@ def weigh(
     return fit_weights(data, options, options.per_level)["weights"]
 
 
+@outside_graphs
 def simplex_weights(
     predictions: ArrayLike,
     y: ArrayLike,

@@ -5,6 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# The coarsest rounding that a cast of the module may have given its buffers.
+HALF_ROUNDING = torch.finfo(torch.bfloat16).eps
+
 
 class Unfitted(Tensor):
     """An empty buffer that says what is wrong when other code takes it for a fitted one.
@@ -36,11 +39,11 @@ def loss_record(tau: float | tuple[float, ...], p: int) -> Tensor:
     return torch.tensor([p, *levels], dtype=torch.float64, device="cpu")
 
 
-def other_loss(saved: Tensor, own: Tensor) -> str | None:
+def other_loss(saved: Tensor, own: Tensor, rounding: float = torch.finfo(torch.float32).eps) -> str | None:
     """The saved record in words, unless it is the head's own. A state may have been cast to fewer digits."""
     if saved.is_meta:
         return None
-    saved, rounding = saved.cpu(), max(torch.finfo(saved.dtype).eps, torch.finfo(torch.float32).eps)
+    saved, rounding = saved.cpu(), max(torch.finfo(saved.dtype).eps, rounding)
     if saved.shape == own.shape and torch.allclose(saved.double(), own, rtol=2 * rounding, atol=0):
         return None
     p, count, *levels = (float(f"{value:.7g}") for value in saved.tolist())

@@ -80,10 +80,34 @@ def _polytope(stated: _Stated) -> Polytope | None:
         problem = cp.Problem(cp.Minimize(cp.sum(stated.w)), [*stated.constraints, stated.w >= 0])
         data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
     matrix, bound, equalities = data[cp.settings.A].toarray(), data[cp.settings.B], data["dims"].zero
-    matrix, bound = np.r_[matrix, -matrix[:equalities]], np.r_[bound, -bound[:equalities]]
+    if matrix.shape[1] == stated.w.size:
+        matrix, bound = np.r_[matrix, -matrix[:equalities]], np.r_[bound, -bound[:equalities]]
+    else:  # cvxpy has added variables of its own, as it does for `cumsum`
+        parts = [_by_evaluation(each, stated.w) for each in stated.constraints]
+        matrix, bound = (np.concatenate(each) for each in zip(*parts, strict=True))
     # An infinite bound is met by all weights or by none, as is any bound beyond the row's coefficients.
     beyond = 1 + 2 * np.abs(matrix).max(1)
     return make_polytope(matrix, bound.clip(-beyond, beyond))
+
+
+def _by_evaluation(constraint: cp.Constraint, w: cp.Variable) -> tuple[np.ndarray, np.ndarray]:
+    """The constraint as `matrix @ w <= bound`, read off its values at 0 and at the unit vectors."""
+
+    def value(side: cp.Expression, point: np.ndarray) -> np.ndarray:
+        w.value = point
+        found = side.value.toarray() if scipy.sparse.issparse(side.value) else side.value  # type: ignore[union-attr]
+        return np.broadcast_to(np.asarray(found, dtype=float), constraint.shape).ravel()
+
+    matrix, bound = np.zeros((constraint.size, w.size)), np.zeros(constraint.size)
+    signs = (-1,) if isinstance(constraint, cp.constraints.NonNeg) else (1, -1)
+    for sign, side in zip(signs, constraint.args, strict=False):
+        offset = value(side, np.zeros(w.size))
+        bound -= sign * offset
+        if not side.is_constant():
+            matrix += sign * np.column_stack([value(side, unit) - offset for unit in np.eye(w.size)])
+    if isinstance(constraint, cp.constraints.Equality | cp.constraints.Zero):
+        return np.r_[matrix, -matrix], np.r_[bound, -bound]
+    return matrix, bound
 
 
 def _stated(constraints: Callable[[Any], Any], w: cp.Variable) -> list[cp.Constraint]:

@@ -152,6 +152,13 @@ def check_candidates(candidates: Candidates, order: str | None) -> None:
         _given_mask(candidates, None)
 
 
+def candidate_count(candidates: Candidates, K: int) -> int:
+    """How many candidates there are over `K` columns."""
+    if (kind := _kind(candidates, None)) is None:
+        return _given_mask(candidates, K).shape[-2]
+    return K + 1 if kind == "nested" else len(all_subsets(K))
+
+
 def candidate_mask(
     candidates: Candidates, order: str | None, intercept: bool, data: Data, groups: Groups | None = None
 ) -> Tensor:

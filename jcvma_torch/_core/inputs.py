@@ -81,6 +81,11 @@ def check_finite(values: Tensor, name: str) -> None:
         refuse_where(~values.isfinite(), values, name, "finite")
 
 
+def is_traced() -> bool:
+    """Whether a compiler or a `torch.func` transform is running this, and so cannot branch on values."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
 def is_integer(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
@@ -100,6 +105,13 @@ def check_seed(seed: Any) -> int | None:
 def check_levels(tau: Levels) -> float | tuple[float, ...]:
     if type(tau) is float and 0 < tau < 1:
         return tau
+    if any(
+        getattr(each, "requires_grad", False) for each in (tau if isinstance(tau, list | tuple) else [tau])
+    ):
+        raise ValueError(
+            "tau requires a gradient, and a fit has none in its level: pass tau.detach(). "
+            "Only FlexibleLoss and flexible_loss have one, given the levels as one tensor"
+        )
     wanted = "tau must be a number strictly between 0 and 1, or a non-empty sequence of them"
     try:
         levels = as_tensor(tau, "tau")
@@ -151,6 +163,10 @@ def check_choice(value: Any, name: str, choices: tuple[Any, ...]) -> Any:
     if not (value is None or isinstance(value, str | bool | np.bool_)) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
     return value
+
+
+def check_flag(value: Any, name: str) -> bool:
+    return bool(check_choice(value, name, (True, False)))
 
 
 def broadcast_batches(**shapes: tuple[int, ...]) -> tuple[int, ...]:

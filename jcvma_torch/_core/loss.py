@@ -5,32 +5,57 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from .inputs import ArrayLike, Levels, as_tensor, check_levels, check_power, floating_dtype
+from .errors import warn
+from .inputs import ArrayLike, Levels, as_tensor, check_levels, check_power, floating_dtype, is_traced
 
 
 def flexible_loss(residual: ArrayLike, tau: Levels = 0.5, p: int = 1) -> Tensor:
     """`|tau - 1{residual <= 0}| * |residual| ** p` for each entry, where `residual = y - prediction`.
 
     A sequence of `T` levels runs along the axis before the last, as in predictions of shape `(..., T, n)`.
-    A tensor of levels with two or more axes broadcasts in the usual way.
+    A tensor of levels with two or more axes broadcasts in the usual way. A tensor gets its gradient.
     """
     p = check_power(p)
     residual = as_tensor(residual, "residual")
     if isinstance(tau, Tensor) and tau.ndim > 1:
-        check_levels(tau.flatten())
+        check_learnable_levels(tau.flatten())
         return elementwise_loss(residual, tau, p)
-    return elementwise_loss(residual, check_levels(tau), p)
+    levels = check_learnable_levels(tau)
+    if isinstance(levels, tuple) or (isinstance(levels, Tensor) and levels.ndim):
+        levels = levels_before_rows(levels, residual.shape)
+    return elementwise_loss(residual, levels, p)
+
+
+def check_learnable_levels(tau: Levels) -> float | tuple[float, ...] | Tensor:
+    """As `check_levels`, but a tensor that may need a gradient stays a tensor."""
+    if not isinstance(tau, Tensor):
+        return check_levels(tau)
+    if is_traced():
+        return tau
+    checked = check_levels(tau.detach())
+    return tau if tau.requires_grad else checked
+
+
+def levels_before_rows(tau: tuple[float, ...] | Tensor, shape: torch.Size) -> Tensor:
+    """The levels as `(T, 1)`, for residuals of this shape."""
+    count = len(tau)
+    if shape[-2:-1] not in ((), (1,), (count,)):
+        raise ValueError(f"{count} levels need residuals of shape (..., {count}, n), got {tuple(shape)}")
+    if count > 1 and shape[-1:] == (count,) and shape[-2:-1] != (count,) and not is_traced():
+        warn(
+            f"each of the {count} rows is scored at all {count} levels, since the predictions have no axis "
+            "for the levels: to give each row its own level, call FlexibleLoss with row_tau",
+            UserWarning,
+        )
+    levels = torch.tensor(tau, dtype=torch.float64, device="cpu") if isinstance(tau, tuple) else tau
+    return levels[:, None]
 
 
 def elementwise_loss(residual: Tensor, tau: float | tuple[float, ...] | Tensor, p: int) -> Tensor:
     """`flexible_loss` without the checks on `tau` and `p`."""
     residual = residual.to(floating_dtype(residual))
     if isinstance(tau, tuple):
-        if residual.shape[-2:-1] not in ((), (1,), (len(tau),)):
-            raise ValueError(
-                f"{len(tau)} levels need residuals of shape (..., {len(tau)}, n), got {tuple(residual.shape)}"
-            )
-        tau = torch.tensor(tau, dtype=torch.float64, device="cpu")[:, None]
+        tau = levels_before_rows(tau, residual.shape)
     # Each cost is rounded by itself: in half precision 0.999 is 1, and its complement would be 0.
     under, over = (cost.to(residual) if isinstance(cost, Tensor) else cost for cost in (tau, 1 - tau))
     size = residual.abs() if p == 1 else residual.square()

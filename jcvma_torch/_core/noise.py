@@ -79,9 +79,27 @@ def _is_spanned(X: Tensor, suspect: Tensor, present: Tensor, intercept: bool, pr
     return (remainder.abs().amax(1) < precision**0.5) & (kept.sum(1, keepdim=True) < rows)
 
 
+def left_out_as_dead(X: Tensor, weight: Tensor, intercept: bool) -> Tensor:
+    """As `dead_columns`, for a linear fit. If that has no intercept, a constant column may serve as one."""
+    dead = dead_columns(X, weight)
+    if intercept or not dead.any():
+        return dead
+    return dead & ((X.detach().abs() < DEAD_RANGE) | (weight[..., None] == 0)).all(-2)
+
+
+def _without_dead(X: Tensor, weight: Tensor, intercept: bool) -> Tensor:
+    if X.shape[-1] <= LEAST_DIMENSIONS:
+        return X
+    dead = left_out_as_dead(distinct(X), distinct(weight), intercept)
+    if not dead.any():
+        return X
+    return torch.where(dead[:, None], 0, X if X.requires_grad else distinct(X)).expand_as(X)
+
+
 def without_noise(X: Tensor, weight: Tensor, intercept: bool, precision: Tensor) -> Tensor:
     """`X` `(B, n, K)` in float64, with zeros for the noise. Rows of weight 0 are no evidence."""
     X = X.double() if X.dtype == torch.float64 or X.requires_grad else distinct(X).double().expand_as(X)
+    X = _without_dead(X, weight, intercept)
     values, narrow = X.detach(), max(precision.tolist(), default=0) >= LARGEST_NOISE
     bound, items = LARGEST_NARROW_NOISE if narrow else LARGEST_NOISE, distinct(values)
     blocks = [items[:, rows] for rows in parts] if len(parts := row_blocks(items)) > 1 else [items]

@@ -11,6 +11,7 @@ from .folds import FoldSpec
 from .inputs import (
     check_choice,
     check_count,
+    check_flag,
     check_levels,
     check_penalty,
     check_power,
@@ -49,7 +50,7 @@ class Options:
     order: str | None = _option(None, lambda value: check_choice(value, "order", ORDERS))
     folds: FoldSpec = _option(5, _reusable)
     smoothing: float | str = _option("auto", check_smoothing)
-    intercept: bool = _option(True, lambda value: bool(check_choice(value, "intercept", (True, False))))
+    intercept: bool = _option(True, lambda value: check_flag(value, "intercept"))
     seed: int | None = _option(0, check_seed)
     engine: str = _option("auto", lambda value: check_choice(value, "engine", ENGINES))
     order_on: str = _option("all", lambda value: check_choice(value, "order_on", ("all", "train")))
@@ -70,7 +71,7 @@ class Options:
 @dataclass(frozen=True)
 class WeightsOptions(Options):
     engine: str = _option("auto", lambda value: check_choice(value, "engine", (*ENGINES, "diffcp")))
-    per_level: bool = _option(False, lambda value: bool(check_choice(value, "per_level", (True, False))))
+    per_level: bool = _option(False, lambda value: check_flag(value, "per_level"))
 
 
 NAMES = tuple(each.name for each in fields(WeightsOptions))

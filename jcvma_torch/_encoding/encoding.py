@@ -10,9 +10,11 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+import torch
 
 from .._core.errors import NoPredictorWarning, notify, tally, warn
 from .._core.names import distinct, find, listing, option, quote
+from .._core.noise import dead_columns
 from .._io.dates import as_numbers, holds_dates
 from .._io.settings import MAX_CELLS, MAX_COLUMNS
 from .._io.values import Kind, Table
@@ -95,9 +97,20 @@ class Encoding:
                 f"{MAX_COLUMNS:,}; the column {quote(widest.name)} alone has {len(widest.terms):,}"
             )
         sample = encoding._unfilled(values.iloc[sample_rows(len(values))])
+        if not coded:
+            encoding = encoding._ignoring_dead(sample)
         if coded:  # the codes' sizes mean nothing
             sample[:, ~encoding.numeric] = 0
         return replace(encoding, relations=Relations.learn(sample, encoding.numeric))
+
+    def _ignoring_dead(self, sample: np.ndarray) -> Self:
+        """A fit leaves out an embedding's dead dimensions, so no new value there is far off or unrelated."""
+        dead = dead_columns(torch.from_numpy(sample)).numpy() & self.numeric
+        sample[:, dead] = 0
+        columns = list(self.columns)
+        for place in self.groups[dead]:
+            columns[place] = replace(columns[place], span=Column.span)
+        return replace(self, columns=tuple(columns))
 
     @property
     def names(self) -> list[str]:

@@ -3,10 +3,8 @@
 import copy
 import os
 import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from itertools import chain
 from typing import Any
 
 import torch
@@ -16,7 +14,8 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from .._core.errors import RankWarning
+from .._api.fit_from import device_of, evaluating
+from .._core.errors import RankWarning, silenced
 from .._core.inputs import NO_FLOAT64
 
 Factory = Callable[[], nn.Module]
@@ -67,9 +66,7 @@ def extract(backbone: nn.Module, batches: Iterable[Any]) -> list[Tensor]:
     The backbone runs in evaluation mode and without autocast, so a row has the same features when a
     head is fitted as when it predicts. Training's random numbers are left as they were.
     """
-    device = next(
-        (tensor.device for tensor in chain(backbone.parameters(), backbone.buffers())), torch.device("cpu")
-    )
+    device = device_of(backbone)
     parts = []
     with (
         generators_kept(),
@@ -95,20 +92,6 @@ def finite(features: Tensor) -> Tensor:
 def frozen_parts(module: nn.Module) -> list[nn.Module]:
     """The submodules that have parameters, none of which is trained."""
     return [part for part in module.modules() if list(part.parameters()) and not trainable(part)]
-
-
-@contextmanager
-def evaluating(modules: Iterable[nn.Module]) -> Iterator[None]:
-    """Switch to evaluation mode, and then give each submodule its own mode back."""
-    modules = list(modules)
-    modes = {part: part.training for module in modules for part in module.modules()}
-    for module in modules:
-        module.eval()
-    try:
-        yield
-    finally:
-        for part, mode in modes.items():
-            part.training = mode
 
 
 @contextmanager
@@ -149,9 +132,6 @@ def seeded(seed: int) -> Iterator[None]:
                     os.environ[name] = value
 
 
-@contextmanager
-def redundant_features_allowed() -> Iterator[None]:
+def redundant_features_allowed() -> AbstractContextManager[None]:
     """Dead or collinear features are usual in a network; they get coefficient 0 without a warning."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RankWarning)
-        yield
+    return silenced(RankWarning)

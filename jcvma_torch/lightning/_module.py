@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from .._api.modules import JCVMA, JCVCriterion
 from .._averaging.scoring import Scorer, Snapshot
-from .._core.inputs import check_count
+from .._core.inputs import check_count, check_levels
 from .._core.loss import row_mean
 from .._core.options import NAMES
 from .._report.tensorboard import candidate_names, charted, scalars
@@ -51,6 +51,7 @@ class JCVMAModule(BackboneTraining):
         if not isinstance(backbone, nn.Module):
             raise TypeError(f"backbone must be an nn.Module, got {type(backbone).__name__}")
         check_count(folds, "folds", least=2)
+        check_levels(tau)
         tau, p, candidates, folds, smoothing, intercept, seed, lr, weight_decay = map(
             _plain, (tau, p, candidates, folds, smoothing, intercept, seed, lr, weight_decay)
         )

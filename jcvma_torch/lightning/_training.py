@@ -10,9 +10,10 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
+from .._api.fit_from import evaluating
 from .._core.inputs import check_levels, check_power
 from .._core.loss import mean_loss
-from ._backbone import evaluating, features_of, finite, frozen_parts, trainable
+from ._backbone import features_of, finite, frozen_parts, trainable
 
 
 class _Cosine(torch.optim.lr_scheduler.LambdaLR):

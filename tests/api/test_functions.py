@@ -22,7 +22,7 @@ from ..helpers import both_losses, both_smoothings, ignore_rank, simulated
 
 def test_the_loss():
     assert jt.flexible_loss([2, -2, 0], 0.9).tolist() == pytest.approx([1.8, 0.2, 0])
-    assert jt.flexible_loss(np.array([2.0, -2.0]), [0.25, 0.5], 2).tolist() == [[1, 3], [2, 2]]
+    assert jt.flexible_loss(np.array([2.0, -2.0, 0.0]), [0.25, 0.5], 2).tolist() == [[1, 3, 0], [2, 2, 0]]
     assert jt.flexible_loss(torch.ones(2, 1), torch.tensor([[0.25, 0.5]])).tolist() == [[0.25, 0.5]] * 2
 
 

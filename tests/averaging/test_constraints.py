@@ -1,6 +1,7 @@
 """Constrained weights against HiGHS and Clarabel, which read the same cvxpy constraints for themselves."""
 
 import copy
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -260,3 +261,28 @@ def test_sparse_matrices_and_constraints_of_two_axes():
 def test_too_many_candidates_are_refused_before_any_fit():
     with pytest.raises(ValueError, match="at most 1,024 candidates, got 2,048"):
         jt.jcvma(*simulated(30, 11), candidates="subsets", constraints=lambda w: [w <= 0.5])
+
+
+@pytest.mark.parametrize(
+    "with_cumsum, with_matrix",
+    [
+        (lambda w, b: [cp.cumsum(w) <= b], lambda w, b: [np.tri(4) @ w <= b]),
+        (lambda w, b: [cp.cumsum(w)[1] == b[1], w >= 0.01], lambda w, b: [w[0] + w[1] == b[1], w >= 0.01]),
+        (lambda w, b: [cp.NonNeg(b - cp.cumsum(w))], lambda w, b: [cp.NonNeg(b - np.tri(4) @ w)]),
+        (lambda w, b: [cp.cumsum(w) <= [b[0], np.inf, np.inf, 1]], lambda w, b: [w[0] <= b[0]]),
+    ],
+)
+def test_expressions_for_which_cvxpy_adds_variables(with_cumsum, with_matrix):
+    from jcvma_torch._autograd.constraints import _polytope
+
+    random, bounds = np.random.default_rng(0), np.array([0.1, 0.3, 0.6, 1.0])
+    y = random.normal(size=50)
+    predictions = y[:, None] + random.normal(size=(50, 4)) * [0.2, 0.5, 1, 2]
+    found = []
+    for rule in (with_cumsum, with_matrix):
+        _polytope.cache_clear()
+        found.append(jt.simplex_weights(predictions, y, p=2, constraints=partial(rule, b=bounds)))
+    w = cp.Variable(4, nonneg=True)
+    rules = [cp.sum(w) == 1, *with_matrix(w, bounds)]
+    cp.Problem(cp.Minimize(cp.sum_squares(y - predictions @ w)), rules).solve(cp.CLARABEL)
+    np.testing.assert_allclose(found, [w.value] * 2, atol=1e-6)
