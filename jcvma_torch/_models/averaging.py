@@ -20,7 +20,7 @@ def location(values: Tensor, weight: Tensor | None, tau: float | tuple[float, ..
     return fields["candidate_intercept"][..., 0]
 
 
-def moved(forecast: Tensor, distance: Tensor, width: Tensor, bounds: Bounds) -> Tensor:
+def moved(forecast: Tensor, distance: Tensor, width: Tensor, bounds: Bounds | Tensor) -> Tensor:
     """A forecast moved by `distance` times the `width` of its errors, within the bounds. All broadcast."""
     return forecast.addcmul(width, distance).clamp(*bounds)
 

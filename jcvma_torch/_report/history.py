@@ -24,7 +24,7 @@ _LEAST_SHOWN = 120
 def history(model: DatedModel, training: Training, forecasts: Forecasts, figure: Figure) -> None:
     """A panel for each of the largest series. The predictors ahead stay at their recent means."""
     panel, place = forecasts.panel, {key: number for number, key in enumerate(forecasts.panel.keys)}
-    largest = np.argsort(-model.history[0], kind="stable")[:_MOST_SERIES]
+    largest = np.argsort(-model.forecaster.size.numpy(), kind="stable")[:_MOST_SERIES]
     figure.set_figheight(max(3.9, 0.6 + 2.2 * len(largest)))
     past = forecasts.by_row(forecasts.average)
     shown = max(_LEAST_SHOWN, int(_SHOWN_SPANS * model.settings["cv"] * model.horizon))
@@ -43,7 +43,7 @@ def history(model: DatedModel, training: Training, forecasts: Forecasts, figure:
         with warnings.catch_warnings(action="ignore"):  # the fit has already told of these rows' gaps
             X = model.encoding.matrix(training.values[own & (panel.position > last - model.horizon)]).mean(0)
         position = last + np.arange(1, model.horizon + 1)
-        ahead = model.forecast(np.full_like(position, series), position, np.tile(X, (model.horizon, 1)))
+        ahead = model.predict_steps(np.full_like(position, series), position, np.tile(X, (model.horizon, 1)))
         _band(ax, model.calendar.times(position), ahead, "#D55E00", "Forecast")
         ax.xaxis.set_major_locator(locator := AutoDateLocator())
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))

@@ -11,7 +11,8 @@ import torch
 from .._core.candidates import Candidates
 from .._core.inputs import ArrayLike, Levels, check_choice, check_count, is_integer
 from .._estimators.dated.calendar import Calendar
-from .._estimators.dated.naive import seasonal_naive
+from .._models.series.naive import seasonal_naive
+from .._models.series.plan import Pairs
 from ._common import chunks, progress_bar
 from ._comparison import Comparison, in_order, tabulate
 from ._protocol import Protocol, distinct
@@ -182,7 +183,8 @@ def _naive(
     first = np.unique(position, return_index=True)[1]
     y[0, position[first]] = protocol.y[first]
     origin = np.minimum(position[known], position[rows] - 1)
-    return seasonal_naive(y, season, origin, position[rows], list(protocol.levels), p)[:, 0]
+    pairs = Pairs(torch.from_numpy(origin), torch.from_numpy(position[rows]))
+    return seasonal_naive(torch.from_numpy(y), season, pairs, protocol.levels, p)[:, 0].numpy()
 
 
 def _time_index(X: ArrayLike, y: ArrayLike, n: int) -> pd.Index:

@@ -1,4 +1,4 @@
-"""Forecasts of dated rows: regressions on trend and seasons, averaged by validation that looks forward.
+"""Tables of dated rows for the series model: their calendars, their series' names, notes, and the model file.
 
-Shapes: `S` series, `n` steps, `K` terms, `M` members, `T` levels, `P` forecasts of earlier rows.
+Shapes: `S` series, `M` candidates, `T` levels, `P` forecasts of earlier rows.
 """

@@ -1,4 +1,4 @@
-"""The fitted model of dated rows. It holds each series' last coefficients, and so forecasts any date."""
+"""The fitted model of dated rows: a forecaster, and the dates and names that its numbers stand for."""
 
 from collections import Counter
 from dataclasses import asdict, dataclass
@@ -8,43 +8,28 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..._core.batching import chunk_size
 from ..._core.errors import tally
 from ..._core.names import count, find, listing, quote
 from ..._encoding.encoding import Column
 from ..._io.values import Table
 from ..._models.context import plain_torch
-from ..model import TableModel, limits_entry, limits_from, numbers, require
+from ..._models.series.forecaster import SeriesForecaster
+from ..model import TableModel, numbers, require
+from ..state_entry import part_from, state_entry
+from . import version2
 from .calendar import HOUR, WEEK, Calendar, clock_times
-from .forward import Blend, error_scale
-from .members import OWN, TRAITS, History, Members, restore
+from .clock import clock_at, step_of
 from .panel import Key, key_label
-from .seasons import Terms, pace, seasonal_terms
 
 MAX_LEAD = 100_000  # steps from a series' last row
 MAX_AHEAD_ROWS = 5_000_000
-_EFFECT_VARIANCE, _CURVE_VARIANCE = 0.1, 0.03  # of a standardised predictor's terms, beside a season's 1
-
-
-def terms_at(calendar: Calendar, position: np.ndarray, standard: np.ndarray, curved: np.ndarray) -> Terms:
-    """The seasons at these steps, the standardised predictors, and a bend for each `curved` one.
-
-    A bend is a parabola near the middle and straight far from it, so it stays tame on new values.
-    """
-    distinct, place = np.unique(position, return_inverse=True)
-    seasons = seasonal_terms(calendar, calendar.times(distinct))
-    parts = [seasons._replace(values=seasons.values[place.reshape(position.shape)])]
-    bends = np.hypot(1, standard[..., curved]) - 1
-    for values, variance in ((standard, _EFFECT_VARIANCE), (bends, _CURVE_VARIANCE)):
-        parts.append(Terms(values, np.full(values.shape[-1], variance), np.zeros(values.shape[-1])))
-    return Terms.join(parts)
 
 
 @dataclass(frozen=True, eq=False)
 class DatedModel(TableModel):
     """Its `weights` are the mean over the series, and its losses are those of forward validation.
 
-    The first `S` of the `keys` have members of their own. The others were too short for that.
+    The `keys` are in the order of the forecaster's series.
     """
 
     KIND, ESTIMATOR = "dated", "JCVMAEnsemble"
@@ -59,25 +44,16 @@ class DatedModel(TableModel):
     calendar: Calendar
     zone: str | None
     horizon: int
-    limits: tuple[float, float]
     keys: list[Key]
     last: np.ndarray  # each key's last position
-    constants: np.ndarray  # (T, short series + 1): their forecasts, then that of any unseen series
-    curved: np.ndarray  # (C,) bool, for the C terms of the encoding
-    centre: np.ndarray  # (S, C)
-    unit: np.ndarray  # (S, C)
-    coef: np.ndarray  # (S, M, K); 0 for a member without weight
-    history: np.ndarray  # (3, S): the fields of a `History`
-    spread: np.ndarray  # (S, M), and with the next three the fields of a `Blend`
-    series_weights: np.ndarray  # (T, S, M)
-    reach: np.ndarray  # (T, S)
-    correction: np.ndarray  # (T, S)
+    traits: list[tuple[str, ...]]  # the words that describe each candidate
+    forecaster: SeriesForecaster
     naive_loss: np.ndarray  # (T,): of the seasonal naive forecast, on the rows of `cv_loss`
     scored: int  # the number of those rows
 
     @property
     def candidate_labels(self) -> list[str]:
-        return [", ".join(traits) for traits in TRAITS]
+        return [", ".join(traits) for traits in self.traits]
 
     @property
     def used_columns(self) -> list[str]:
@@ -87,7 +63,7 @@ class DatedModel(TableModel):
         table, time = table.with_gaps(self.settings["missing"]), self.settings["time"]
         times, series = clock_times(table, time, self.zone), self._series(table)
         X = self.encoding.matrix(self.encoding.select(table))
-        position, own = self.calendar.positions(times), series < len(self.coef)
+        position, own = self.calendar.positions(times), series < len(self.forecaster.size)
         lead = position[own] - self.last[series[own]]
         if (far := np.abs(lead) > MAX_LEAD).any():
             raise ValueError(
@@ -96,27 +72,14 @@ class DatedModel(TableModel):
             )
         tally(_traced_back, Counter(rows=int((lead < 1).sum())))
         tally(_moved_to_open, Counter(rows=int(self.calendar.is_closed(times).sum())))
-        predictions = self.constants[:, np.maximum(series - len(self.coef), 0)]
-        size = chunk_size(2 * self.coef[0].size, torch.device("cpu"))
-        for rows in np.array_split(np.flatnonzero(own), len(lead) // size + 1) if len(lead) else ():
-            predictions[:, rows] = self.forecast(series[rows], position[rows], X[rows])
-        return self.uncross(predictions)
+        return self.predict_steps(series, position, X)
 
     @plain_torch()
-    def forecast(self, series: np.ndarray, position: np.ndarray, X: np.ndarray) -> np.ndarray:
-        """(T, n) for these steps of series that have members, with these encoded predictors."""
-        members = Members(pace(self.calendar), self.calendar.season)
-        standard = (X - self.centre[series]) / self.unit[series]
-        terms = torch.from_numpy(terms_at(self.calendar, position, standard, self.curved).values)
-        lead, coef = torch.from_numpy(position - self.last[series]), torch.from_numpy(self.coef[series])
-        history = History(*torch.from_numpy(self.history[:, series]))
-        own = (coef[..., :OWN] * members.loadings(lead).repeat(1, 2, 1)).sum(-1)
-        points = restore(own + (coef[..., OWN:] * terms[:, None]).sum(-1), history)
-        scale = error_scale(points, history, members.widening(lead))[:, None]
-        by_level = (field[:, series] for field in (self.series_weights, self.reach, self.correction))
-        blend = Blend(*map(torch.from_numpy, (self.spread[series], *by_level)))
-        shifted = blend.shifted(points[:, None], scale, self.limits)
-        return blend.average(shifted, scale, self.limits)[..., 0].numpy()
+    def predict_steps(self, series: np.ndarray, position: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """(T, n) for these steps of the series at these places among the keys, with encoded predictors."""
+        lead = position - self.last[np.minimum(series, len(self.last) - 1)]
+        clock = clock_at(self.calendar, torch.tensor(position))
+        return self.forecaster(torch.tensor(series), torch.tensor(lead), clock, torch.tensor(X)).numpy()
 
     def ahead(self, steps: int) -> pd.DataFrame:
         """The series' columns and the dates of the next `steps` steps of each series."""
@@ -142,46 +105,50 @@ class DatedModel(TableModel):
 
     def entries(self) -> dict[str, Any]:
         return {
-            "members": TRAITS,
+            "members": self.traits,
             "calendar": asdict(self.calendar),
-            "limits": limits_entry(self.limits),
             **{name: getattr(self, name) for name in ("zone", "horizon", "scored", "keys")},
-            **{name: value.tolist() for name, value in vars(self).items() if isinstance(value, np.ndarray)},
+            **{name: getattr(self, name).tolist() for name in ("last", "naive_loss")},
+            "forecaster": state_entry(self.forecaster),
         }
 
     @classmethod
+    @plain_torch()
     def from_entries(cls, document: dict[str, Any], shared: dict[str, Any]) -> Self:
-        require(list(map(tuple, document["members"])) == TRAITS, "members")
         calendar, keys = _calendar(document["calendar"]), list(map(tuple, document["keys"]))
-        require(all(len(key) == len(shared["settings"]["series"]) for key in keys), "keys")
+        require(keys and all(len(key) == len(shared["settings"]["series"]) for key in keys), "keys")
         require(all(isinstance(label, str | None) for key in keys for label in key), "keys")
         require(isinstance(document["zone"], str | None), "zone")
-        T, S, M, C = len(shared["weights"]), len(document["coef"]), len(TRAITS), len(shared["encoding"].terms)
-        curved = numbers(document, "curved", C).astype(bool)
-        K = OWN + len(terms_at(calendar, np.zeros(1, int), np.zeros((1, C)), curved).variance)
-        shapes = {
-            "constants": (T, len(keys) - S + 1),
-            **dict.fromkeys(["centre", "unit"], (S, C)),
-            "coef": (S, M, K),
-            "history": (len(History._fields), S),
-            "spread": (S, M),
-            "series_weights": (T, S, M),
-            **dict.fromkeys(["reach", "correction"], (T, S)),
-            "naive_loss": (T,),
-        }
-        arrays: dict[str, Any] = {name: numbers(document, name, *shape) for name, shape in shapes.items()}
-        return cls(
+        traits = [tuple(map(str, each)) for each in document["members"]]
+        require(len(traits) == shared["weights"].shape[1], "members")
+        levels, terms = np.ravel(shared["settings"]["tau"]).tolist(), len(shared["encoding"].terms)
+        if document["version"] == 2:
+            forecaster = version2.forecaster_in(document, step_of(calendar), levels, terms)
+        else:
+            forecaster = part_from(document["forecaster"], SeriesForecaster)
+        model = cls(
             **shared,
-            **arrays,
             calendar=calendar,
             zone=document["zone"],
             horizon=int(document["horizon"]),
-            limits=limits_from(document["limits"]),
             keys=keys,
             last=numbers(document, "last", len(keys)).astype(np.int64),
-            curved=curved,
+            traits=traits,
+            forecaster=forecaster,
+            naive_loss=numbers(document, "naive_loss", len(levels)),
             scored=int(document["scored"]),
         )
+        require(model._can_forecast(), "forecaster")
+        return model
+
+    def _can_forecast(self) -> bool:
+        """Whether the forecaster's arrays fit each other and the rest of the model."""
+        series = np.array([0, len(self.keys) - 1])
+        try:
+            trial = self.predict_steps(series, self.last[series] + 1, np.zeros((2, len(self.encoding.terms))))
+        except (RuntimeError, AttributeError):
+            return False
+        return len(trial) == len(self.levels)
 
     def _series(self, table: Table) -> np.ndarray:
         """Each row's place among the keys; one past them for a series that is new."""

@@ -67,18 +67,11 @@ class Panel:
             )
         return cls(calendar, keys, series, times, position, used, first, last, rows)
 
-    def on_steps(self, batch: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Lay out the `columns` of some series as `(S, n, columns)`, ending together, with NaN in the gaps.
-
-        Returns the numbers of their rows, each row's series and step there, and that array.
-        """
-        place = np.full(len(self.keys), -1)
-        place[batch] = np.arange(len(batch))
-        rows = np.flatnonzero(self.used & (place[self.series] >= 0))
-        n, series = int((self.last - self.first)[batch].max()) + 1, place[self.series[rows]]
-        step = n - 1 + self.position[rows] - self.last[batch][series]
-        means = pd.DataFrame(columns[rows]).groupby(series * n + step).mean()
-        return rows, series, step, means.reindex(range(len(batch) * n)).to_numpy().reshape(len(batch), n, -1)
+    @property
+    def sorted_rows(self) -> np.ndarray:
+        """The numbers of the used rows, by series and then by date."""
+        rows = np.flatnonzero(self.used)
+        return rows[np.lexsort([self.position[rows], self.series[rows]])]
 
 
 def key_label(key: Key) -> str:

@@ -4,7 +4,6 @@ import numpy as np
 
 from ..._core.names import listing
 from ..summary import EnsembleSummary, by_level, title
-from .members import TRAITS
 from .model import DatedModel
 
 _NO_GAIN = 0.01
@@ -18,8 +17,8 @@ class DatedSummary(EnsembleSummary):
 
 
 def summarise(model: DatedModel) -> DatedSummary:
-    traits = list(dict.fromkeys(trait for kind in zip(*TRAITS, strict=True) for trait in kind))
-    held = np.array([[trait in member for trait in traits] for member in TRAITS])
+    traits = list(dict.fromkeys(trait for kind in zip(*model.traits, strict=True) for trait in kind))
+    held = np.array([[trait in member for trait in traits] for member in model.traits])
     losses = np.column_stack([model.cv_loss, model.naive_loss])
     return DatedSummary(
         title(model, "JCVMA forecast"),

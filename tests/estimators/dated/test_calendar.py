@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jcvma_torch import TableWarning
 from jcvma_torch._estimators.dated.calendar import Calendar, clock_times
-from jcvma_torch._estimators.dated.seasons import calendar_terms, seasonal_terms
+from jcvma_torch._estimators.dated.clock import clock_at
+from jcvma_torch._estimators.dated.seasons import calendar_terms
 from jcvma_torch._io.values import Table
 
 
@@ -89,10 +91,13 @@ def test_clock_times_keep_the_local_hour_across_daylight_saving(written):
 def test_a_leap_day_does_not_shift_the_seasons():
     calendar = learn(pd.date_range("2020", periods=40))
     new_years = clock([f"{year}-01-01" for year in range(2019, 2030)])
-    yearly = seasonal_terms(calendar, new_years).values[:, :24]
-    assert_allclose(yearly, np.broadcast_to(yearly[0], yearly.shape), atol=1e-12)
-    around = seasonal_terms(calendar, clock(pd.date_range("2024-02-27", periods=5))).values[:, 0]
-    assert (np.diff(around) < 0).all()
+    around = clock(pd.date_range("2024-02-27", periods=5))
+    at_new_year, in_february = (
+        clock_at(calendar, torch.tensor(calendar.positions(times))).shares[:, 0]
+        for times in (new_years, around)
+    )
+    assert not at_new_year.any()
+    assert_allclose(in_february.diff(), 1 / 366)
 
 
 def test_calendar_terms_agree_with_pandas_and_keep_gaps():

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog
 
 from jcvma_torch import JCVMAEnsemble, TableWarning
-from jcvma_torch._estimators.dated import forward
+from jcvma_torch._models.series import blend
 
 LEVELS = [0.1, 0.5, 0.9]
 
@@ -69,14 +69,14 @@ def test_bands_widen_and_levels_hold_on_random_walks(p):
 
 
 def test_the_weights_minimise_the_criterion(monkeypatch):
-    solved, solve = [], forward.solve_weights
-    monkeypatch.setattr(forward, "solve_weights", lambda *given: solved.append(given[0]) or solve(*given))
+    solved, solve = [], blend.best_weights
+    monkeypatch.setattr(blend, "best_weights", lambda *given: solved.append(given) or solve(*given))
     weights = fit(monthly(), tau=0.8).weights_
-    columns, y, say = (each[0].numpy() for each in solved[0][:3])
+    columns, y, weight = (each[0].numpy().T for each in solved[0][:3])
     (count, n), residual = columns.shape, y - weights @ columns
     rows = np.block([[columns.T, np.eye(n), -np.eye(n)], [np.ones(count), np.zeros(2 * n)]])
-    best = linprog(np.r_[np.zeros(count), 0.8 * say, 0.2 * say], A_eq=rows, b_eq=np.r_[y, 1])
-    assert say @ np.maximum(0.8 * residual, -0.2 * residual) == pytest.approx(best.fun, rel=1e-6)
+    best = linprog(np.r_[np.zeros(count), 0.8 * weight, 0.2 * weight], A_eq=rows, b_eq=np.r_[y, 1])
+    assert weight @ np.maximum(0.8 * residual, -0.2 * residual) == pytest.approx(best.fun, rel=1e-6)
 
 
 def test_bagging_spreads_the_weights():
@@ -204,8 +204,9 @@ def test_a_saved_model_predicts_the_same_digits(tmp_path):
         assert_array_equal(copy.predict(future), model.predict(future))
         assert str(copy.summary()) == str(model.summary())
     document = json.loads((tmp_path / "model.json").read_text())
+    state = document["forecaster"]
     for entry, value in {
-        "coef": [[[0.0]]],
+        "forecaster": state | {"fitted.blend.spread": state["constants"]},
         "keys": [],
         "calendar": document["calendar"] | {"size": 0},
     }.items():

@@ -6,32 +6,39 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import expectile, norm
 
-from jcvma_torch._estimators.dated.members import RECIPES, Members
-from jcvma_torch._estimators.dated.naive import normal_location, seasonal_naive
-from jcvma_torch._estimators.dated.seasons import Terms
+from jcvma_torch._models.series import kalman
+from jcvma_torch._models.series.clock import Step
+from jcvma_torch._models.series.members.regression import RECIPES, priors
+from jcvma_torch._models.series.naive import normal_location, seasonal_naive
+from jcvma_torch._models.series.plan import Pairs
+from jcvma_torch._models.series.scales import on_each_scale
+from jcvma_torch._models.series.terms import Prior
 
+TERMS = Prior(*torch.tensor([[1.0, 0.2], [0.1, 0.0]], dtype=torch.float64))
+DYNAMICS, PRIOR = priors(Step((4.0, 0.08, 0.01), 4), TERMS)
 N = 30
 
 
 def problem(series=2):
     random = np.random.default_rng(0)
-    terms = Terms(random.normal(size=(series, N, 2)), np.array([1.0, 0.2]), np.array([0.1, 0.0]))
+    terms = random.normal(size=(series, N, 2))
     weight = random.uniform(0.5, 2, (series, N)) * (random.random((series, N)) > 0.2)
     weight[0, :5], weight[1, 0] = 0, 1
     return terms, (20 + random.normal(size=(series, N)).cumsum(1)) * (weight > 0), weight
 
 
-def forecasts(terms, y, weight, origin, target, power=0.0):
-    y, weight, origin, target = map(torch.as_tensor, (y, weight, origin, target))
-    return Members(1.0, 4).fit(terms, y, weight, torch.full_like(y, power), origin, target)[0].numpy()
+def forecasts(terms, y, weight, origin, target):
+    """(S, P, recipes, scales)"""
+    terms, y, weight, origin, target = map(torch.as_tensor, (terms, y, weight, origin, target))
+    points, _ = kalman.run_filter(DYNAMICS, PRIOR, terms, on_each_scale(y), weight, Pairs(origin, target))
+    return points.movedim(0, -1).numpy()
 
 
-def direct(recipe, values, terms, y, weight, origin, target):
+def direct(recipe, values, y, weight, origin, target):
     """The best linear forecast, from the covariance of all the rows at once."""
-    members, first = Members(1.0, 4), int((weight > 0).argmax())
-    move = np.diag([1, *members.kept[recipe].tolist(), 1, 1]) + np.eye(5, k=1) * (np.arange(5) == 1)
-    prior = np.r_[members.variance[recipe].numpy(), float(members.term_variance[recipe]) * terms.variance]
-    drift = np.r_[members.drift[recipe].numpy(), float(members.term_drift[recipe]) * terms.drift]
+    first = int((weight > 0).argmax())
+    move = np.diag([1, *DYNAMICS.kept[recipe].tolist(), 1, 1]) + np.eye(5, k=1) * (np.arange(5) == 1)
+    prior, drift = (field[recipe].numpy() for field in PRIOR)
     rows, covariance = np.column_stack([np.tile([1, 0, 1], (N, 1)), values]), np.zeros((N, N))
     for start in range(first, N):
         effect = np.zeros((N, 5))
@@ -43,14 +50,14 @@ def direct(recipe, values, terms, y, weight, origin, target):
 
 
 def test_each_member_is_the_generalised_least_squares_forecast(monkeypatch):
-    monkeypatch.setattr("jcvma_torch._estimators.dated.members._OUTLIER", (1e9,) * 3)
+    monkeypatch.setattr(kalman, "_OUTLIER", (1e9,) * 3)
     terms, y, weight = problem()
     origin, target = [22, 12], [29, 13]
-    found = forecasts(terms, y, weight, origin, target, power=0.5)
+    found = forecasts(terms, y, weight, origin, target)
     for s, pair, recipe in np.ndindex(2, 2, len(RECIPES)):
-        for place, values in ((recipe, y[s]), (len(RECIPES) + recipe, np.sqrt(y[s]))):
-            wanted = direct(recipe, terms.values[s], terms, values, weight[s], origin[pair], target[pair])
-            assert found[s, pair, place] == pytest.approx(wanted, rel=1e-6)
+        for scale, values in enumerate([y[s], np.sqrt(y[s])]):
+            wanted = direct(recipe, terms[s], values, weight[s], origin[pair], target[pair])
+            assert found[s, pair, recipe, scale] == pytest.approx(wanted, rel=1e-6)
 
 
 def test_changing_later_rows_changes_no_earlier_forecast():
@@ -65,20 +72,21 @@ def test_changing_later_rows_changes_no_earlier_forecast():
 
 def test_series_that_share_their_terms_get_the_same_forecasts_as_alone():
     terms, y, weight = problem(3)
-    shared = terms._replace(values=terms.values[1:2])
+    shared = terms[1:2]
     together = forecasts(shared, y + 1, weight[1:2], [20], [25])
     alone = [forecasts(shared, each[None] + 1, weight[1:2], [20], [25])[0] for each in y]
     assert_allclose(together, alone, rtol=1e-9)
 
 
-@pytest.mark.parametrize("pace", [1.0, 0.28, 0.09])
-def test_no_members_band_narrows_with_the_lead(pace):
-    assert (Members(pace, 7).widening(torch.arange(1, 400)).diff(dim=0) >= -1e-12).all()
+@pytest.mark.parametrize("days", [30, 1, 1 / 24])
+def test_no_members_band_narrows_with_the_lead(days):
+    dynamics, _ = priors(Step((365 / days, 7 / days, 1 / days), 7), TERMS)
+    assert (dynamics.widening(torch.arange(1, 400)).diff(dim=0) >= -1e-12).all()
 
 
 def test_the_naive_forecast_repeats_the_last_known_season():
-    y = np.array([[1, 2, 3, 5, np.nan, 4, 99, 99, 99, 99, 99]])
-    low, middle = seasonal_naive(y, 3, np.full(5, 5), np.arange(6, 11), [0.1, 0.5], 1)[:, 0]
+    y = torch.tensor([[1, 2, 3, 5, np.nan, 4, 99, 99, 99, 99, 99]], dtype=torch.float64)
+    low, middle = seasonal_naive(y, 3, Pairs(torch.full((5,), 5), torch.arange(6, 11)), [0.1, 0.5], 1)[:, 0]
     assert_allclose(middle, [5, 2, 4, 5, 2])
     assert_allclose(low - middle, norm.ppf(0.1) * np.sqrt((16 + 1) / 2 * np.array([1, 1, 1, 2, 2])))
 

@@ -1,0 +1,115 @@
+"""Least-squares regressions on a level, a trend, seasonal waves and predictors, which forget old rows.
+
+Each expects its coefficients to drift at rates of its own. The variances here are in units of the noise's,
+for monthly steps, and were chosen on 112 public series to span what real series do.
+"""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ..clock import Step
+from ..kalman import BASELINE, Dynamics, run_filter
+from ..plan import Pairs, Plan
+from ..scales import EFFECTS, Scales, as_candidates, on_each_scale, usual_scales
+from ..terms import Prior
+from .member import Batch, Forecasts, Member, Query, Traits
+
+_UNKNOWN_LEVEL = 1e5  # a prior variance so large that the first row sets the level
+_SWING_KEPT = 0.8  # the share of a passing swing that is left after one step, for steps of a day or more
+_SETTLING_STEPS = 50  # rows after which the baseline is known about as well as it ever will be
+
+
+class Trend(NamedTuple):
+    name: str
+    variance: float
+    drift: float
+    kept: float  # the share of the slope that is left after a month
+
+
+class Season(NamedTuple):
+    name: str
+    variance: float
+    drift: float
+
+
+class Recipe(NamedTuple):
+    memory: str
+    drift: float  # of the level
+    swing: float  # the variance of the passing swing
+    trend: Trend
+    season: Season
+
+
+_FLAT, _STEADY = Trend("no trend", 0.0, 0.0, 1.0), Trend("steady trend", 0.1, 1e-5, 1.0)
+_BENDING, _TURNING = Trend("fading trend", 0.1, 0.01, 0.9), Trend("fading trend", 0.3, 0.1, 0.9)
+_PLAIN = Season("no seasons or predictors", 0.0, 0.0)
+_SEASONS = Season("steady seasons", 5.0, 0.03), Season("changing seasons", 200.0, 0.4)
+_PATHS = [
+    ("long memory", 0.003, 0.0, _FLAT),
+    ("medium memory", 0.05, 3.0, _FLAT),
+    ("short memory", 10.0, 0.0, _FLAT),
+    ("long memory", 0.01, 3.0, _STEADY),
+    ("medium memory", 0.3, 0.0, _STEADY),
+    ("short memory", 10.0, 0.0, _STEADY),
+    ("medium memory", 0.1, 0.0, _BENDING),
+    ("short memory", 10.0, 0.0, _TURNING),
+]
+RECIPES = [Recipe(*path, season) for path in _PATHS for season in _SEASONS]
+RECIPES += [Recipe(*_PATHS[0], _PLAIN), Recipe(*_PATHS[5], _PLAIN)]
+# One hardly shrinks its trend and seasons, for a series with little noise.
+RECIPES += [
+    Recipe("medium memory", 1.0, 0.0, Trend(_STEADY.name, 1e2, 0.0, 1.0), Season("steady seasons", 1e3, 0.0))
+]
+
+
+class Regressions(Member):
+    dynamics: Dynamics
+    scales: Scales
+    baseline: Tensor  # (S, M, 3)
+    coef: Tensor  # (S, M, K)
+
+    @classmethod
+    def traits(cls, plan: Plan) -> list[Traits]:
+        return [(r.memory, r.trend.name, r.season.name, effects) for effects in EFFECTS for r in RECIPES]
+
+    @classmethod
+    def fit(cls, plan: Plan, batch: Batch, pairs: Pairs) -> tuple[Self, Forecasts]:
+        dynamics, prior = priors(plan.step, batch.prior)
+        points, last = run_filter(dynamics, prior, batch.terms, on_each_scale(batch.y), batch.weight, pairs)
+        known = batch.history.at(slice(None), pairs.origin)
+        coef = as_candidates(last, batch.history.power[:, -1:]).mT
+        member = cls(
+            dynamics=dynamics, scales=usual_scales(), baseline=coef[..., :BASELINE], coef=coef[..., BASELINE:]
+        )
+        points, scale = member.scales(as_candidates(points, known.power), known)
+        return member, Forecasts(points, scale * dynamics.widening(pairs.lead).repeat(1, 2))
+
+    def forward(self, query: Query) -> Forecasts:
+        baseline = (self.baseline[query.series] * self.dynamics.loadings(query.lead).repeat(1, 2, 1)).sum(-1)
+        effects = (self.coef[query.series] * query.terms[:, None]).sum(-1)
+        points, scale = self.scales(baseline + effects, query.history)
+        return Forecasts(points, scale * self.dynamics.widening(query.lead).repeat(1, 2))
+
+    def only(self, used: Tensor) -> Self:
+        used = used[..., None]
+        return self.replace(baseline=self.baseline.where(used, 0), coef=self.coef.where(used, 0))
+
+
+def priors(step: Step, terms: Prior) -> tuple[Dynamics, Prior]:
+    """The recipes at the pace of this step, and their prior `(R, 3 + K)` for the baseline and these terms."""
+    table = terms.variance.new_tensor([(r.drift, r.swing, *r.trend[1:], *r.season[1:]) for r in RECIPES])
+    level_drift, swing, slope, slope_drift, slope_kept, season, season_drift = table.T
+    pace = step.pace
+    swing_kept, level_drift = _SWING_KEPT ** min(1.0, 3 * pace), level_drift * pace**1.5
+    swing_drift = swing * (1 - swing_kept**2)  # which keeps the swing's variance as it is
+    noise = 1 + level_drift + swing_drift  # roughly the variance of a forecast one step ahead
+    kept = torch.stack([slope_kept**pace, torch.full_like(slope_kept, swing_kept)], 1)
+    variance = torch.stack([_UNKNOWN_LEVEL * noise, slope * pace**4 * noise, swing], 1)
+    drift = torch.stack([level_drift, slope_drift * pace**6 * noise, swing_drift], 1)
+    dynamics = Dynamics.settled(variance, kept, drift, season_drift * noise, step.season, _SETTLING_STEPS)
+    return dynamics, Prior(
+        torch.cat([variance, (season * noise)[:, None] * terms.variance], 1),
+        torch.cat([drift, (season_drift * noise)[:, None] * terms.drift], 1),
+    )

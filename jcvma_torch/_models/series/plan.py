@@ -1,0 +1,68 @@
+"""What is the same for every series of a fit, and which forecasts forward validation makes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core.options import Options
+from ..averaging import Bounds
+from .clock import Clock, Step
+
+# A forecast's row weight halves in this many spans: enough errors to weigh the candidates, yet recent ones.
+_HALF_LIFE = 5
+HALF_LIVES = 3  # older forecasts would have under an eighth of the weight, and are not worth making
+LEADS = 3  # each row is forecast from this many origins: more would only repeat its error
+_GOLDEN = 0.6180339887498949  # multiples of the golden ratio spread those origins evenly over the horizon
+
+
+class Pairs(NamedTuple):
+    """Forecasts to be made, by their steps' places in a batch."""
+
+    origin: Tensor  # (P,)
+    target: Tensor  # (P,)
+
+    @property
+    def lead(self) -> Tensor:
+        return self.target - self.origin
+
+
+@dataclass(frozen=True)
+class Plan:
+    levels: tuple[float, ...]
+    p: int
+    bounds: Bounds
+    horizon: int
+    folds: int  # how many of the last horizons are forecast again, to be scored
+    bags: int
+    seed: int
+    step: Step
+    clock: Callable[[Tensor], Clock]  # from the numbers of steps, which all series share
+
+    def options(self, tau: float) -> Options:
+        return Options(tau, self.p, bagging=self.bags, seed=self.seed)
+
+    @property
+    def half_life(self) -> int:
+        """A span is the horizon, a season, or six steps at a monthly pace, whichever is longest."""
+        return _HALF_LIFE * max(self.horizon, self.step.season, round(6 / self.step.pace))
+
+    def evidence(self, n: int, device: torch.device) -> Pairs:
+        """The forecasts, among `n` steps, whose errors set the bands and the weights."""
+        age = torch.arange(min(n, HALF_LIVES * self.half_life + self.folds * self.horizon), device=device)
+        leads = min(LEADS, self.horizon)
+        share = (age[:, None].double() * _GOLDEN % 1 + torch.arange(leads, device=device)) / leads
+        target = n - 1 - age[:, None]
+        return _inside(target - 1 - (share * self.horizon).long(), target)
+
+    def held_out(self, n: int, device: torch.device) -> Pairs:
+        """The scored forecasts, the latest first: each row of the last horizons, from before them."""
+        age = torch.arange(min(n, self.folds * self.horizon), device=device)
+        return _inside(n - 1 - (age // self.horizon + 1) * self.horizon, n - 1 - age)
+
+
+def _inside(origin: Tensor, target: Tensor) -> Pairs:
+    inside = origin >= 0
+    return Pairs(origin[inside], target.expand_as(origin)[inside])
