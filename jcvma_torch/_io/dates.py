@@ -60,6 +60,8 @@ _FEW_DAYS = 7  # that may all end in 1 to 4 by chance
 _UNIX = re.compile(r"([1-3]?\d{9})((?:\d{3}){0,3})(\.\d+)?")  # seconds, and thousandths of them, to 2096
 _YEARS_AHEAD = 10  # two-digit years are not taken to start later than this after today
 _SAMPLE = 200
+_CALENDAR_CYCLE = 146_097  # days in 400 years, after which dates and weekdays repeat together
+_NANOSECOND_DAYS = pd.Timedelta.max.days  # on either side of 1970, that pandas can count in nanoseconds
 _NO_DAY, _NO_TIME = np.datetime64("NaT", "us"), np.timedelta64("NaT", "us")
 
 
@@ -70,6 +72,8 @@ class _Split(NamedTuple):
 
 def holds_dates(column: pd.Series) -> bool:
     """Whether most of a column that is not numbers looks like dates."""
+    if column.dtype.kind == "M":  # in its own zone, the end of the year 9999 may be too late to print
+        return bool(column.count())
     sample = [text for text in map(label, column.dropna().iloc[:_SAMPLE]) if text]
     return 2 * sum(map(is_date, sample)) > len(sample)
 
@@ -116,6 +120,15 @@ def as_numbers(column: pd.Series) -> pd.Series:
         return column
     since = column.dt.tz_convert(None).to_numpy() - np.datetime64(0, "s")  # in the column's own resolution
     return pd.Series(since / np.timedelta64(1, "D"), column.index, name=column.name)
+
+
+def calendar_moments(days: np.ndarray) -> pd.Series:
+    """Moments with the seasons, weekdays and times of these days since 1970, in years that pandas can hold.
+
+    A far-off day, such as 9999-12-31 for "never", moves by whole cycles of the calendar.
+    """
+    nearer = days - _CALENDAR_CYCLE * np.round(days / _CALENDAR_CYCLE)
+    return pd.Series(pd.to_datetime(np.where(abs(days) > _NANOSECOND_DAYS, nearer, days), unit="D", utc=True))
 
 
 def _split(text: str) -> _Split:

@@ -1,5 +1,6 @@
 """The encoding of a text file: from its marks if it has any, and else from how its words are spelt."""
 
+# ruff: noqa: RUF001 (the patterns name the letters of other alphabets)
 import codecs
 import re
 
@@ -21,7 +22,13 @@ _MISSPELT = re.compile(
     r"|[a-zß-ÿ][À-ÞŒŸŠŽ]"  # a capital inside a word
     r"|[^\W\d][\xa1-\xa9\xac\xaf\xb1-\xb3\xb6\xb8\xb9\xbc-\xbe][^\W\d]|[£¥¯][^\W\d]"  # a sign among letters
     r"|ñ(?![aeiouáéíóú])|[\x80-\x9f]"
+    r"|[\u02c6-\u02dd\uf8ff\ufb01\ufb02]"  # loose accents, and the ligatures of mac_roman
+    r"|[þÞ](?!(?i:[aeiouyáéíóúýæöjrv]))|\b[ðÐ][a-z]"  # against the spelling of Icelandic
+    r"|[^\W\daeıioöuüâîûAEIİOÖUÜÂ][ğĞ]"  # against that of Turkish
 )
+# The letters of Turkish and of the Baltic languages take the places of three that only Icelandic and Faroese
+# have in cp1252. Text in those two rarely lacks their accented vowels.
+_ICELANDIC_LETTERS, _ICELANDIC_VOWELS = re.compile("(?i)[ðþý]"), re.compile("(?i)[áéíóúæø]")
 
 
 def marked_encoding(start: bytes) -> str | None:
@@ -51,7 +58,13 @@ def guess_code_page(lines: bytes) -> tuple[str, str] | None:
         codecs.lookup(each["encoding"]).name: each["confidence"] for each in guesses if each["encoding"]
     }
     has_accents = re.search(rb"[\x8a\x8e\x9a\x9e\xc0-\xff]", words)  # signs alone, as in m², show no language
-    likelihood[_COMMONEST] = 2 * likelihood[_COMMONEST] if has_accents else 1.0
+    western = words.decode(_COMMONEST, "replace")
+    if not has_accents:
+        likelihood[_COMMONEST] = 1.0
+    elif _ICELANDIC_LETTERS.search(western) and not _ICELANDIC_VOWELS.search(western):
+        likelihood[_COMMONEST] /= 2
+    else:
+        likelihood[_COMMONEST] *= 2
     texts = {page: text for page in likelihood if "\ufffd" not in (text := words.decode(page, "replace"))}
     best = min(texts, key=lambda page: (len(_MISSPELT.findall(texts[page])), -likelihood[page]), default=None)
     return None if best is None else (best, texts[best].partition("\n")[0])

@@ -28,11 +28,10 @@ _FORMATS = {
 }
 _UNPACKERS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _UNPACK, _SAVE = "unpack it first", "save the table as CSV, xlsx or Parquet"
+_MARKUP = rb'(?i:(\xef\xbb\xbf)?\s*(\[\s*[{\[]|\{\s*"|<\?xml|<!doctype|<html|<table))'
 _REFUSED = {
     rb"%PDF-": "a PDF document, not a table",
-    rb'(?i:(\xef\xbb\xbf)?\s*(\[\s*[{\[]|\{\s*"|<\?xml|<!doctype|<html|<table))': (
-        f"JSON, XML or HTML: {_SAVE}"
-    ),
+    _MARKUP: f"JSON, XML or HTML: {_SAVE}",
     rb"\x28\xb5\x2f\xfd": f"compressed with Zstandard: {_UNPACK}",
     rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": f"a 7z, RAR or tar archive: {_UNPACK}",
     rb"\$FL[23]": f"an SPSS file: {_SAVE}",
@@ -41,6 +40,9 @@ _REFUSED = {
     rb"SQLite format 3": f"an SQLite database: {_SAVE}",
     rb"\x89HDF|\x93NUMPY|\x80[\x02-\x05]|FEA1": f"an HDF5, NumPy, pickle or Feather version 1 file: {_SAVE}",
 }
+# A binary format has control characters among its first bytes. These other formats may have none.
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
+_TEXTUAL = re.compile(rb"%PDF-|RDA[23]\nA\n|" + _MARKUP)
 _START = 4096  # bytes that show the format
 
 
@@ -81,6 +83,9 @@ def _format(source: BinaryIO, path: object) -> str:
     source.seek(0)
     start = source.read(_START)
     source.seek(0)
+    has_lines = b"\n" in start or b"\r" in start or len(start) == _START
+    if has_lines and not _CONTROL.search(start) and not _TEXTUAL.match(start):
+        return "text"  # whose first column may be called PAR1, though a Parquet file starts so too
     for signature, description in _REFUSED.items():
         if re.match(signature, start, re.DOTALL):
             raise ValueError(f"{path} is {description}")

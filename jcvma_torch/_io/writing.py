@@ -32,6 +32,9 @@ _FORMULA = re.compile(r"\s*[=+\-@]")
 _NEEDS_CARE = r"^[\s\pZ\pC]*([=+@]|-.*[^0-9.])|\r"  # Arrow's quick test for cells that `_as_text` may change
 _SHEET_ROWS, _SHEET_CHARACTERS, _SHEET_DIGITS, _SHEET_FIRST_YEAR = 1_048_575, 32_767, 15, 1900
 _BARE_NUMBER = re.compile(r"\s*-?(?!0\d)[\d.,' \xa0\u202f]*\d([eE][-+]\d+)?\s*")  # not 007
+# A sheet reads _x0041_ as "A", but not if it is split between two runs of text. The format's own remedy, to
+# escape the underscore, would show in openpyxl and so in pandas.
+_SHEET_ESCAPE = re.compile(r"(?<=_)(?=x[0-9A-Fa-f]{4}_)")
 _WHOLE_NUMBER = re.compile(r"-?[1-9]\d*|0")
 
 
@@ -126,6 +129,7 @@ def _is_native(value: Any) -> bool:
 def _write_workbook(path: Path, frames: Iterator[pd.DataFrame]) -> None:
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell.rich_text import CellRichText
 
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("Sheet1")
@@ -138,7 +142,8 @@ def _write_workbook(path: Path, frames: Iterator[pd.DataFrame]) -> None:
         text = ILLEGAL_CHARACTERS_RE.sub("", str(value))  # openpyxl's own format drops a float's last digit
         if len(text) > _SHEET_CHARACTERS:
             raise ValueError(f"{quote(text)} is too long for a sheet's cell: write CSV or Parquet")
-        cell = WriteOnlyCell(sheet, text)
+        runs = _SHEET_ESCAPE.split(text)
+        cell = WriteOnlyCell(sheet, CellRichText(runs) if runs[1:] else text)
         cell.data_type = "n" if isinstance(value, float) and math.isfinite(value) else "s"  # never a formula
         return cell
 

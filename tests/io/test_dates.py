@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jcvma_torch import JCVMARegressor, TableWarning
+from jcvma_torch import JCVMAEnsemble, JCVMARegressor, TableWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
 
@@ -92,3 +92,18 @@ def test_a_guessed_century_is_announced(moments):
 @pytest.mark.parametrize("cell", ["9999-12-31", datetime.date(9999, 12, 31)])
 def test_the_last_day_of_the_calendar(moments, cell):
     assert moments(cell)[0].startswith("9999-12-3")
+
+
+@pytest.mark.parametrize("never", ["9999-12-31", "9999-12-31 23:59:59", "0001-01-01"])
+@pytest.mark.parametrize("form", ["text", "moments", "Asia/Tokyo"])
+def test_a_date_for_never_beside_times_of_day(never, form):
+    moments = pd.Series(pd.date_range("2024-01-01", periods=120, freq="427min", unit="us"))
+    y = 10.0 * (moments.dt.dayofweek >= 5) + np.random.default_rng(0).normal(size=120)
+    moments[[5, 40]] = np.datetime64(never, "us")
+    if form == "text":
+        moments = pd.Series(np.datetime_as_string(moments.to_numpy(), "s"))
+    elif form != "moments":
+        moments = moments.dt.tz_localize("UTC").dt.tz_convert(form)
+    X = pd.DataFrame({"closed": moments})
+    assert np.isfinite(JCVMARegressor(trend="closed").fit(X, y).predict(X)).all()
+    assert np.median(abs(JCVMAEnsemble().fit(X, y).predict(X) - y)) < 2

@@ -21,6 +21,8 @@ import pytest
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 from pytest import approx
 
+from jcvma_torch._io import read_table, write_table
+
 FRAME = pd.DataFrame({"price": np.arange(12) % 7 + 0.5, "shop": list("abc") * 4})
 FRAME["units"] = 40 - 4 * FRAME["price"] + 3 * (FRAME["shop"] == "b")
 TEXT = FRAME.to_csv(index=False).encode()
@@ -157,6 +159,10 @@ def test_rows_of_descriptions_get_advice_that_works(jcvma):
         ("cp1252", "Århus Malmö Tromsø"),
         ("cp1252", "Città Forlì Roma"),
         ("cp1252", "°C µg/m³ £"),
+        ("cp1252", "Garðabær Þórshöfn Mývatn"),
+        ("cp1254", "İzmir Muğla Aydın"),  # noqa: RUF001
+        ("cp1254", "Eskişehir Gümüşhane Tekirdağ"),
+        ("cp1257", "Šiauliai Panevėžys Klaipėda"),
         ("gbk", "苹果 香蕉 橙子"),
         ("gbk", "华东 华南 华北"),
         ("cp932", "東京 大阪 名古屋"),
@@ -167,6 +173,20 @@ def test_a_code_page_is_known_by_its_words(jcvma, encoding, towns):
     jcvma.fit(TEXT, "--columns price")
     jcvma.predict(FRAME.assign(shop=towns.split() * 4).to_csv(index=False).encode(encoding))
     assert list(pd.read_csv(io.StringIO(jcvma.out))["shop"][:3]) == towns.split()
+
+
+@pytest.mark.parametrize("name", ["PAR1", "FEA1", "FEA12", "ARROW1", "$FL2", "BZh91AY", "RDX2"])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_header_may_start_as_a_binary_format_does(jcvma, name, pack):
+    content = FRAME.rename(columns={FRAME.columns[0]: name}).to_csv(index=False).encode()
+    assert content.startswith(name.encode()) and jcvma.fit(pack(content))["rows"] == len(FRAME)
+
+
+def test_text_that_looks_like_a_sheets_escape_is_written_unchanged(tmp_path):
+    texts = ["A_x0041_B", "_x005F_", "_x0041_x0042_", " a_x000D_ b ", "=_x0041_"]
+    write_table(tmp_path / "out.xlsx", pd.DataFrame({"Order_x0020_Qty": texts, "units": 1.5}))
+    assert read_table(tmp_path / "out.xlsx").cells["Order_x0020_Qty"].tolist() == texts
+    assert [row[0] for row in sheet_rows(tmp_path / "out.xlsx")] == ["Order_x0020_Qty", *texts]
 
 
 def sheet_rows(path):

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -14,6 +13,7 @@ from ..._api.features import KNOTS, SplineFeatures, fitted_spline
 from ..._core.errors import notify
 from ..._core.names import listing
 from ..._encoding.encoding import Encoding
+from ..._io.dates import calendar_moments
 from ..dated.seasons import calendar_terms
 from ..model import numbers
 
@@ -58,9 +58,7 @@ def variables(encoding: Encoding, encoded: np.ndarray) -> tuple[Tensor, np.ndarr
     """The encoded columns, whether each had a gap, and the calendar terms; and which of all are numbers."""
     matrix, gaps = encoded[:, 0], encoded[:, 1] > 0
     dates = matrix[:, [column.kind == "date" for column in encoding.columns]].T
-    calendar = [
-        calendar_terms(pd.Series(pd.to_datetime(days, unit="D", utc=True))).iloc[:, 1:] for days in dates
-    ]
+    calendar = [calendar_terms(calendar_moments(days)).iloc[:, 1:] for days in dates]
     table = np.column_stack([matrix, gaps & encoding.numeric, *calendar])
     is_number = np.ones(table.shape[1], dtype=bool)
     is_number[: 2 * matrix.shape[1]] = np.r_[encoding.numeric, np.zeros_like(encoding.numeric)]
