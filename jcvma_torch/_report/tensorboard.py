@@ -21,6 +21,8 @@ MAX_CANDIDATES = 64
 MAX_FOLD_RUNS = 20
 MAX_NAME_LENGTH = 48
 OVERALL = "overall"
+# TensorBoard sorts its groups of charts by name, and people read the first. It must be no training loss.
+HELD_OUT = "1_held_out"
 # Event files with these endings are ours, and may be replaced.
 LIVE_SUFFIX, REPORT_SUFFIX = ".jcvma", ".report.jcvma"
 
@@ -35,10 +37,10 @@ def scalars(scorer: Scorer, snapshot: Snapshot, names: Mapping[int, str], weight
         values |= {"coverage/observed": scorer.coverage(average), "coverage/tau": torch.tensor(scorer.levels)}
     values |= {f"loss_by_candidate/{name}": losses[..., m] for m, name in names.items()}
     values |= {f"weight/{name}": snapshot.weights[..., m] for m, name in names.items() if weights}
-    return _by_level(scorer.levels, values)
+    return by_level(scorer.levels, values)
 
 
-def _by_level(levels: list[float], values: Mapping[str, Tensor]) -> Scalars:
+def by_level(levels: list[float], values: Mapping[str, Tensor]) -> Scalars:
     """One tag for each value and level."""
     suffixes = [f"/tau={tau:g}" for tau in levels] if levels[1:] else [""]
     return {
@@ -100,7 +102,7 @@ def write_report(
         for fold in range(splits.count):
             tests = splits.tests(fold)
             part = scorer.at(tests)
-            _add(overall, _by_level(part.levels, {"fold_loss": part.loss(average[..., tests, :])}), fold + 1)
+            _add(overall, by_level(part.levels, {"fold_loss": part.loss(average[..., tests, :])}), fold + 1)
             if splits.count > MAX_FOLD_RUNS:
                 continue
             with _writer(folder / fold_name(fold, splits.count), hparams) as writer:

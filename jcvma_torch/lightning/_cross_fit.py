@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 
+from .._autograd.constraints import polytope_of
 from .._averaging.pipeline import fit_weights
 from .._averaging.scoring import Scorer, Snapshot
 from .._core.candidates import Candidates, average
@@ -17,7 +18,7 @@ from .._core.files import local_folder
 from .._core.folds import FoldSpec, Splits, by_row
 from .._core.inputs import Levels, check_choice, check_count, check_data, floating_dtype
 from .._core.labels import column_labels, column_names, single_precision, warn_of_shuffled_rows
-from .._core.options import Options
+from .._core.options import Constraints, Options
 from .._report.tensorboard import write_report
 from . import _store
 from ._backbone import Factory, build, extract, seeded, trainable
@@ -53,6 +54,9 @@ def cross_fit(
     sample_weight: Any = None,
     seed: int = 0,
     engine: str = "auto",
+    penalty: Any = None,
+    bagging: int = 0,
+    constraints: Constraints | None = None,
     objective: Literal["head", "jcv"] = "head",
     standardize: bool = False,
     lr: float = 1e-2,
@@ -75,6 +79,7 @@ def cross_fit(
         raw: The `(n, K)` columns for linear candidates: by default `X` if it is a table; False for none.
         candidates: As in `jcvma`, over the `K` raw columns followed by the `D` features. If none uses a
             feature, two are added: the features alone, and the features with all raw columns.
+        penalty: As in `jcvma`, for candidates and columns `(M, K + D)`.
         objective: Train the backbone through a linear `"head"`, or on the `"jcv"` criterion of each batch.
         standardize: Centre and scale the table that the backbone sees, by each fold's training rows.
         validation_fraction: The share of each fold's training rows that gives `val_loss`.
@@ -114,6 +119,8 @@ def cross_fit(
         scorer = Scorer(data._y, options.tau, options.p, data._weight)
         width, identity = (0, {}) if backbone is None else _inspect(backbone, rows)
         heads = Heads(table, column_names(raw_given), width, scorer, options, single_precision(raw_given))
+        if constraints is not None:  # refuse them before the training, not after it
+            polytope_of(constraints, len(heads.mask))
         full_fit = heads.fit_raw(torch.arange(len(rows)))
 
         shaping = ("tau", "p", "order", "order_on", "smoothing", "intercept", "seed")
@@ -197,7 +204,7 @@ def _hashes(rows: Rows, splits: Splits, heads: Heads) -> dict[str, bytes]:
         inputs = _store.digest(batch[0] for batch in rows.loader(batch_size=HASHED_BATCH))
     sides = (side(fold) for fold in range(splits.count) for side in (splits.train_rows, splits.test_rows))
     hashed = {"y": heads.scorer.y, "sample_weight": heads.scorer.sample_weight, "raw": heads.raw}
-    hashed |= {"candidates": heads.mask}
+    hashed |= {"candidates": heads.mask} | ({} if heads.penalty is None else {"penalty": heads.penalty})
     return {"X": inputs, "folds": _store.digest(sides)} | {k: _store.digest([v]) for k, v in hashed.items()}
 
 

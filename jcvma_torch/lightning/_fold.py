@@ -114,6 +114,8 @@ def _training_module(
     shared |= {"lr": recipe.lr, "weight_decay": recipe.weight_decay}
     if recipe.objective == "head":
         return LinearHeadTraining(backbone, heads.width, heads.scorer.y[data.train_rows], **shared)
+    if heads.penalty is not None:  # of the last candidate that uses the features
+        shared["penalty"] = heads.penalty[heads.learned][-1, heads.raw.shape[1] :]
     return _CriterionTraining(backbone, smoothing=options.smoothing, engine=options.engine, **shared)
 
 

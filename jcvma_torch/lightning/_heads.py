@@ -35,6 +35,7 @@ class Heads:
         self._single = tuple(single) if len(single) == raw.shape[1] else (False,) * raw.shape[1]
         self.mask = self._make_mask()
         self.learned = self.mask[:, raw.shape[1] :].any(1)
+        self.penalty = self._expanded_penalty()
         self._columns = tuple(names) if names else None
 
     def names(self) -> list[str]:
@@ -84,7 +85,10 @@ class Heads:
         if not chosen.any():
             return coef, torch.ones(shape, dtype=torch.bool)
         columns, data = data.X.shape[1], replace(data, dtype=torch.float64)
-        fields = fit_candidates(data, self.options, masks[:, :columns], None, averaged=False)
+        options = replace(
+            self.options, penalty=None if self.penalty is None else self.penalty[chosen, :columns]
+        )
+        fields = fit_candidates(data, options, masks[:, :columns], None, averaged=False)
         coef[..., chosen, 0] = fields["candidate_intercept"]
         coef[..., chosen, 1 : 1 + columns] = fields["candidate_coef"]
         return coef, fields["converged"]
@@ -92,6 +96,18 @@ class Heads:
     def _data(self, design: Tensor, scorer: Scorer) -> Data:
         data = check_data(design, scorer.y, scorer.sample_weight, self.options.engine)
         return replace(data, single=self._single)
+
+    def _expanded_penalty(self) -> Tensor | None:
+        if self.options.penalty is None:
+            return None
+        penalty = torch.as_tensor(self.options.penalty, dtype=torch.float64, device="cpu").detach()
+        try:
+            return penalty.expand(self.mask.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"penalty must broadcast over {len(self.mask)} candidates, and {self.raw.shape[1]} raw "
+                f"columns followed by {self.width} features; got shape {tuple(penalty.shape)}"
+            ) from None
 
     def _make_mask(self) -> Tensor:
         """Candidates that use no feature gain two that do: the features alone, and with all raw columns."""

@@ -1,22 +1,31 @@
 """A `LightningModule` that trains a backbone with the JCV criterion as its loss."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-import torch.distributed
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
-from torch.utils.data import DataLoader, IterableDataset
 
 from .._api.modules import JCVMA, JCVCriterion
 from .._averaging.scoring import Scorer, Snapshot
+from .._core.errors import warn
 from .._core.inputs import check_count, check_levels
 from .._core.loss import row_mean
-from .._core.options import NAMES
-from .._report.tensorboard import candidate_names, charted, scalars
-from ._backbone import extract, features_of, finite, generators_kept, holding, redundant_features_allowed
+from .._core.options import NAMES, Constraints
+from .._report.tensorboard import HELD_OUT, by_level, candidate_names, charted, scalars
+from ._backbone import (
+    extract,
+    features_of,
+    finite,
+    holding,
+    redundant_features_allowed,
+    trainable,
+)
+from ._gathering import agree_on_buffers, over_all_rows, training_state, validation_loader
 from ._training import BackboneTraining, unpack
 
 CHECKPOINT_VERSION = 1
@@ -27,7 +36,8 @@ class JCVMAModule(BackboneTraining):
 
     Each step minimises the cross-validation criterion of one batch. The head is fitted on all training
     rows before validation, before a checkpoint and at the end. Batches are `(inputs, y)` or
-    `(inputs, y, sample_weight)`; `candidates` refers to the backbone's features.
+    `(inputs, y, sample_weight)`; `candidates` refers to the backbone's features. The logged `cv_loss` is a
+    training loss: judge a run by `val_loss`.
     """
 
     loss_name = "cv_loss"
@@ -45,6 +55,9 @@ class JCVMAModule(BackboneTraining):
         intercept: bool = True,
         seed: int = 0,
         engine: Any = "auto",
+        penalty: Any = None,
+        bagging: int = 0,
+        constraints: Constraints | None = None,
         lr: float = 1e-2,
         weight_decay: float = 1e-2,
     ) -> None:
@@ -55,8 +68,9 @@ class JCVMAModule(BackboneTraining):
         tau, p, candidates, folds, smoothing, intercept, seed, lr, weight_decay = map(
             _plain, (tau, p, candidates, folds, smoothing, intercept, seed, lr, weight_decay)
         )
+        bagging, penalty = _plain(bagging), penalty if isinstance(penalty, nn.Parameter) else _plain(penalty)
         super().__init__(backbone, tau, p, lr, weight_decay)
-        self.save_hyperparameters(ignore="backbone")  # reads the names above
+        self.save_hyperparameters(ignore=["backbone", "constraints"])  # reads the names above, but no code
         self._options = {name: value for name, value in locals().items() if name in NAMES}
         self.criterion = JCVCriterion(**self._options)
         self.head = JCVMA(**self._options)
@@ -68,9 +82,8 @@ class JCVMAModule(BackboneTraining):
     def batch_loss(self, features: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         if weight is not None:
             features, y, weight = features[weight > 0], y[weight > 0], weight[weight > 0]
-        if len(y) < 2:  # nothing to cross-validate, but under DDP every rank must take the step
+        if len(y) == 0:  # under DDP every process must take the step
             return 0 * features.sum()
-        self.criterion.folds = min(self._options["folds"], len(y))
         with redundant_features_allowed():
             return self.criterion(features, y, weight).mean()
 
@@ -87,6 +100,16 @@ class JCVMAModule(BackboneTraining):
         self._head_key = None
         for average in self._averages():  # a head is fitted to the averaged backbone, and never averaged
             average.head = self.head
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        watched = self.loggers and self.loss_name == "cv_loss" and self.trainer.is_global_zero
+        if watched and trainable(self.backbone) and validation_loader(self.trainer) is None:
+            warn(
+                "there are no validation rows, so no logged curve is held out: cv_loss is the training loss, "
+                "and goes on falling when the backbone overfits. Give the Trainer a validation loader",
+                PossibleUserWarning,
+            )
 
     def on_validation_start(self) -> None:
         if not self._averages():
@@ -118,7 +141,15 @@ class JCVMAModule(BackboneTraining):
     def _score(self, stage: str, batch: Any) -> None:
         inputs, y, weight = unpack(batch)
         predictions = self(inputs)
-        self.log_mean(f"{stage}_loss", self.mean_loss(predictions, y, weight), y, weight)
+        loss = self.mean_loss(predictions, y, weight)
+        self.log_mean(f"{stage}_loss", loss, y, weight)
+        if stage == "val":
+            self.log_mean(f"{HELD_OUT}/loss", loss, y, weight, prog_bar=False)
+        if stage == "val" and self._p == 1:
+            below = (y <= predictions).reshape(-1, len(y)).T.float()
+            shares = {f"{HELD_OUT}/coverage": row_mean(below, weight)}
+            for tag, share in by_level(np.ravel(self._tau).tolist(), shares).items():
+                self.log_mean(tag, y.new_tensor(share, dtype=torch.float32), y, weight, prog_bar=False)
         if self._p == 1 and isinstance(self._tau, float):
             self.log_mean(
                 f"{stage}_coverage", row_mean((y <= predictions).float()[:, None], weight)[0], y, weight
@@ -140,9 +171,7 @@ class JCVMAModule(BackboneTraining):
         """While training, fit the head to the present features, on the rows of all ranks."""
         if not self._fitting:
             return
-        # A callback may put in other parameters without a step; their sums tell, alike on every rank.
-        sums = (float(parameter.detach().float().sum()) for parameter in self.backbone.parameters())
-        if (key := [self.global_step, *sums]) == self._head_key:
+        if (key := training_state(self.trainer, self.backbone)) == self._head_key:
             return
         self.trainer.fit_loop.setup_data()  # the sanity check runs before the training data is loaded
         with torch.inference_mode(False), redundant_features_allowed():
@@ -157,47 +186,9 @@ class JCVMAModule(BackboneTraining):
 
     def _training_features(self) -> list[Tensor]:
         """`[features, y, *weight]` of each training row once, in the data set's order."""
-        if self.trainer.world_size > 1:
-            for buffer in self.backbone.buffers():  # batch statistics drift apart on the last step
-                torch.distributed.broadcast(buffer, src=0)
-        loader: Any = self.trainer.train_dataloader
-        if not isinstance(loader, DataLoader) or isinstance(loader.dataset, IterableDataset):
-            shares = self._gather(self._extract(loader))
-        else:
-            shares = self._gather(self._extract(self._own_share(loader)))
+        agree_on_buffers(self.trainer, self.backbone)
+        shares = over_all_rows(self.trainer, self.trainer.train_dataloader, partial(extract, self.backbone))
         return [torch.cat(part) for part in zip(*filter(None, shares), strict=True)]
-
-    def _own_share(self, loader: DataLoader) -> DataLoader:
-        """This rank's part of the rows that `loader` draws, without shuffling, padding or dropping any."""
-        size: int | None
-        with generators_kept():
-            if loader.batch_size is None and loader.batch_sampler is not None:
-                batches = list(loader.batch_sampler)
-                drawn, size = [row for batch in batches for row in batch], max(map(len, batches))
-            else:
-                drawn, size = list(loader.sampler), loader.batch_size
-        rows = sorted({int(row) for share in self._gather(drawn) for row in share})
-        own = np.array_split(rows, self.trainer.world_size)[self.global_rank].tolist()
-        return DataLoader(
-            loader.dataset,
-            batch_size=size,
-            sampler=own,
-            collate_fn=loader.collate_fn,
-            num_workers=loader.num_workers,
-            worker_init_fn=loader.worker_init_fn,
-            multiprocessing_context=loader.multiprocessing_context,
-        )
-
-    def _extract(self, batches: Iterable[Any]) -> list[Tensor]:
-        # The same route to the device as a training batch takes, so the user's transfer hooks apply.
-        moved = (self.trainer.strategy.batch_to_device(self._on_before_batch_transfer(b)) for b in batches)
-        return extract(self.backbone, moved)
-
-    def _gather(self, value: Any) -> list[Any]:
-        values = [value] * self.trainer.world_size
-        if len(values) > 1:
-            torch.distributed.all_gather_object(values, value)
-        return values
 
     def _log_head(self, fit: Any, scorer: Scorer) -> None:
         if not self.loggers:

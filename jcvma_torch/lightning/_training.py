@@ -80,14 +80,18 @@ class BackboneTraining(LightningModule):
         """The loss of predictions ([T,] n), averaged over rows and levels."""
         return mean_loss(predictions[..., None], y, weight, self._tau, self._p).mean()
 
-    def log_mean(self, name: str, value: Tensor, y: Tensor, weight: Tensor | None) -> None:
+    def log_mean(
+        self, name: str, value: Tensor, y: Tensor, weight: Tensor | None, prog_bar: bool = True
+    ) -> None:
         """Log a batch's mean so that the epoch's value is the mean over all its rows.
 
         A batch without weight has no mean, but is logged too: every rank must take part in the reduction.
         """
         size: Any = len(y) if weight is None else float(weight.sum())
         value = value.float() if size > 0 else torch.zeros_like(value, dtype=torch.float32)
-        self.log(name, value, on_step=False, on_epoch=True, prog_bar=True, batch_size=size, sync_dist=True)
+        self.log(
+            name, value, on_step=False, on_epoch=True, prog_bar=prog_bar, batch_size=size, sync_dist=True
+        )
 
 
 class LinearHeadTraining(BackboneTraining):

@@ -98,7 +98,7 @@ def test_the_last_day_of_the_calendar(moments, cell):
 @pytest.mark.parametrize("form", ["text", "moments", "Asia/Tokyo"])
 def test_a_date_for_never_beside_times_of_day(never, form):
     moments = pd.Series(pd.date_range("2024-01-01", periods=120, freq="427min", unit="us"))
-    y = 10.0 * (moments.dt.dayofweek >= 5) + np.random.default_rng(0).normal(size=120)
+    y = 10.0 * (moments.dt.day_of_week >= 5) + np.random.default_rng(0).normal(size=120)
     moments[[5, 40]] = np.datetime64(never, "us")
     if form == "text":
         moments = pd.Series(np.datetime_as_string(moments.to_numpy(), "s"))
