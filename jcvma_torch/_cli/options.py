@@ -85,7 +85,9 @@ def levels(args: argparse.Namespace, default: float = 0.5) -> list[float]:
 def read_options(args: argparse.Namespace) -> "ReadOptions":
     from .._io import ReadOptions
 
-    given = {field.name: getattr(args, field.name) for field in dataclasses.fields(ReadOptions)}
+    given = {
+        field.name: getattr(args, field.name, field.default) for field in dataclasses.fields(ReadOptions)
+    }
     fields: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in given.items()}
     return ReadOptions(**fields)
 

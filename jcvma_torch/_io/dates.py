@@ -47,6 +47,9 @@ _DIGITS = [r"{YYYY}(?P<month>\d\d)(?P<day>\d\d)", r"{Y}{MM}", r"{Y}", r"{MM}\.{Y
 _DAY_FORMS, _DIGIT_FORMS = (
     [re.compile(form.format(**_PARTS), re.IGNORECASE) for form in forms] for forms in (_DAYS, _DIGITS)
 )
+# The period that each field of a date makes it stand for, the shortest first.
+_PERIODS = {"day": "day", "first": "day", "weekday": "day", "week": "week", "month": "month", "name": "month"}
+_PERIODS |= {"quarter": "quarter", "half": "half-year", "year": "year"}
 _MOMENT = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<day>.+?)(?:(?:T|:|,? )(?P<time>\d\d?:\d\d.*))?",
     re.IGNORECASE,
@@ -56,6 +59,7 @@ _RANGE_END = re.compile(r"(?: [-\u2013] | to |/(?=\d{4}-\d\d-\d\d))(?=.*\d).*")
 _COMPACT_TIME = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T ]?([0-2]\d)([0-5]\d)([0-5]\d)?(Z?)")
 _SERIAL = re.compile(r"[1-7]\d{4}(?:\.\d+)?")  # a spreadsheet's own count of days, for 1927 to 2119
 _QUARTER_DIGITS = re.compile(r"(18|19|20)\d\d[1-4]")  # 19981, which would pass for such a count
+_WEEK_DIGITS = re.compile(r"((?:19|20)\d\d)[-/.]?(1[3-9]|[2-4]\d|5[0-3])")  # 202313, which is no month
 _FEW_DAYS = 7  # that may all end in 1 to 4 by chance
 _UNIX = re.compile(r"([1-3]?\d{9})((?:\d{3}){0,3})(\.\d+)?")  # seconds, and thousandths of them, to 2096
 _YEARS_AHEAD = 10  # two-digit years are not taken to start later than this after today
@@ -82,6 +86,18 @@ def is_date(cell: object) -> bool:
     return _fields(_split(label(cell)).day, _DAY_FORMS) is not None
 
 
+def period_of(cell: object) -> str | None:
+    """The period that a date names, such as "month", even in bare digits; None if it is no date."""
+    fields = _fields(_split(label(cell)).day, _DAY_FORMS + _DIGIT_FORMS)
+    return next(period for field, period in _PERIODS.items() if field in fields) if fields else None
+
+
+def month_number(cell: object) -> int | None:
+    """3 for "Mar" or "March"."""
+    fields = _fields(f"{label(cell)} 2000", _DAY_FORMS) or {}
+    return _MONTHS.index(fields["name"].lower()) + 1 if fields.keys() == {"name", "year"} else None
+
+
 def read_dates(
     labels: pd.Series, order: str, *, near: int | None = None, day_zero: str = DAY_ZERO, local: bool = False
 ) -> pd.Series:
@@ -101,6 +117,25 @@ def read_dates(
     moments = np.array([*(days[part.day] for part in parts), _NO_DAY], "datetime64[us]")
     moments += np.array([*(times[part.time] for part in parts), _NO_TIME], "timedelta64[us]")
     return pd.Series(moments[codes], labels.index).dt.tz_localize("UTC")
+
+
+def safer_form(text: str) -> str:
+    """Advice on a label that is no date."""
+    if week := _WEEK_DIGITS.fullmatch(text):
+        return f"if these are weeks, write each with a W, as {week[1]}-W{week[2]}"
+    if _QUARTER_DIGITS.fullmatch(text):
+        return f"if these are quarters, write each with a Q, as {text[:4]}-Q{text[4]}"
+    return "2024-01-31 is the safest form"
+
+
+def are_months(moments: pd.Series) -> bool:
+    """Whether the dates keep one day of the month, and run on from one year into the next in step.
+
+    With day and month swapped they would be the first days of January, year after year.
+    """
+    dates = pd.DatetimeIndex(moments.dropna().unique()).sort_values()
+    steps, new_year = np.diff(12 * dates.year + dates.month), np.diff(dates.year) > 0
+    return dates.day.nunique() == 1 and bool(new_year.any() and steps[new_year].min() == steps.min())
 
 
 def form_of(labels: pd.Series) -> str:

@@ -1,5 +1,6 @@
 """The many dtypes of pandas, Arrow and polars, as the few that the readers of values know."""
 
+import json
 from collections.abc import Container
 from typing import Any
 
@@ -11,9 +12,21 @@ _LONG_TEXT = 100  # characters in the mean cell, which is then no number
 
 def from_arrow(table: pa.Table) -> pd.DataFrame:
     """The cells as they are, uncopied: no whole number becomes a float for the sake of a gap."""
-    arrays = {place: pd.arrays.ArrowExtensionArray(column) for place, column in enumerate(table.columns)}
+    arrays = dict(enumerate(map(_cells, table.schema, table.columns)))
     frame = pd.DataFrame(arrays, index=pd.RangeIndex(table.num_rows), copy=False)
     return frame.set_axis(pd.Index(table.column_names, dtype=object), axis="columns")
+
+
+def _cells(field: pa.Field, column: pa.ChunkedArray) -> pd.api.extensions.ExtensionArray:
+    """pandas stores a period as a count of periods, and its length beside the column."""
+    about = field.metadata or {}
+    if getattr(field.type, "extension_name", None) == "pandas.period":
+        length, column = field.type.freq, column.cast(pa.int64())
+    elif about.get(b"ARROW:extension:name") == b"pandas.period":  # before pandas has registered its types
+        length = json.loads(about[b"ARROW:extension:metadata"])["freq"]
+    else:
+        return pd.arrays.ArrowExtensionArray(column)
+    return pd.arrays.PeriodArray(column.fill_null(pd.NaT.value).to_numpy(), dtype=pd.PeriodDtype(length))
 
 
 def release_cells() -> None:
@@ -40,10 +53,22 @@ def plain(column: pd.Series) -> pd.Series:
         return column
     array = column.array.__arrow_array__()
     if pa.types.is_nested(array.type):  # lists and records are not cells
-        return pd.Series([None if cell is None else str(cell) for cell in array.to_pylist()], column.index)
-    if pa.types.is_dictionary(array.type):
-        return pd.Series(_categories(array), column.index)
-    return plain(array.to_pandas(date_as_object=False).set_axis(column.index))
+        cells = [None if cell is None else str(cell) for cell in array.to_pylist()]
+    elif pa.types.is_dictionary(array.type):
+        cells = _categories(array)
+    else:
+        cells = plain(array.to_pandas(date_as_object=False)).array
+    return pd.Series(cells, column.index, name=column.name)
+
+
+def period_starts(column: pd.Series) -> pd.Series:
+    """pandas' periods as the moments when they start; any other column as it is.
+
+    Their names would mislead: a fiscal year's "2024Q1" may start in April 2023.
+    """
+    if not any(isinstance(cell, pd.Period) for cell in column.dropna().iloc[:1]):
+        return column
+    return pd.Series(pd.PeriodIndex(column).to_timestamp(), column.index, name=column.name)
 
 
 def as_objects(column: pd.Series) -> list[Any]:

@@ -92,6 +92,8 @@ class _Body:
         if not rows:
             raise ValueError("the file holds no table")
         header, start = find_header(rows, self.options.header_row, self.unit)
+        if self.options.wide and not header and self.options.header_row is None:
+            header, start = rows[start], start + 1  # years or item numbers, which passed for data
         body = [row for row in rows[start:] if not header or row.cells != header.cells]
         if not body:
             raise ValueError("the table has a header and no rows")

@@ -8,7 +8,9 @@ MAX_ROWS = 25_000_000
 # Workbooks, Stata files and model files are held whole, as Python's objects.
 MAX_DOCUMENT_BYTES = 250_000_000
 MAX_DOCUMENT_CELLS = 25_000_000
-MAX_COLUMNS = 1_000  # of a table, and of a model once categories are expanded
+MAX_TABLE_COLUMNS = 16_384  # as in a spreadsheet, which may have one for each series
+
+MAX_COLUMNS = 1_000  # of a model, once categories are expanded
 PIECE_ROWS, PIECE_BYTES = 100_000, 32_000_000  # about the most that a piece of a file holds
 
 
@@ -26,12 +28,13 @@ class ReadOptions:
     skip_rows: tuple[int, ...] = ()
     missing: tuple[str, ...] = ()
     keep_totals: bool = False
+    wide: bool = False  # the names may be numbers, such as years, and pandas' index may hold the dates
 
 
 def check_size(rows: int, columns: int, most_cells: int = MAX_CELLS) -> None:
     """Refuse a table past the limits. `rows` may be those counted so far."""
-    if columns > MAX_COLUMNS:
-        raise ValueError(f"the table has {columns:,} columns, and the limit is {MAX_COLUMNS:,}")
+    if columns > MAX_TABLE_COLUMNS:
+        raise ValueError(f"the table has {columns:,} columns, and the limit is {MAX_TABLE_COLUMNS:,}")
     if rows * columns > most_cells:
         raise ValueError(
             f"the table has {rows:,} rows or more of {columns:,} columns, "

@@ -5,6 +5,7 @@ import struct
 from collections.abc import Iterator
 from typing import BinaryIO
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -30,8 +31,10 @@ def read_typed(source: BinaryIO, kind: str, options: ReadOptions, in_pieces: boo
     """The cells of a file of this `kind`, indexed by row from 1: in one frame, or in pieces."""
     done, names = 0, None
     for frame in _frames(source, kind, in_pieces):
-        # pandas stores an unnamed index under this name.
-        frame = frame.loc[:, [not name.startswith("__index_level_") for name in frame.columns]]
+        is_index = frame.columns.str.startswith("__index_level_")  # as pandas stores one without a name
+        frame = (
+            frame.iloc[:, np.argsort(~is_index, kind="stable")] if options.wide else frame.loc[:, ~is_index]
+        )
         names = names or name_columns(list(frame.columns), options.names)
         frame = frame.set_axis(pd.Index(names, dtype=object), axis="columns")
         frame.index = pd.RangeIndex(done + 1, (done := done + len(frame)) + 1, name="row")

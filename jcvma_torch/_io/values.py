@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 from .._core.errors import notify
 from .._core.names import advice, fold, option, quote
 from .cells import GAPS, label
-from .dates import DAY_ZERO, form_of, has_short_year, read_dates
-from .frames import as_objects, as_text, plain
+from .dates import DAY_ZERO, are_months, form_of, has_short_year, read_dates, safer_form
+from .frames import as_objects, as_text, period_starts, plain
 from .numbers import (
     SAMPLE,
     Readings,
@@ -32,6 +32,7 @@ from .written import Writing
 Kind = Literal["number", "date", "category"]
 
 _ZERO_PADDED = re.compile(r"0[0-9]{2,}")
+_CATEGORY_GAPS = GAPS - {"none"}  # among categories, "None" is usually one of them
 _POINT_BY_DEFAULT = (None, ",", " ")  # the delimiters that go with a decimal point
 
 
@@ -62,6 +63,10 @@ class Table:
         names = pd.Index(list(columns), dtype=object)
         return pd.DataFrame(columns, index=self.cells.index, copy=False).set_axis(names, axis="columns")
 
+    def labels(self, name: str) -> pd.Series:
+        """A column of names, in which "NA" is a name too: only an empty cell or a declared gap is None."""
+        return self._labels(plain(self.cells[name]), frozenset({""}))
+
     def written(self, names: Sequence[str]) -> dict[str, Writing]:
         """What a model should remember of these columns, once their values have been read."""
         # Whole numbers show no decimal mark, so they take the one that the rest of the table has.
@@ -83,7 +88,7 @@ class Table:
     def _column(self, name: str, kind: Kind | None, room: np.ndarray) -> np.ndarray | pd.Series:
         column = plain(self.cells[name])
         if kind == "date" or (kind is None and column.dtype.kind == "M"):
-            return self._dates(name, column)
+            return self._dates(name, period_starts(column))
         if kind == "category" or (kind is None and isinstance(self.cells[name].dtype, pd.CategoricalDtype)):
             return self._labels(column)
         mark = self._given_mark(name) or shown_mark(column, self._declared_gaps)
@@ -128,8 +133,8 @@ class Table:
     def _declared_gaps(self) -> frozenset[str]:
         return frozenset(map(fold, self.options.missing))
 
-    def _labels(self, column: pd.Series) -> pd.Series:
-        gaps = (GAPS - {"none"}) | self._declared_gaps  # among categories, "None" is usually one of them
+    def _labels(self, column: pd.Series, gaps: frozenset[str] = _CATEGORY_GAPS) -> pd.Series:
+        gaps |= self._declared_gaps
         codes, cells = pd.factorize(column)
         labels = [None if text.casefold() in gaps else text for text in map(label, cells.tolist())]
         return pd.Series(np.array([*labels, None], dtype=object)[codes], column.index, dtype=object)
@@ -266,15 +271,22 @@ class Table:
         }
         order, *others = sorted(readings, key=lambda order: -readings[order].count())
         best, other = readings[order], readings[others[0] if others else order]
-        self._refuse(name, known & best.isna(), "is not a date; 2024-01-31 is the safest form")
+        if (unread := known & best.isna()).any():
+            self._refuse(name, unread, f"is not a date; {safer_form(labels[unread].iloc[0])}")
         if other.count() == best.count() and (doubtful := known & (best != other)).any():
             doubt = f"{self._place(name, doubtful)} can have the day or the month first"
-            if not before.lends_order_to(form_of(labels)):
+            if before.lends_order_to(form_of(labels)):
+                reason = "as in the training table"
+            elif are_months(best) != are_months(other):
+                reason = "since the dates are then whole months apart"
+                if are_months(other):
+                    order, best, other = others[0], other, best
+            else:
                 ask = advice(
                     "give --date-order dmy or --date-order mdy", "convert it with pandas.to_datetime"
                 )
                 raise ValueError(f"{doubt}: {ask}")
-            notify(f"{doubt}, and was read as {best[doubtful].iloc[0]:%Y-%m-%d}, as in the training table")
+            notify(f"{doubt}, and was read as {best[doubtful].iloc[0]:%Y-%m-%d}, {reason}")
         early = known & (best.dt.year < 2000)
         if early.any() and not earlier.year and has_short_year(labels[early].iloc[0]):
             notify(f"{self._place(name, early)} was read as a date in {best[early].iloc[0].year}")

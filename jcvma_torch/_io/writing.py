@@ -76,7 +76,9 @@ def for_sheet(table: Table, categories: Collection[str]) -> pd.DataFrame:
         with warnings.catch_warnings(action="ignore"), suppress(ValueError):  # what cannot be read stays text
             numbers, texts = reader.values({name: "number"})[name].to_numpy(), as_objects(cells[name])
             form = _WHOLE_NUMBER if name in categories else _BARE_NUMBER
-            if all(_fits_cell(texts[place], form) for place in np.flatnonzero(~np.isnan(numbers))):
+            found = {texts[place]: numbers[place] for place in np.flatnonzero(~np.isnan(numbers))}
+            merges_codes = name not in table.found and len(set(found.values())) < len(found)  # 1.1 and 1.10
+            if not merges_codes and all(_fits_cell(text, form) for text in found):
                 cells[name] = np.where(np.isnan(numbers), np.array(texts, dtype=object), numbers)
     return cells
 

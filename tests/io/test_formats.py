@@ -109,7 +109,7 @@ def test_standard_input(jcvma, monkeypatch, command):
         (b"$FL2@(#) SPSS", "an SPSS file"),
         (b"ARROW1 cut short", "not readable Feather"),
         (FILES["dta"]()[:200], "not readable Stata"),
-        (ods([[(1, 'table:number-columns-repeated="900000000"')]]), "the limit is 1,000"),
+        (ods([[(1, 'table:number-columns-repeated="900000000"')]]), "the limit is 16,384"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

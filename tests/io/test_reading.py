@@ -312,8 +312,8 @@ def test_tables_past_the_limits_are_refused(saved, tmp_path):
         file.truncate(settings.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="larger than the limit of 3,000 MB"):
         read_table(tmp_path / "huge.csv")
-    with pytest.raises(ValueError, match="1,001 columns, and the limit is 1,000"):
-        read_table(saved("1," * 1000 + "1\n"))
+    with pytest.raises(ValueError, match="16,385 columns, and the limit is 16,384"):
+        read_table(saved("1," * 16_384 + "1\n"))
     with pytest.raises(ValueError, match="the limit is 125,000,000 cells"):
         read_table(saved(("1," * 999 + "1\n") * 300 + "\n" * 125_001))
     with pytest.raises(ValueError, match="the limit is 25,000,000"):
