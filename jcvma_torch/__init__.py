@@ -11,6 +11,7 @@ from ._core.errors import ConvergenceWarning, RankWarning, TableWarning
 if TYPE_CHECKING:
     from ._api.features import KernelFeatures, SplineFeatures
     from ._api.functions import jcvma, regress, simplex_weights
+    from ._api.head import EnsembleHead
     from ._api.modules import JCVMA, CandidateFits, FlexibleLoss, JCVCriterion, SimplexWeights
     from ._api.results import CandidatesResult, JCVMAResult, RegressionResult
     from ._core.candidates import all_subsets, nested
@@ -23,6 +24,7 @@ __all__ = [
     "CandidateFits",
     "CandidatesResult",
     "ConvergenceWarning",
+    "EnsembleHead",
     "FlexibleLoss",
     "JCVCriterion",
     "JCVMAEnsemble",
@@ -49,6 +51,7 @@ _HOMES = {
     "_estimators.regressor": ("JCVMARegressor",),
     "_api.features": ("KernelFeatures", "SplineFeatures"),
     "_api.functions": ("jcvma", "regress", "simplex_weights"),
+    "_api.head": ("EnsembleHead",),
     "_core.loss": ("flexible_loss",),
     "_api.modules": ("JCVMA", "CandidateFits", "FlexibleLoss", "JCVCriterion", "SimplexWeights"),
     "_api.results": ("CandidatesResult", "JCVMAResult", "RegressionResult"),

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from .._core.inputs import (
-    NO_FLOAT64,
     ArrayLike,
     as_tensor,
     check_count,
@@ -15,41 +14,8 @@ from .._core.inputs import (
     check_seed,
     floating_dtype,
 )
-
-KNOTS = 17
-# A value's position is mostly its rank, which puts detail where the rows are, and partly its size.
-RANK_SHARE = 0.7
-# The j-th cosine is scaled by j to this power, so that a ridge penalty is one on roughness.
-DECAY = -1.3
-# Added to squared distances: the rough kernel then has a derivative at 0, and rounding there does no harm.
-SOFTENING = 1e-4
-# Added to the diagonal of the centres' kernel, so that nearly equal centres can be factored in float32.
-JITTER = 1e-4
-
-
-def distances(rows: Tensor, centres: Tensor) -> Tensor:
-    """`(..., n, m)`, softened near 0."""
-    squares = (rows @ (-2 * centres.mT)).add_(centres.square().sum(-1)[..., None, :] + SOFTENING)
-    return squares.add_(rows.square().sum(-1, keepdim=True)).clamp_(min=SOFTENING).sqrt_()
-
-
-def matern(rows: Tensor, centres: Tensor, rough: bool) -> Tensor:
-    """Matérn's kernel `(..., n, m)`, of order 1/2 if `rough` and else 3/2."""
-    distance = distances(rows, centres)
-    decay = distance.neg().exp_()
-    return decay if rough else decay.addcmul(distance, decay)
-
-
-def centres_factor(centres: Tensor, rough: bool) -> Tensor:
-    """The upper Cholesky factor of the centres' kernel, which `nystrom` divides by."""
-    precise = centres if centres.device.type in NO_FLOAT64 else centres.double()
-    jitter = JITTER * torch.eye(len(centres), dtype=precise.dtype, device=centres.device)
-    return torch.linalg.cholesky(matern(precise, precise, rough) + jitter, upper=True).to(centres.dtype)
-
-
-def nystrom(rows: Tensor, centres: Tensor, factor: Tensor, rough: bool) -> Tensor:
-    """Features whose inner products approach the kernel (Williams and Seeger, 2001)."""
-    return torch.linalg.solve_triangular(factor, matern(rows, centres, rough), upper=True, left=False)
+from .._models.features import splines
+from .._models.features.kernels import centres_factor, matern, nystrom
 
 
 class _Features(nn.Module):
@@ -117,38 +83,15 @@ class SplineFeatures(_Features):
 
     def fit(self, X: ArrayLike) -> Self:
         """Place the knots at quantiles of the rows `(n, K)`."""
-        ordered = self._training_rows(X).T.contiguous().sort().values
-        n = ordered.shape[1]
-        knots = ordered[:, (torch.arange(KNOTS, device=ordered.device) * (n - 1) + KNOTS // 2) // (KNOTS - 1)]
-        twice_rank = torch.searchsorted(ordered, knots) + torch.searchsorted(ordered, knots, right=True)
-        size = ((knots - knots[:, :1]) / (knots[:, -1:] - knots[:, :1])).nan_to_num(0.5)
-        return self._keep(knots=knots, positions=size.lerp(twice_rank.to(size.dtype) / (2 * n), RANK_SHARE))
-
-    def _position(self, X: ArrayLike) -> Tensor:
-        """`(..., n, K)`: where each value lies among its column's training values, from 0 to 1."""
-        rows = self._new_rows(X)
-        knots, positions = self.knots.to(rows.dtype), self.positions.to(rows.dtype)
-        values = rows.flatten(0, -2).T.clamp(knots[:, :1], knots[:, -1:]).contiguous()
-        right = torch.searchsorted(knots, values.detach()).clamp(1, KNOTS - 1)
-        low, gap = knots.gather(1, right - 1), knots.diff().gather(1, right - 1)
-        share = (values - low) / (gap + (gap == 0))
-        return positions.gather(1, right - 1).lerp(positions.gather(1, right), share).T.reshape(rows.shape)
+        knots, positions = splines.place_knots(self._training_rows(X))
+        return self._keep(knots=knots, positions=positions)
 
     def forward(self, X: ArrayLike) -> Tensor:
-        return self._waves(self._position(X))
-
-    def _waves(self, position: Tensor) -> Tensor:
-        order = torch.arange(1, self.terms + 1, dtype=position.dtype, device=position.device)
-        return (torch.cos(position[..., None] * (math.pi * order)) * order**DECAY).flatten(-2)
+        position = splines.position(self._new_rows(X), self.knots, self.positions)
+        return splines.cosines(position, self.terms, splines.DECAY)
 
     def extra_repr(self) -> str:
         return f"terms={self.terms}"
-
-
-def fitted_spline(terms: int, knots: Tensor, positions: Tensor) -> SplineFeatures:
-    spline = SplineFeatures(terms)
-    spline.load_state_dict({"knots": knots, "positions": positions})
-    return spline
 
 
 class KernelFeatures(_Features):
@@ -191,7 +134,7 @@ class KernelFeatures(_Features):
         scale = self.log_scale.exp().to(rows.dtype)
         with torch.autocast(rows.device.type, enabled=False):
             rows, centres = (rows - self.mean) / self.spread * scale, self.centres * scale
-            return nystrom(rows, centres, centres_factor(centres, self.rough), self.rough)
+            return nystrom(matern(rows, centres, self.rough), centres_factor(centres, self.rough))
 
     def extra_repr(self) -> str:
         return f"features={self.features}, rough={self.rough}"

@@ -36,16 +36,26 @@ def random_labels(n: int, folds: int, seed: int | None) -> Tensor:
     return (torch.randperm(n, generator=generator, device="cpu") // (n // folds)).clamp(max=folds - 1)
 
 
-def _from_labels(labels: Any, n: int | None) -> Folds:
+def _as_numbers(labels: Any, name: str) -> Tensor:
+    """Labels of any type as numbers that are equal where the labels are."""
     if not isinstance(labels, Tensor) and np.asarray(labels).dtype.kind in "OUSM":
         array = np.asarray(labels)
         missing = np.isin(array.astype(str), ("None", "nan", "NaT", "<NA>")) & (array.dtype.kind in "OM")
         if missing.any():
-            raise ValueError(
-                f"folds must have a label for every row, got none at folds{np.argwhere(missing)[0].tolist()}"
-            )
+            place = np.argwhere(missing)[0].tolist()
+            raise ValueError(f"{name} must have a label for every row, got none at {name}{place}")
         labels = np.unique(array.astype(str), return_inverse=True)[1].reshape(array.shape)
-    labels = as_tensor(labels, "folds")
+    return as_tensor(labels, name)
+
+
+def group_numbers(groups: Any) -> Tensor:
+    """Each row's group, numbered from 0."""
+    check_finite(numbers := _as_numbers(groups, "groups"), "groups")
+    return numbers.unique(return_inverse=True)[1]
+
+
+def _from_labels(labels: Any, n: int | None) -> Folds:
+    labels = _as_numbers(labels, "folds")
     if labels.ndim == 0 or labels.shape[-1] == 0 or n not in (None, labels.shape[-1]):
         raise ValueError(f"folds, as labels, must have shape (..., {n or 'n'}), got {tuple(labels.shape)}")
     check_finite(labels, "folds")

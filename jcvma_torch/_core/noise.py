@@ -47,7 +47,8 @@ def dead_columns(X: Tensor, weight: Tensor | None = None) -> Tensor:
         return tiny
     # Dummies and counts share a scale too, but no network made them.
     learned = (X.frac() != 0).any(-2) & (ranges > 0)
-    scale = torch.where(learned, ranges, torch.nan).nanmedian(-1, keepdim=True).values
+    middle = (learned.sum(-1, keepdim=True) - 1).clamp(min=0) // 2  # CUDA has no deterministic `median`
+    scale = torch.where(learned, ranges, torch.inf).sort(-1).values.gather(-1, middle)
     on_scale = learned & (ranges > scale / SCALE_FACTOR) & (ranges < scale * SCALE_FACTOR)
     needed = (LEAST_SHARE_ON_SCALE * learned.sum(-1, keepdim=True)).clamp(min=LEAST_DIMENSIONS)
     is_embedding = on_scale.sum(-1, keepdim=True) >= needed

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._io.settings import MAX_CELLS, MAX_COLUMNS
 from .._io.values import Kind, Table
 from . import notices
 from .relations import Relations, sample_rows
+from .words import Words, holds_sentences
 
 MAX_CATEGORIES = 100  # in a column that was not declared categorical
 MAX_ENTRIES = MAX_CELLS  # of the matrix
@@ -39,10 +41,17 @@ class Column:
     categories: tuple[str | None, ...] = ()  # the commonest first, as the baseline; None is a gap
     span: tuple[float, float] = (-math.inf, math.inf)  # of the training numbers
     coded: bool = False  # a category that is one column of `codes`, for a model that shrinks its effects
+    words: Words | None = None  # for free text, which has no place in the matrix
+
+    def is_far(self, cells: np.ndarray) -> np.ndarray:
+        low, high = self.span
+        return (cells < low - _FAR * (high - low)) | (cells > high + _FAR * (high - low))
 
     @property
     def terms(self) -> list[str]:
         """The names of its columns in the matrix."""
+        if self.words:
+            return []
         if self.kind != "category" or self.coded:
             return [self.name]
         return [f"{self.name}={'(missing)' if each is None else each}" for each in self.categories[1:]]
@@ -63,11 +72,19 @@ class Encoding:
     relations: Relations | None = None
 
     @classmethod
-    def learn(cls, values: pd.DataFrame, kinds: Mapping[str, Kind | None], coded: bool = False) -> Self:
-        """Learn fill values and categories from the result of `Table.values(kinds)`."""
-        columns, left_out = [], dict[str, list[str]]()
+    def learn(
+        cls,
+        values: pd.DataFrame,
+        kinds: Mapping[str, Kind | None],
+        coded: bool = False,
+        with_text: bool = False,
+    ) -> Self:
+        """Learn fill values and categories from the result of `Table.values(kinds)`. Free text comes last."""
+        columns, texts, left_out = [], [], dict[str, list[str]]()
         for name, column in values.items():
-            if reason := _reason_to_leave_out(column, bool(kinds[name]), coded):
+            if with_text and not kinds[name] and _may_be_text(column) and (words := Words.learn(column)):
+                texts.append(Column(name, "category", words=words))
+            elif reason := _reason_to_leave_out(column, bool(kinds[name]), coded):
                 left_out.setdefault(reason, []).append(name)
             elif column.dtype.kind == "M":
                 columns.append(Column(name, "date", float(as_numbers(column).median())))
@@ -81,6 +98,7 @@ class Encoding:
                 )
         for reason, names in left_out.items():
             notify(f"left out {listing(names)}: {reason}")
+        columns += texts
         if left_out and not columns:
             warn(
                 "no predictor is left, so every prediction will be the same number: name dates as a trend "
@@ -90,17 +108,18 @@ class Encoding:
         gapped = (column.name for column in columns if None in column.categories)
         tally(notices.own_category, Counter({name: int(values[name].isna().sum()) for name in gapped}))
         encoding = cls(tuple(columns))
-        if len(encoding.terms) > MAX_COLUMNS:
+        if len(encoding.terms) > MAX_COLUMNS and not with_text:
             widest = max(columns, key=lambda column: len(column.terms))
             raise ValueError(
                 f"the model would have {len(encoding.terms):,} coefficients, and the limit is "
                 f"{MAX_COLUMNS:,}; the column {quote(widest.name)} alone has {len(widest.terms):,}"
             )
         sample = encoding._unfilled(values.iloc[sample_rows(len(values))])
-        if not coded:
-            encoding = encoding._ignoring_dead(sample)
         if coded:  # the codes' sizes mean nothing
             sample[:, ~encoding.numeric] = 0
+        encoding = encoding._ignoring_dead(sample)
+        if len(encoding.terms) > MAX_COLUMNS:  # so many are learned features, among which no gap is filled
+            return replace(encoding, columns=tuple(replace(each, span=Column.span) for each in columns))
         return replace(encoding, relations=Relations.learn(sample, encoding.numeric))
 
     def _ignoring_dead(self, sample: np.ndarray) -> Self:
@@ -116,17 +135,17 @@ class Encoding:
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
-    @property
+    @cached_property
     def terms(self) -> list[str]:
         """(K,) names of the matrix's columns."""
         return distinct(term for column in self.columns for term in column.terms)
 
-    @property
+    @cached_property
     def groups(self) -> np.ndarray:
         """(K,) for each column of the matrix, the number of the table column that it comes from."""
         return np.repeat(np.arange(len(self.columns)), [len(column.terms) for column in self.columns])
 
-    @property
+    @cached_property
     def numeric(self) -> np.ndarray:
         """(K,) bool: the columns of the matrix that are numbers or dates, and so can have a gap."""
         return np.array([column.kind != "category" for column in self.columns], dtype=bool)[self.groups]
@@ -149,7 +168,7 @@ class Encoding:
         tally(notices.filled_by_median, Counter({name: gaps[name] for name in gaps if name not in linked}))
         tally(notices.filled_from_row, Counter({name: gaps[name] for name in gaps if name in linked}))
         unseen: Counter[tuple[str, str]] = Counter()
-        for column in (column for column in self.columns if column.kind == "category"):
+        for column in (column for column in self.columns if column.categories):
             cells = values[column.name]
             unseen.update((column.name, each or "") for each in cells[column.codes(cells) < 0].fillna(""))
         tally(
@@ -195,11 +214,9 @@ class Encoding:
 
     def _notify_of_far_rows(self, values: pd.DataFrame) -> None:
         far: Counter[str] = Counter()
-        for column in (column for column in self.columns if column.kind == "number"):
-            (low, high), cells = column.span, values[column.name].to_numpy()
-            margin = _FAR * (high - low)
-            where = f"{quote(column.name)} (trained on {low:g} to {high:g})"
-            far[where] = int(((cells < low - margin) | (cells > high + margin)).sum())
+        for column in (column for column in self.columns if np.isfinite(column.span).all()):
+            where = f"{quote(column.name)} (trained on {column.span[0]:g} to {column.span[1]:g})"
+            far[where] = int(column.is_far(values[column.name].to_numpy()).sum())
         tally(notices.far_outside, far)
         if self.relations:
             self._fill(X := self._unfilled(values))
@@ -234,6 +251,14 @@ def _categories(labels: pd.Series, declared: bool) -> tuple[str | None, ...]:
     if gaps := int(labels.isna().sum()):
         counts[None] = gaps
     return tuple(sorted(counts, key=lambda text: (-counts[text], (text or "").casefold(), text)))
+
+
+def _may_be_text(column: pd.Series) -> bool:
+    """Whether texts are too varied to be categories."""
+    if column.dtype.kind in "fM" or holds_dates(column):
+        return False
+    different = column.nunique()
+    return 2 * different > len(column) or (different > MAX_CATEGORIES and holds_sentences(column))
 
 
 def _reason_to_leave_out(column: pd.Series, declared: bool, coded: bool) -> str | None:

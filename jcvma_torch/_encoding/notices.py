@@ -40,6 +40,13 @@ def far_outside(far: Counter[str]) -> str:
     )
 
 
+def gone_flat(beyond: Counter[str]) -> str:
+    return (
+        f"found {count(beyond.total(), 'value')} so far outside the training rows' span that the forecast "
+        f"no longer follows them: {_tally(beyond, str)}"
+    )
+
+
 def unrelated(rows: Counter[tuple[str, ...]]) -> str:
     return (
         f"found {count(rows.total(), 'row')} far outside the training rows' span, where predictions are "

@@ -17,17 +17,22 @@ from sklearn.utils import Tags, check_array, check_consistent_length, check_rand
 from sklearn.utils.validation import check_is_fitted
 
 from .._api.functions import regress
+from .._api.other_levels import at_levels
 from .._core.errors import notify
 from .._core.inputs import as_tensor, check_levels, check_power
 from .._core.labels import column_labels, in_fitted_order, warn_of_shuffled_rows
+from .._core.levels import spelt_out
 from .._core.loss import mean_loss
 from .._core.names import listing
 from .._encoding.design import as_frame, kinds_of
 from .._encoding.encoding import Encoding
 from .._encoding.leaks import notify_of_codes
+from .._encoding.vectors import places_by_column, with_vectors_spread
+from .._io.clocks import zone_of
 from .._io.frames import from_arrow, with_categories
 from .._io.values import Kind, Table
 from .._io.written import Writing
+from .._models.context import plain_torch, safe_threads
 from .candidates import resolve
 from .dated.order import date_columns, ignored_dates
 from .model import TableModel
@@ -51,6 +56,7 @@ class Training:
     written: dict[str, Writing]
     labels: tuple[str, ...] | None
     ignored_dates: str | None
+    zones: dict[str, str | None]  # of the columns of dates that came with a time zone
 
     @property
     def counted(self) -> pd.DataFrame:
@@ -86,20 +92,30 @@ class TableEstimator(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit an array, or a pandas or polars frame. `groups` goes to the splitter."""
-        self._fit(self._training(X, y, sample_weight, groups))
+        with safe_threads():
+            self._fit(self._training(X, y, sample_weight, groups))
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        """(n,) predictions, or (n, T) for a sequence of levels. A frame's columns are matched by name."""
+    def predict(self, X: Any, tau: Any = None, row_tau: Any = None) -> np.ndarray:
+        """(n,) predictions, or (n, T) for a sequence of levels. A frame's columns are matched by name.
+
+        `tau` asks for other levels between the fitted ones, and `row_tau` (n,) for one level for each row.
+        """
         model = self._fitted_model
         table = self._matched(X).remembering(model.written)
         try:
-            return model.shaped(model.predict(table)).T
+            forecasts = model.predict(table)
         except ValueError:
             # MAPIE asks for one unnamed row of zeros, to see whether an estimator is fitted. It has no date.
             if not (isinstance(X, np.ndarray) and X.dtype.kind == "f" and len(X) == 1 and not X.any()):
                 raise
-            return model.shaped(np.full((len(model.levels), 1), np.nan)).T
+            forecasts = np.full((len(model.levels), 1), np.nan)
+        if tau is None and row_tau is None:
+            return model.shaped(forecasts).T
+        warn_of_shuffled_rows(X=X, row_tau=row_tau)
+        with plain_torch():
+            by_row = torch.from_numpy(forecasts).T
+            return at_levels(by_row, model.levels, by_row.shape[:1], tau, row_tau).numpy()
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the best constant's loss that the model removes, averaged over the levels."""
@@ -178,7 +194,10 @@ class TableEstimator(RegressorMixin, BaseEstimator):
         if named:
             notify_of_codes(values, y, target)
         written, labels = written or table.written(table.names), None if named else column_labels(X)
-        return Training(values, kinds, named, y, target, weight, folds, settings, written, labels, ignored)
+        zones = {name: zone_of(cells[name]) for name, dtype in cells.dtypes.items() if dtype.kind == "M"}
+        return Training(
+            values, kinds, named, y, target, weight, folds, settings, written, labels, ignored, zones
+        )
 
     def _values(self, table: Table, settings: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Kind | None]]:
         """The table's columns, and what each was declared to be."""
@@ -187,15 +206,16 @@ class TableEstimator(RegressorMixin, BaseEstimator):
 
     def _settings(self, names: list[str]) -> dict[str, Any]:
         """The parameters as JSON values, with columns by name."""
-        if np.ndim(self.tau) > 1 or np.asarray(self.tau).dtype.kind not in "fiu":
-            raise ValueError(f"tau must be a level between 0 and 1, or a list of them; got {self.tau!r}")
-        check_levels(self.tau)
+        tau = spelt_out(self.tau)
+        if np.ndim(tau) > 1 or np.asarray(tau).dtype.kind not in "fiu":
+            raise ValueError(f'tau must be a level between 0 and 1, a list of them, or "all"; got {tau!r}')
+        check_levels(tau)
         seed = self.random_state
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(np.iinfo(np.int32).max)
         missing = [self.missing] if isinstance(self.missing, str | Real) else self.missing
         return {
-            "tau": np.asarray(self.tau, dtype=float).tolist(),
+            "tau": np.asarray(tau, dtype=float).tolist(),
             "p": check_power(self.p),
             "cv": int(self.cv) if isinstance(self.cv, Integral) else None,
             "categorical": resolve(self.categorical, names, "categorical"),
@@ -215,9 +235,10 @@ class TableEstimator(RegressorMixin, BaseEstimator):
 
     def _adopt(self, model: Any) -> None:
         self._model = model
-        self.n_features_in_ = len(model.inputs)
+        names = list(places_by_column(model.inputs))
+        self.n_features_in_ = len(names)
         if model.named:
-            self.feature_names_in_ = np.array(model.inputs, dtype=object)
+            self.feature_names_in_ = np.array(names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
         self.weights_, self.converged_ = model.shaped(model.weights), model.shaped(model.converged)
@@ -268,7 +289,7 @@ def _cells(X: Any, dtype: type | None = float) -> tuple[pd.DataFrame, bool]:
     X = X.set_axis(list(map(str, X.columns)), axis="columns")
     if X.columns.has_duplicates:
         raise ValueError(f"X has several columns named {listing(X.columns[X.columns.duplicated()].unique())}")
-    return X, True
+    return with_vectors_spread(X), True
 
 
 def _ticks(values: Any, name: str) -> Any:

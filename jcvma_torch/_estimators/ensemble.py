@@ -5,11 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from tqdm.auto import tqdm
 
+from .._api.ensemble_settings import check_bounds, is_auto, notify_of_thin_tails
 from .._core.inputs import check_count
 from .._core.names import listing
 from .._core.progress import DELAY
+from .._encoding.vectors import places_by_column
+from .._io.clocks import on_local_clocks
 from .._io.values import Kind, Table
 from .._models.context import plain_torch
 from .base import DEFAULT_FOLDS, TableEstimator, Training
@@ -20,7 +24,7 @@ from .dated.model import DatedModel
 from .dated.order import date_columns
 from .undated.fit import HeldOut, fit_undated
 from .undated.model import EnsembleModel
-from .undated.settings import check_bounds, families_of, is_auto, limits_of, notify_of_thin_tails
+from .undated.settings import families_of, limits_of
 from .undated.summary import summarise
 
 
@@ -106,7 +110,8 @@ class JCVMAEnsemble(TableEstimator):
         if isinstance(model, DatedModel):
             raise AttributeError("a model of dated rows has no feature_importances_")
         found = dict(zip(model.encoding.names, model.effects.importances, strict=True))
-        return np.array([found.get(name, 0.0) for name in model.inputs])
+        moves = np.array([found.get(name, 0.0) for name in model.inputs])
+        return np.array([moves[places].sum() for places in places_by_column(model.inputs).values()])
 
     def summary(self) -> Any:
         """What carries the weight, and the gain over the linear average or the seasonal naive forecast."""
@@ -145,7 +150,7 @@ class JCVMAEnsemble(TableEstimator):
     def _folds(self, X: Any, y: np.ndarray, groups: Any, seed: int) -> Any:
         if self.time is None:
             return super()._folds(X, y, groups, seed)
-        if groups is not None:
+        if groups is not None and not get_config()["enable_metadata_routing"]:  # else an outer splitter's
             raise ValueError("groups do not apply with time=, whose folds run forward; see series=")
         return None
 
@@ -156,6 +161,8 @@ class JCVMAEnsemble(TableEstimator):
             if time is None
             else [time]
         )
+        if time is None:
+            table = on_local_clocks(table, dict.fromkeys(dates))
         values, kinds = super()._values(table, {"categorical": categorical, "trend": dates})
         return values if time is None else values.assign(**{time: local_dates(table, time)}), kinds
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._core.files import atomic_path
 from .._encoding.encoding import Column, Encoding
 from .._encoding.relations import Relations
+from .._encoding.words import Words
 from .._io.settings import MAX_DOCUMENT_BYTES
 from .._io.values import Kind
 from .._io.written import Writing
@@ -90,7 +91,7 @@ def from_document(document: Any, path: object) -> TableModel:
             raise ValueError("its contents do not match its checksum")
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it has no entry {error}") from None
-    except (ValueError, TypeError, IndexError, OverflowError, RecursionError) as error:
+    except (ValueError, TypeError, AttributeError, IndexError, OverflowError, RecursionError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
     return model
 
@@ -102,6 +103,8 @@ def _checksum(document: dict[str, Any]) -> str:
 
 
 def _column_entry(column: Column) -> dict[str, Any]:
+    if column.words:
+        return {"name": column.name, "kind": column.kind, "words": vars(column.words)}
     learned = {"categories": column.categories} if column.kind == "category" else {"fill": column.fill}
     span = {"span": column.span} if np.isfinite(column.span).all() else {}
     return {"name": column.name, "kind": column.kind, **learned, **span} | (
@@ -144,6 +147,8 @@ def _written(document: dict[str, Any], encoding: Encoding) -> dict[str, Writing]
 
 def _column(entry: dict[str, Any]) -> Column:
     require(isinstance(entry["name"], str) and entry["kind"] in get_args(Kind), "columns")
+    if "words" in entry:
+        return Column(entry["name"], "category", words=Words.from_entry(entry["words"]))
     if entry["kind"] != "category":
         require(np.isfinite(entry["fill"]), "fill")
         low, high = numbers(entry, "span", 2).tolist() if "span" in entry else Column.span

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._api.ensemble_fit import notify_of_copies
 from .._api.functions import cross_validate
 from .._api.results import JCVMAResult
 from .._core.candidates import ORDERS
@@ -14,6 +15,9 @@ from .._core.options import Options
 from .._encoding.encoding import Encoding
 from .._encoding.leaks import notify_leaks
 from .._encoding.relations import sample_rows
+from .._models.context import plain_torch
+from .._models.ensemble.copies import find_cases
+from .._models.ensemble.distinct import case_labels
 from .base import DEFAULT_FOLDS, TableEstimator, Training
 from .candidates import column_groups, column_masks, resolve, resolve_candidates
 from .model import Model
@@ -142,6 +146,8 @@ class JCVMARegressor(TableEstimator):
             rows = len(y) if weight is None else max(float(weight.sum()), int((weight > 0).sum()))
             given |= {"eligible": _steady_candidates(masks[:, encoding.groups].sum(1), rows)}
         training.release()
+        if isinstance(training.folds, int):
+            given["folds"] = _folds_that_keep_copies(matrix, training)
         fit = cross_validate(terms, y, weight, Options.among(given), JCVMAResult)
         results = ("weights", "coef", "intercept", "cv_loss", "candidate_cv_loss", "converged")
         arrays = {name: getattr(fit, name).contiguous().numpy() for name in results}
@@ -177,6 +183,17 @@ class JCVMARegressor(TableEstimator):
 
 
 JCVMARegressor.__module__ = "jcvma_torch"  # the path by which pickles name it
+
+
+def _folds_that_keep_copies(matrix: np.ndarray, training: Training) -> int | torch.Tensor:
+    """The number of random folds; or if some rows repeat others, labels that keep those together."""
+    with plain_torch():
+        y, is_number = torch.from_numpy(training.y), [True] * matrix.shape[1]
+        case, are_copies = find_cases(torch.from_numpy(matrix), y, torch.ones_like(y), is_number)
+        if not (copies := len(y) - 1 - int(case.max()) if are_copies else 0):
+            return training.folds
+        notify_of_copies(copies)
+        return case_labels(case, training.folds, training.settings["random_state"])
 
 
 def _steady_candidates(terms: np.ndarray, rows: float) -> list[int]:

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from .._averaging.pipeline import fit_candidates, fit_weights
-from .._core.inputs import check_data
+from .._core.inputs import check_data, is_traced
+from .._core.names import advice
 from .._core.options import Options
 
 Bounds = tuple[float, float]
+# A level that came through float32 still counts as the fitted one.
+LEVEL_ROUNDING = 1e-6
 
 
 def location(values: Tensor, weight: Tensor | None, tau: float | tuple[float, ...], p: int) -> Tensor:
@@ -46,3 +49,30 @@ def uncrossed(forecasts: Tensor, levels: Sequence[float]) -> Tensor:
     """`(T, ...)` with each row's forecasts rising with the level, in whatever order the levels stand."""
     rising = sorted(range(len(levels)), key=lambda place: levels[place])
     return forecasts.sort(0).values[[rising.index(place) for place in range(len(levels))]]
+
+
+def between_levels(forecasts: Tensor, levels: Sequence[float], wanted: Tensor) -> Tensor:
+    """Forecasts `(..., W)` at the `wanted` levels `(..., W)`, from those `(..., T)` at the fitted `levels`.
+
+    They are joined by straight lines against the levels' normal quantiles, which is exact for normal errors.
+    """
+    rising = sorted(set(levels))
+    low, high = rising[0] * (1 - LEVEL_ROUNDING), rising[-1] * (1 + LEVEL_ROUNDING)
+    if not is_traced() and (outside := wanted[~((wanted >= low) & (wanted <= high))]).numel():
+        fitted = (
+            f"the level {rising[0]:g}" if len(rising) == 1 else f"levels from {rising[0]:g} to {rising[-1]:g}"
+        )
+        raise ValueError(
+            f"the level {float(outside[0]):g} is outside what was fitted, {fitted}: fit with "
+            + advice("--tau all", 'tau="all"')
+            + " for any level from 0.01 to 0.99, or with a list of levels that reaches this one"
+        )
+    forecasts = forecasts[..., [levels.index(level) for level in rising]]
+    shape = (*forecasts.shape[:-1], wanted.shape[-1])
+    if len(rising) == 1:
+        return forecasts.expand(shape)
+    knots = torch.special.ndtri(forecasts.new_tensor(rising))
+    position = torch.special.ndtri(wanted.to(forecasts)).clamp(knots[0], knots[-1]).expand(shape).contiguous()
+    above = torch.searchsorted(knots, position.detach()).clamp(1, len(rising) - 1)
+    share = (position - knots[above - 1]) / (knots[above] - knots[above - 1])
+    return forecasts.gather(-1, above - 1).lerp(forecasts.gather(-1, above), share)

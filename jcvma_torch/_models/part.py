@@ -27,17 +27,22 @@ class Part(nn.Module):
     A field that is added later needs a default, which older states then take.
     """
 
+    _kind: ClassVar[str]  # its name in a state
     _fields: ClassVar[tuple[str, ...]] = ()
     _defaults: ClassVar[dict[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
+        if cls.__name__ == cls.__bases__[-1].__name__:  # a stand-in that `torch.export` makes while it traces
+            return
         own = [name for name, kind in cls.__annotations__.items() if "ClassVar" not in str(kind)]
         defaults = {name: vars(cls)[name] for name in own if name in vars(cls)}
         for name in defaults:
             delattr(cls, name)  # it would hide the buffer or submodule of that name
         cls._fields, cls._defaults = tuple(dict.fromkeys([*cls._fields, *own])), cls._defaults | defaults
-        if _KINDS.setdefault(cls.__name__, cls).__module__ != cls.__module__:
-            raise TypeError(f"two kinds of part are named {cls.__name__}")
+        folder = cls.__module__.partition("._models.")[2].partition(".")[0]  # such as "series"
+        cls._kind = f"{folder}.{cls.__name__}"
+        if _KINDS.setdefault(cls._kind, cls).__module__ != cls.__module__:
+            raise TypeError(f"two kinds of part are named {cls._kind}")
 
     def __init__(self, **fields: Any) -> None:
         super().__init__()
@@ -60,7 +65,7 @@ class Part(nn.Module):
 
     def get_extra_state(self) -> Tensor:
         constants = {name: vars(self)[name] for name in self._fields if name in vars(self)}
-        return text_as_tensor(json.dumps({"part": type(self).__name__, "constants": constants}))
+        return text_as_tensor(json.dumps({"part": self._kind, "constants": constants}))
 
     def set_extra_state(self, state: Tensor) -> None:
         """Nothing is left to set: `rebuilt` gives a part its constants when it makes it."""

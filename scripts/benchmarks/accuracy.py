@@ -19,7 +19,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import jcvma_torch as jt
-from jcvma_torch._estimators.undated.families import kernel
+from jcvma_torch._models.ensemble.families import kernel
 
 TABLES = Path(__file__).resolve().parents[3] / "shared" / "benchmarks" / "tables.csv"
 LEVELS = np.array([0.1, 0.5, 0.9])

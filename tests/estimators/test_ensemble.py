@@ -18,7 +18,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import jcvma_torch as jt
 from jcvma_torch._estimators import model_file
-from jcvma_torch._estimators.undated.families import kernel
+from jcvma_torch._models.ensemble.families import kernel
 
 from .. import oracles
 
@@ -79,7 +79,7 @@ def test_the_weights_are_optimal_and_the_cv_loss_comes_from_other_weights():
 @pytest.mark.parametrize("shape", [(50, 100), (200, 8)])
 def test_on_pure_noise_it_claims_no_skill(shape):
     rng, ratios = np.random.default_rng(0), []
-    for _ in range(8):
+    for _ in range(16):
         X, y = rng.standard_normal(shape), rng.standard_normal(shape[0])
         ratios.append(jt.JCVMAEnsemble().fit(X, y).cv_loss_ / oracles.loss(y, 0.5, 1))
     assert 0.97 < np.mean(ratios) < 1.15
@@ -219,24 +219,16 @@ def test_a_saved_model_predicts_the_same_digits_and_says_what_it_holds(fitted, t
     with pytest.raises(ValueError, match=r"JCVMAEnsemble\.load"):
         jt.JCVMARegressor.load(path)
     jt.JCVMAEnsemble(members="additive").fit(*curved(80)[:2]).save(path)
-    assert json.loads(path.read_text())["training_rows"] == 0 == len(json.loads(path.read_text())["centres"])
+    assert json.loads(path.read_text())["training_rows"] == 0 and "centres" not in path.read_text()
 
 
 @pytest.mark.parametrize(
     "part",
-    [
-        ("members", 1, "coef"),
-        ("members", -1, "kernel", "scale"),
-        ("basis", "near"),
-        ("shapes", "blend"),
-        ("centres",),
-    ],
+    ["members.0.coef", "basis.input_flags", "levels.blend.weights", "calibration", "basis._extra_state"],
 )
 def test_a_model_whose_arrays_disagree_is_damaged(fitted, part):
-    document = entry = json.loads(json.dumps(model_file.to_document(fitted._model)))
-    for key in part:
-        entry = entry[key]
-    entry.pop()
+    document = json.loads(json.dumps(model_file.to_document(fitted._model)))
+    document["state"][part] = document["state"]["basis.numbers.centre"]
     del document["sha256"]
     with pytest.raises(ValueError, match="damaged"):
         model_file.from_document(document | {"sha256": model_file._checksum(document)}, "file")

@@ -1,25 +1,24 @@
 """From a table of undated rows to a fitted model."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from ..._averaging.scoring import Scorer
+from ..._api.ensemble_fit import fit_target
+from ..._core.inputs import check_data
 from ..._core.options import Options
-from ..._core.progress import DELAY
 from ..._encoding.encoding import Encoding
 from ..._encoding.leaks import notify_leaks
+from ..._models.context import plain_torch
+from ..._models.ensemble.model import Ensemble
 from ..base import Training
-from ..model import uncrossed
-from .basis import variables
-from .effects import ROWS
-from .fitting import fit_forecaster
-from .model import EnsembleModel, encode
-from .sample import Sample
-from .settings import count_fits, families_of, notify_of_thin_tails
+from .effects import ROWS, Effects
+from .model import EnsembleModel
+from .settings import families_of
+from .variables import Variables
 
 
 class HeldOut(NamedTuple):
@@ -33,42 +32,40 @@ def fit_undated(
     training: Training, members: Any, limits: tuple[float, float]
 ) -> tuple[EnsembleModel, np.ndarray, HeldOut]:
     settings, families = training.settings, families_of(members)
-    encoding = Encoding.learn(training.counted, training.kinds, coded=True)
-    encoded = encode(encoding, training.values)
+    encoding = Encoding.learn(training.counted, training.kinds, coded=True, with_text=True)
+    variables = Variables.learn(encoding, training.counted)
+    table = variables.table(training.values)
     if training.named:
-        notify_leaks(encoded[:, 0], training.y, encoding)
+        notify_leaks(table.numpy(), training.y, encoding)
+    training.release()
+
     given = {
         "tau": np.ravel(settings["tau"]).tolist(),
         "folds": training.folds,
         "seed": settings["random_state"],
     }
-    options = Options.among(settings | given)
-    notify_of_thin_tails(given["tau"], len(training.counted))
-
-    with tqdm(desc="Fitting", disable=None, delay=DELAY, leave=False, unit="fit") as bar:
-        table, is_number = variables(encoding, encoded)
-        sample = Sample.of(table, is_number, encoding.names, training.y, training.weight, options, bar.update)
-        bar.total = count_fits(sample, list(families))
-        forecaster, found = fit_forecaster(sample, list(families.values()), limits)
-
-    scorer = Scorer(sample.y, options.tau, options.p, sample.weight).at(sample.tested)
-
-    def loss(average: Tensor) -> np.ndarray:
-        rising = torch.from_numpy(uncrossed(average.numpy(), given["tau"]))
-        return scorer.loss(rising[..., None])[:, 0].numpy()
-
-    shown = sample.place.numpy()
+    data = check_data(table, training.y, training.weight, "auto")
+    ensemble, found = fit_target(
+        data, variables.columns, variables.names, families, Options.among(settings | given), limits
+    )
+    if (weightless := data.weight == 0).any():  # such a row is new to the model of all rows
+        found.forecasts[:, weightless] = ensemble(table[weightless])
+    explained = table[found.shuffled[:ROWS]].numpy()
     model = EnsembleModel(
         **training.description(encoding),
-        weights=forecaster.weights.numpy(),
-        cv_loss=loss(found.average),
-        candidate_cv_loss=scorer.loss(found.candidates).numpy(),
-        converged=np.full(len(given["tau"]), found.converged),
-        forecaster=forecaster,
-        linear_loss=None if found.linear is None else loss(found.linear),
-        explained=encoded[np.unique(shown, return_index=True)[1][int(shown.min() < 0) :][:ROWS]],
+        weights=ensemble.weights.numpy(),
+        cv_loss=found.loss.numpy(),
+        candidate_cv_loss=found.candidate_loss.numpy(),
+        converged=np.full(len(ensemble.tau), found.converged),
+        variables=variables,
+        zones={each.name: training.zones.get(each.name) for each in encoding.columns if each.kind == "date"},
+        ensemble=ensemble,
+        linear_loss=None if found.linear_loss is None else found.linear_loss.numpy(),
+        explained=partial(Effects.measure, partial(_predict, ensemble), explained, variables, found.blocks),
     )
-    oof = model.uncross(sample.by_given_row(found.average).numpy())
-    if (unseen := shown < 0).any():  # a row of weight 0 is new to the model of all rows
-        oof[:, unseen] = model._predict(encoded[unseen])
-    return model, oof, HeldOut(sample.by_given_row(found.candidates.mT).mT, forecaster.weights)
+    return model, found.forecasts.numpy(), HeldOut(found.candidates, ensemble.weights)
+
+
+def _predict(ensemble: Ensemble, variables: np.ndarray) -> np.ndarray:
+    with plain_torch():
+        return ensemble(torch.from_numpy(variables)).numpy()

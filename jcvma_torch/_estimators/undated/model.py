@@ -1,26 +1,27 @@
 """The fitted ensemble of undated rows, as a model of a table."""
 
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import torch
 
-from ..._encoding.encoding import Encoding
+from ..._core.errors import tally
+from ..._core.names import quote
+from ..._encoding import notices
+from ..._io.clocks import on_local_clocks
 from ..._io.values import Table
 from ..._models.context import plain_torch
+from ..._models.ensemble.model import Ensemble
 from ..model import TableModel, numbers, require
-from .basis import variables
+from ..state_entry import part_from, state_entry
 from .effects import Effects
-from .families.outside import Outside
-from .forecaster import Forecaster
-
-
-def encode(encoding: Encoding, values: pd.DataFrame) -> np.ndarray:
-    """`(n, 2, C)`: each column's number or code, and whether that stands for a gap."""
-    return np.stack([encoding.matrix(values), values[encoding.names].isna().to_numpy(dtype=bool)], 1)
+from .outside import OutsideMember
+from .variables import Variables
+from .version2 import ensemble_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,38 +29,50 @@ class EnsembleModel(TableModel):
     KIND, ESTIMATOR = "ensemble", "JCVMAEnsemble"
     SETTINGS = TableModel.SETTINGS | {"members": str | list, "bounds": str | list, "bagging": int}
 
-    forecaster: Forecaster
+    variables: Variables
+    zones: dict[str, str | None]  # the columns of dates that are read by their local clock, and their zones
+    ensemble: Ensemble
     linear_loss: np.ndarray | None  # (T,): as `cv_loss`, of the candidates that are straight lines
-    explained: Effects | np.ndarray  # until the effects are first asked for, encoded rows to measure them on
+    explained: Effects | Callable[[], Effects]  # they are measured when they are first asked for
 
     def predict(self, table: Table) -> np.ndarray:
-        values = self.encoding.select(table.with_gaps(self.settings["missing"]))
-        return self._predict(encode(self.encoding, values))
-
-    def _predict(self, encoded: np.ndarray) -> np.ndarray:
+        local = on_local_clocks(table.with_gaps(self.settings["missing"]), self.zones)
+        variables = self.variables.table(self.encoding.select(local))
         with plain_torch():
-            return self.uncross(self.forecaster.predict(variables(self.encoding, encoded)[0]).numpy())
+            self._notify_of_flat_lines(variables)
+            return self.ensemble(variables).numpy()
+
+    def _notify_of_flat_lines(self, variables: torch.Tensor) -> None:
+        """The encoding speaks of numbers that are much further out, and of no dates."""
+        if (numbers := self.ensemble.basis.numbers) is None:
+            return
+        counts: Counter[str] = Counter()
+        for variable, beyond in zip(
+            numbers.variables.tolist(), numbers.beyond(variables).tolist(), strict=True
+        ):
+            if beyond and variable < len(self.encoding.groups):
+                column = self.encoding.columns[variable]
+                counts[quote(column.name)] = beyond - int(column.is_far(variables[:, variable].numpy()).sum())
+        tally(notices.gone_flat, counts)
 
     @cached_property
     def effects(self) -> Effects:
-        if isinstance(self.explained, Effects):
-            return self.explained
-        return Effects.measure(self._predict, self.explained, self.encoding)
+        return self.explained if isinstance(self.explained, Effects) else self.explained()
 
     @property
     def candidate_labels(self) -> list[str]:
-        return self.forecaster.labels
+        return self.ensemble.labels
 
     @property
     def family_weights(self) -> dict[str, np.ndarray]:
         """Each family's total weight `(T,)`, the heaviest first."""
-        families = np.array(self.forecaster.families)
+        families = np.array(self.ensemble.families)
         totals = {name: self.weights[:, families == name].sum(1) for name in dict.fromkeys(families.tolist())}
         return dict(sorted(totals.items(), key=lambda item: -item[1].sum()))
 
     @property
-    def outsiders(self) -> list[Outside]:
-        return [member for member in self.forecaster.members if isinstance(member, Outside)]
+    def outsiders(self) -> list[OutsideMember]:
+        return [member for member in self.ensemble.members if isinstance(member, OutsideMember)]
 
     def results(self) -> dict[str, Any]:
         return {
@@ -68,27 +81,42 @@ class EnsembleModel(TableModel):
                 name: self.shaped(each).tolist() for name, each in self.family_weights.items()
             },
             "importances": dict(zip(self.encoding.names, self.effects.importances, strict=True)),
-            "training_rows": len(self.forecaster.centres),
+            "training_rows": self.ensemble.training_rows,
         }
 
     def entries(self) -> dict[str, Any]:
-        linear = None if self.linear_loss is None else self.linear_loss.tolist()
-        return {"linear_loss": linear, "effects": self.effects.entry(), **self.forecaster.entries()}
+        return {
+            "linear_loss": None if self.linear_loss is None else self.linear_loss.tolist(),
+            "effects": self.effects.entry(),
+            "training_rows": self.ensemble.training_rows,
+            "gapped": self.variables.gapped,
+            "zones": self.zones,
+            "state": state_entry(self.ensemble),
+        }
 
     @classmethod
     def from_entries(cls, document: dict[str, Any], shared: dict[str, Any]) -> Self:
         (T, M), encoding = shared["weights"].shape, shared["encoding"]
-        row = np.zeros((1, 2, len(encoding.terms)))
-        width = variables(encoding, row)[0].shape[1]
-        model = cls(
-            **shared,
-            forecaster=Forecaster.from_entries(document, torch.from_numpy(shared["weights"]), width),
-            linear_loss=None if document["linear_loss"] is None else numbers(document, "linear_loss", T),
-            explained=Effects.from_entry(document["effects"], T, len(encoding.columns)),
-        )
-        require(len(model.candidate_labels) == M, "weights")
-        try:  # one forecast tries every array against the others
-            require(model.outsiders or np.isfinite(model._predict(row)).all(), "members")
-        except RuntimeError:
-            raise ValueError("the sizes of its members do not agree") from None
+        is_old = document["version"] == 2  # it had a flag for every column, and took dates in UTC
+        variables = Variables(encoding, tuple(range(len(encoding.columns)) if is_old else document["gapped"]))
+        row = torch.zeros(1, len(variables.source), dtype=torch.float64, device="cpu")
+        try:
+            with plain_torch():
+                ensemble = (
+                    ensemble_in(document, row.shape[1]) if is_old else part_from(document["state"], Ensemble)
+                )
+                model = cls(
+                    **shared,
+                    variables=variables,
+                    zones={} if is_old else dict(document["zones"]),
+                    ensemble=ensemble,
+                    linear_loss=document["linear_loss"] and numbers(document, "linear_loss", T),
+                    explained=Effects.from_entry(document["effects"], T, len(encoding.columns)),
+                )
+                require(len(model.candidate_labels) == M, "weights")
+                # One forecast tries every array against the others.
+                forecast = torch.zeros(T, 1) if model.outsiders else ensemble(row)
+                require(forecast.shape == (T, 1) and forecast.isfinite().all(), "members")
+        except (RuntimeError, AttributeError):
+            raise ValueError("its members are not valid, or their sizes do not agree") from None
         return model

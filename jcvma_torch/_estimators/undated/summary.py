@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from ..._core.names import count
+from ..._core.names import count, quote
+from ..._encoding.vectors import places_by_column
+from ..._models.ensemble.families import FAMILIES
 from ..model import shorten
 from ..summary import EnsembleSummary, by_level, title
-from .families import IN_WORDS
 from .model import EnsembleModel
 
+IN_WORDS = {name: family.in_words for name, family in FAMILIES.items()}
 _NAMED_COLUMNS = 4
 # A family or a column below this share of the total is not worth a word, nor is a smaller gain.
 _WORTH_A_WORD, _NO_GAIN = 0.05, 0.01
@@ -19,8 +21,11 @@ def summarise(model: EnsembleModel) -> EnsembleSummary:
     losses, families = {"ensemble": model.cv_loss}, model.family_weights
     if model.linear_loss is not None:
         losses["linear average"] = model.linear_loss
-    importances = pd.Series(model.effects.importances, pd.Index(model.encoding.names, name="column"), float)
-    importances = importances.sort_values(ascending=False, kind="stable")
+    moves = np.array(model.effects.importances)
+    by_column = {name: moves[places].sum() for name, places in places_by_column(model.encoding.names).items()}
+    importances = (
+        pd.Series(by_column, dtype=float).rename_axis("column").sort_values(ascending=False, kind="stable")
+    )
     names = [f"{name}: {IN_WORDS[name]}" if name in IN_WORDS else name for name in families]
     sentences = _on_families(families), _on_gain(model), _on_columns(importances), _on_training_rows(model)
     return EnsembleSummary(
@@ -64,7 +69,8 @@ def _on_columns(importances: pd.Series) -> str:
 
 
 def _on_training_rows(model: EnsembleModel) -> str:
-    rows = len(model.forecaster.centres)
-    return f"The model holds the predictors of {count(rows, 'training row')}, and so does its file." * bool(
-        rows
-    )
+    held = [f"words from {quote(column.name)}" for column in model.encoding.columns if column.words]
+    held = [f"{_joined(held)} in the training rows"] if held else []
+    if rows := model.ensemble.training_rows:
+        held.insert(0, f"the predictors of {count(rows, 'training row')}")
+    return f"The model holds {_joined(held)}, and so does its file." if held else ""

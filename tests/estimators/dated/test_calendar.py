@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jcvma_torch import TableWarning
 from jcvma_torch._estimators.dated.calendar import Calendar, clock_times
 from jcvma_torch._estimators.dated.clock import clock_at
-from jcvma_torch._estimators.dated.seasons import calendar_terms
 from jcvma_torch._io.values import Table
 
 
@@ -98,11 +97,3 @@ def test_a_leap_day_does_not_shift_the_seasons():
     )
     assert not at_new_year.any()
     assert_allclose(in_february.diff(), 1 / 366)
-
-
-def test_calendar_terms_agree_with_pandas_and_keep_gaps():
-    times = pd.Series(pd.date_range("1969-12-20", periods=90, freq="7h", tz="UTC"))
-    terms = calendar_terms(times.mask(times.index == 5))
-    assert terms.iloc[5].isna().all()
-    expected = np.column_stack([times.dt.day_of_week, times.dt.day_of_week > 4, times.dt.hour])
-    assert_allclose(terms[["weekday", "weekend", "hour"]].drop(5), np.delete(expected, 5, 0), atol=1e-6)

@@ -1,6 +1,6 @@
 """Ridge least squares whose penalties maximise the marginal likelihood (MacKay, 1992).
 
-A term's `variance` is that of its coefficient beforehand, in units of the noise: one over its penalty.
+A term's `variance` is the prior variance of its coefficient, in units of the noise: one over its penalty.
 """
 
 from collections.abc import Callable
@@ -9,16 +9,18 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .basis import BLOCK_ROWS
+from .rows import CHUNK_ROWS
 
 # Only the lower blocks of a Gram matrix are multiplied out, and they are this wide.
 BLOCK_TERMS = 256
 # A diagonal is lifted by this many roundings of the matrix's entries, or by more if it cannot be factored.
 ROUNDINGS = 16
-# No step changes a variance by more than this factor, and none ends outside these limits.
-MAX_CHANGE, VARIANCES = 30.0, (1e-9, 1e7)
-# MacKay's steps fall short when they are held back by `doubt`, so they are raised to this power.
-STRIDE = 1.5
+# No step changes a variance by more than this factor, since the first steps overshoot.
+MAX_CHANGE = 30.0
+# Between these limits a term goes from left out to unpenalised.
+VARIANCES = (1e-9, 1e7)
+# MacKay's steps fall short when a prior holds them back, so they are raised to this power.
+OVER_RELAXATION = 1.5
 
 
 def factor(matrix: Tensor, rounding: float) -> Tensor:
@@ -33,6 +35,11 @@ def factor(matrix: Tensor, rounding: float) -> Tensor:
     raise ValueError("a penalised fit overflowed: look for extreme values in X and y")
 
 
+def linear(terms: Tensor, coef: Tensor) -> Tensor:
+    """The predictions `(..., n)` of coefficients `(..., 1 + D)`, the intercept first, in their dtype."""
+    return (coef[..., 1:].to(terms.dtype) @ terms.T).to(coef.dtype) + coef[..., :1]
+
+
 class Moments(NamedTuple):
     """Weighted sums of products about the means; the response comes after the terms."""
 
@@ -43,22 +50,31 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, terms: Callable[[Tensor], Tensor], index: Tensor, z: Tensor, weight: Tensor) -> Self:
-        """Over the rows `index`, whose `terms` are made a block at a time. `z` and `weight` are theirs."""
+        """Over the rows `index`, whose `terms` are made a chunk at a time. `z` and `weight` are theirs."""
         sums: Tensor | None = None
-        for rows, values, mass in zip(*(each.split(BLOCK_ROWS) for each in (index, z, weight)), strict=True):
+        for rows, values, mass in zip(*(each.split(CHUNK_ROWS) for each in (index, z, weight)), strict=True):
             given = terms(rows)
-            ends = torch.stack([values, torch.ones_like(values)], 1).to(given.dtype)
-            block = torch.cat([given, ends], 1).mul_(mass.sqrt().to(given.dtype)[:, None])
-            sums = z.new_zeros(block.shape[1], block.shape[1]) if sums is None else sums
+            response_and_one = torch.stack([values, torch.ones_like(values)], 1).to(given.dtype)
+            chunk = torch.cat([given, response_and_one], 1).mul_(mass.sqrt().to(given.dtype)[:, None])
+            sums = z.new_zeros(chunk.shape[1], chunk.shape[1]) if sums is None else sums
             for start in range(0, len(sums), BLOCK_TERMS):
                 stop = start + BLOCK_TERMS
-                sums[start:stop, :stop] += block[:, start:stop].T @ block[:, :stop]
+                sums[start:stop, :stop] += chunk[:, start:stop].T @ chunk[:, :stop]
         assert sums is not None
         sums, total = sums.tril() + sums.tril(-1).T, float(weight.sum())
         mean = sums[-1, :-1] / total
-        return cls(sums[:-1, :-1] - total * mean.outer(mean), mean, total, torch.finfo(block.dtype).eps)
+        return cls(sums[:-1, :-1] - total * mean.outer(mean), mean, total, torch.finfo(chunk.dtype).eps)
+
+    def without(self, part: "Moments") -> Self:
+        """The moments of the other rows, given those of a `part` of the rows."""
+        rest = self.observations - part.observations
+        mean = (self.observations * self.mean - part.observations * part.mean) / rest
+        apart = mean - part.mean
+        between = rest * part.observations / self.observations * apart.outer(apart)
+        return self._replace(products=self.products - part.products - between, mean=mean, observations=rest)
 
     def first(self, terms: int) -> Self:
+        """The moments of the first so many terms, and of the response."""
         kept = torch.arange(terms + 1)
         kept[-1] = len(self.mean) - 1
         return self._replace(products=self.products[kept][:, kept], mean=self.mean[kept])
@@ -79,19 +95,21 @@ class Moments(NamedTuple):
         lower, slopes = self._solve(variance)
         return slopes, (1 - torch.cholesky_inverse(lower).diagonal() / variance).clamp(min=1e-9)
 
-    def tuned(self, variance: Tensor, group: Tensor, steps: int, doubt: float = 0.0) -> Tensor:
+    def tuned(self, variance: Tensor, group: Tensor, steps: int, prior: float = 0.0) -> Tensor:
         """Rescale the variances of each group of terms together.
 
-        `doubt` counts, in coefficients, for leaving them as they are: a small group says little by itself.
+        `prior` counts, in coefficients, for leaving them as they are: a small group says little by itself.
         """
+        groups = 1 + int(group.max()) if len(group) else 0
+
+        def by_group(values: Tensor) -> Tensor:
+            return values.new_zeros(groups).index_add_(0, group, values) + prior
+
         for _ in range(steps):
             slopes, freedom = self.freedom(variance)
-            found, expected = (
-                each.new_zeros(1 + int(group.max()) if len(group) else 0).index_add_(0, group, each) + doubt
-                for each in (slopes.square() / variance / self.noise(slopes), freedom)
-            )
+            found, expected = by_group(slopes.square() / variance / self.noise(slopes)), by_group(freedom)
             change = (found / expected)[group].clamp(1 / MAX_CHANGE, MAX_CHANGE)
-            variance = (variance * change ** (STRIDE if doubt else 1)).clamp(*VARIANCES)
+            variance = (variance * change ** (OVER_RELAXATION if prior else 1)).clamp(*VARIANCES)
         return variance
 
     def _solve(self, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,6 +120,14 @@ class Moments(NamedTuple):
         return lower, torch.cholesky_solve(self.products[:-1, -1:], lower)[:, 0]
 
 
-def apply(terms: Tensor, coef: Tensor) -> Tensor:
-    """The float64 predictions `(..., n)` of coefficients `(..., 1 + D)`."""
-    return (coef[..., 1:].to(terms.dtype) @ terms.T).double() + coef[..., :1]
+def leave_one_out(kernel: Tensor, z: Tensor, noise: Tensor, penalties: Tensor) -> Tensor:
+    """The leave-one-out residuals `(penalties, ..., n)` of kernel ridge fits to centred responses `(..., n)`.
+
+    A row's `noise` is its variance, one over its weight. One eigendecomposition serves every penalty.
+    """
+    root = noise.sqrt()
+    values, vectors = torch.linalg.eigh(kernel / root.outer(root))
+    inverse = 1 / (values.clamp(min=0) + penalties[:, None])
+    projected = (z / root) @ vectors
+    dual = (projected[..., None, :] * inverse) @ vectors.T
+    return (root * dual / (inverse @ vectors.square().T)).movedim(-2, 0)

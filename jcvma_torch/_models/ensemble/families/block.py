@@ -1,0 +1,161 @@
+"""Kernel ridge fits to a block of learned features on its one scale: linear, Gaussian and exponential.
+
+Each kernel's penalty is the best by leave-one-out on some of the rows. The folds share that one number.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...features.kernels import SOFTENING, jittered_factor, nystrom, squared_distances
+from ..member import Fitted, Member
+from ..ridge import Moments, factor, leave_one_out, linear
+from ..rows import Rows, in_chunks
+from ..sample import Sample, Split
+from ..transform import Transform
+
+# Each kernel's length. Two rows of a block lie about 1.4 apart, and on text and image embeddings the loss
+# was flat for lengths from 1 to 2.
+LENGTHS = {"linear": 1.0, "Gaussian": 1.4, "exponential": 2.0}
+# From what float32 can resolve to a fit that is nearly constant, in steps too small to matter.
+PENALTIES = (-4, 3, 22)  # powers of ten: the first, the last, and how many
+# The penalty is the ratio of noise to signal, which does not change with the number of rows.
+TUNING_ROWS = 640
+# Up to this many rows, each is a centre. On more, the time would grow as their cube, and these many are.
+EXACT_ROWS, CENTRES = 2_500, 1_024
+
+
+class BlockMember(Member):
+    """For each of several kernels, a weighted sum of that kernel at the same centres."""
+
+    kernels: tuple[tuple[str, float], ...]  # names and lengths
+    softening: float
+    centres: Tensor  # (m, B): training rows
+    coef: Tensor  # (kernels, 1 + m): an intercept and the dual coefficients
+
+    def forward(self, rows: Rows) -> Tensor:
+        kernels = _kernels(rows.block, self.centres.to(rows.block.dtype), self.kernels, self.softening)
+        return self.transform.back(
+            torch.stack([linear(*each) for each in zip(kernels, self.coef, strict=True)])
+        )
+
+    @property
+    def training_rows(self) -> int:
+        return len(self.centres)
+
+
+class _Tuning(NamedTuple):
+    transform: Transform
+    penalties: list[float]  # for each kernel
+
+
+def block_members(sample: Sample) -> list[Fitted]:
+    transform, penalties = _tuning(sample)
+    z, is_exact = transform(sample.y), len(sample.y) <= EXACT_ROWS
+    centres = sample.rows.block if is_exact else sample.rows.block[:CENTRES]
+    if is_exact:
+        fits = [
+            _fit_exactly(sample, z, *each) for each in zip(_kernels(centres, centres), penalties, strict=True)
+        ]
+    else:
+        fits = [_fit_on_centres(sample, z, *each) for each in zip(LENGTHS.items(), penalties, strict=True)]
+    coefs, held_out = zip(*fits, strict=True)
+    member = BlockMember(
+        family="block",
+        transform=transform,
+        middles=tuple(transform.describe(f"{name} kernel") for name in LENGTHS),
+        kernels=tuple(LENGTHS.items()),
+        softening=SOFTENING,
+        centres=centres,
+        coef=torch.stack(coefs),
+    )
+    return [Fitted(member, transform.back(torch.stack(held_out)))]
+
+
+def best_block_transform(sample: Sample) -> Transform:
+    """The scale of the target on which the Gaussian kernel has the least leave-one-out absolute error."""
+    return _tuning(sample).transform
+
+
+def _kernels(
+    rows: Tensor,
+    centres: Tensor,
+    kernels: tuple[tuple[str, float], ...] = tuple(LENGTHS.items()),
+    softening: float = SOFTENING,
+) -> list[Tensor]:
+    """Each kernel `(n, m)`. All are functions of the distances, which are the costly part."""
+    squares, found = squared_distances(rows, centres, softening), []
+    for name, length in kernels:
+        if name == "linear":
+            sizes = rows.square().sum(1, keepdim=True) + (centres.square().sum(1) + softening)
+            found.append((sizes - squares) / (2 * length**2))
+        elif name == "Gaussian":
+            found.append((squares / (-2 * length**2)).exp_())
+        else:
+            found.append((squares.sqrt() / -length).exp_())
+    return found
+
+
+def _tuning(sample: Sample) -> _Tuning:
+    if "block tuning" not in sample.shared:
+        block, y, weight = (each[:TUNING_ROWS] for each in (sample.rows.block, sample.y, sample.weight))
+        z = torch.stack([transform(y) for transform in sample.transforms])
+        centred, grid = (z - z.mean(1, keepdim=True)).float(), torch.logspace(*PENALTIES, dtype=torch.float32)
+        errors = []  # for each kernel, (penalties, transforms)
+        for kernel in _kernels(block, block):
+            # The constant stands for the intercept.
+            residuals = leave_one_out(kernel + 1, centred, (1 / weight).float(), grid).unbind(1)
+            scales = zip(sample.transforms, z, residuals, strict=True)
+            errors.append(
+                torch.stack([(y - each.back(own - left)).abs() @ weight for each, own, left in scales], 1)
+            )
+        best = int(errors[list(LENGTHS).index("Gaussian")].amin(0).argmin())
+        penalties = [float(grid[each[:, best].argmin()]) for each in errors]
+        sample.shared["block tuning"] = _Tuning(sample.transforms[best], penalties)
+    return sample.shared["block tuning"]
+
+
+def _fit_exactly(sample: Sample, z: Tensor, kernel: Tensor, penalty: float) -> tuple[Tensor, Tensor]:
+    """The coefficients `(1 + n,)` and the held-out predictions, from the kernel of all rows."""
+
+    def fit(split: Split) -> tuple[Tensor, Tensor]:
+        mean = z[split.train] @ split.weight / split.weight.sum()
+        covariance = kernel[split.train[:, None], split.train].add_(1)
+        covariance.diagonal().add_(penalty / split.weight.float())
+        lower = factor(covariance, torch.finfo(kernel.dtype).eps)
+        dual = torch.cholesky_solve((z[split.train, None] - mean).float(), lower)[:, 0].double()
+        coef = z.new_zeros(1 + len(z)).index_copy_(0, 1 + split.train, dual)
+        coef[0] = mean + dual.sum()
+        return coef, linear(kernel[split.test], coef)
+
+    return sample.cross_fit(fit)
+
+
+def _fit_on_centres(
+    sample: Sample, z: Tensor, kernel: tuple[str, float], penalty: float
+) -> tuple[Tensor, Tensor]:
+    """The same from Nyström's features. A fold's moments are those of all rows, less those that it leaves."""
+    block, centres = sample.rows.block, sample.rows.block[:CENTRES]
+    upper = jittered_factor(_kernels(centres.double(), centres.double(), (kernel,))[0]).float()
+
+    def at_centres(rows: Tensor) -> Tensor:
+        return _kernels(block[rows], centres, (kernel,))[0]
+
+    def moments(rows: Tensor, weight: Tensor) -> Moments:
+        return Moments.of(lambda some: nystrom(at_centres(some), upper), rows, z[rows], weight)
+
+    whole = moments(torch.arange(len(z)), sample.weight)
+
+    def fit(split: Split) -> tuple[Tensor, Tensor]:
+        if split.number == 0:
+            own = whole
+        elif sample.distinct.folds.train is None:
+            own = whole.without(moments(split.test, sample.weight[split.test]))
+        else:
+            own = moments(split.train, split.weight)
+        coef = own.coef(z.new_full((len(centres),), 1 / penalty))
+        coef[1:] = torch.linalg.solve_triangular(upper.double(), coef[1:, None], upper=True)[:, 0]
+        return coef, in_chunks(lambda rows: linear(at_centres(rows), coef), split.test)
+
+    return sample.cross_fit(fit)

@@ -1,0 +1,251 @@
+"""Ridge fits of the additive terms together with a Matérn kernel, which lets columns interact.
+
+The smooth kernel sees the columns. The rough one also sees the additive fit's own prediction, and takes
+that fit's robust row weights, so the two err differently and average well.
+
+The folds reuse the hyperparameters (scales and variances) that were learned on all rows. They are few and
+held near their start, and docs/ensemble.md gives the measurement of what that costs in honesty.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad
+
+from ...features.kernels import SOFTENING, centres_factor, matern, nystrom
+from ..member import Fitted, LinearMember
+from ..ridge import OVER_RELAXATION, Moments, factor, linear
+from ..rows import Rows, in_chunks
+from ..sample import Sample, Split
+from ..transform import Transform
+from . import kernel_scales
+from .additive import Additive, additive_fits, best_additive_transform, robust_weight
+from .kernel_scales import Hyperparameters, Observations
+
+# Up to this many rows, each is a centre. On more, the time would grow as their cube, and these many are.
+EXACT_ROWS, CENTRES = 4_000, 1_024
+# A noisy table needs only these many, which shows in their having this many times its degrees of freedom.
+FEW_CENTRES, SPARE = 256, 5
+# The scales are learned from at most this many rows, among which each step looks for neighbours.
+LEARNING_ROWS = 20_000
+# The scales start at this power of the columns' relevance, since a column with little effect of its own may
+# still interact. Together they have length 1, beside which the additive prediction's scale is the second.
+RELEVANCE_POWER, PREDICTION_SCALE = 0.5, 0.3
+# The kernel and the terms each start with half of the signal, whose ratio to the noise is at most this.
+LARGEST_SIGNAL = 1e4
+# Random probes that estimate the kernel's degrees of freedom (Hutchinson, 1989), and the prior, in degrees
+# of freedom, that holds back its variance's last steps.
+PROBES, VARIANCE_PRIOR = 16, 0.3
+# A term is left out if the additive fit expects it to explain less than this share of the noise.
+NEGLIGIBLE = 3e-3
+# A kernel is made this many entries at a time, which stay in the cache through its elementwise steps.
+CACHED_ENTRIES = 2**17
+
+
+class KernelMember(LinearMember):
+    """The linear terms, and a weighted sum of kernels, one at each centre."""
+
+    rough: bool
+    softening: float
+    scale: Tensor  # (Z,): how much each input counts in a distance
+    prediction_coef: Tensor  # (1 + D,): of one more input, the additive fit's scaled prediction
+    centres: Tensor  # (m, Z + 1): training rows, as `kernel_points` gives them
+    dual_coef: Tensor  # (m,)
+
+    def forward(self, rows: Rows) -> Tensor:
+        points = kernel_points(rows, self.scale, self.prediction_coef)
+        centres, dual_coef = self.centres.to(points.dtype), self.dual_coef.to(points.dtype)
+        interactions = in_chunks(
+            lambda some: matern(some, centres, self.rough, self.softening) @ dual_coef,
+            points,
+            max(1, 2 * CACHED_ENTRIES // len(centres)),
+        )
+        return self.transform.back(linear(rows.terms, self.coef) + interactions)
+
+    @property
+    def training_rows(self) -> int:
+        return len(self.centres)
+
+
+def kernel_points(rows: Rows, scale: Tensor, prediction_coef: Tensor) -> Tensor:
+    """`(n, Z + 1)`: the coordinates in which distances are measured."""
+    prediction = linear(rows.terms, prediction_coef)[:, None].to(rows.inputs.dtype)
+    return torch.cat([rows.inputs * scale.to(rows.inputs.dtype), prediction], 1)
+
+
+def kernel_members(sample: Sample, rough: bool) -> list[Fitted]:
+    if not len(sample.layout.kind):
+        return []
+    transform = best_additive_transform(sample)
+    starts, learned = additive_fits(sample, transform).by_split, None
+
+    def fit(split: Split) -> tuple[KernelMember, Tensor]:
+        nonlocal learned
+        problem = _Problem(sample, transform, split, starts[split.number], rough)
+        member, learned = problem.solve(learned)
+        return member, member(sample.rows.at(split.test))
+
+    return [Fitted(*sample.cross_fit(fit))]
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """One split's fit, which starts from its additive fit."""
+
+    sample: Sample
+    transform: Transform
+    split: Split
+    start: Additive
+    rough: bool
+
+    def solve(self, given: Hyperparameters | None) -> tuple[KernelMember, Hyperparameters]:
+        """The member and its hyperparameters, which are learned unless they are given."""
+        train, settings = self.split.train, given or self._learn_scales()
+        scale, prediction_coef = settings.scale[self._column[:-1]], self._prediction_coef * settings.scale[-1]
+        points = kernel_points(self.sample.rows, scale, prediction_coef).float()
+        spread = self._prior_spread * settings.terms_variance**0.5
+        if given is None:
+            settings = settings._replace(
+                centres=self._count_centres(points, spread, settings.signal_variance)
+            )
+
+        if settings.centres:
+            moments, variance, upper = self._on_centres(
+                points, spread, settings.centres, settings.signal_variance
+            )
+            found, whitened = moments.coef(variance).split([1 + len(self._used), len(upper)])
+            dual_coef = torch.linalg.solve_triangular(upper.double(), whitened[:, None], upper=True)[:, 0]
+        else:
+            terms = pad(self._scaled_terms(train, spread), (1, 0), value=1.0)
+            tune = given is None and len(train) > kernel_scales.STEP_ROWS
+            dual, signal_variance = self._exact(points[train], terms, settings.signal_variance, tune)
+            found, dual_coef = dual @ terms.double(), signal_variance * dual
+            settings = settings._replace(signal_variance=signal_variance)
+
+        coef = torch.zeros_like(self.start.coef)
+        coef[0], coef[1 + self._used] = self._mean + found[0], found[1:] * spread
+        family = "rough" if self.rough else "kernel"
+        member = KernelMember(
+            family=family,
+            transform=self.transform,
+            middles=(self.transform.describe(family),),
+            coef=coef[None],
+            rough=self.rough,
+            softening=SOFTENING,
+            scale=scale,
+            prediction_coef=prediction_coef,
+            centres=points[train[: len(dual_coef)]],
+            dual_coef=dual_coef,
+        )
+        return member, settings
+
+    @cached_property
+    def _z(self) -> Tensor:
+        return self.transform(self.sample.y)
+
+    @cached_property
+    def _weight(self) -> Tensor:
+        if self.rough:
+            return robust_weight(self.sample.rows.terms, self._z, self.start.coef, self.split)
+        return self.split.weight
+
+    @cached_property
+    def _mean(self) -> Tensor:
+        return self._z[self.split.train] @ self._weight / self._weight.sum()
+
+    @cached_property
+    def _centred(self) -> Tensor:
+        return (self._z[self.split.train] - self._mean).float()
+
+    @cached_property
+    def _used(self) -> Tensor:
+        return (self.start.variance * self._weight.sum() > NEGLIGIBLE).nonzero()[:, 0]
+
+    @property
+    def _prior_spread(self) -> Tensor:
+        return self.start.variance[self._used].sqrt()
+
+    @cached_property
+    def _prediction_coef(self) -> Tensor:
+        """Of the additive fit's standardised prediction, which the smooth kernel does not see."""
+        if not self.rough:
+            return torch.zeros_like(self.start.coef)
+        fitted = linear(self.sample.rows.terms, self.start.coef)[self.split.train]
+        return self.start.coef / fitted.std(correction=0).clamp(min=1e-6)
+
+    @property
+    def _column(self) -> Tensor:
+        """Which of the scales each input takes, and last the additive prediction."""
+        return pad(self.sample.layout.input_column, (0, 1), value=len(self.start.relevance))
+
+    def _scaled_terms(self, rows: Tensor, spread: Tensor) -> Tensor:
+        """The used terms, scaled so that each coefficient has a prior variance of 1."""
+        terms = self.sample.rows.terms
+        return (terms[rows][:, self._used] * spread.to(terms.dtype)).float()
+
+    def _learn_scales(self) -> Hyperparameters:
+        some, rows = slice(LEARNING_ROWS), self.split.train[:LEARNING_ROWS]
+        scale = pad(normalize(self.start.relevance**RELEVANCE_POWER, dim=0), (0, 1), value=PREDICTION_SCALE)
+        signal = min(max(float(self._centred.square().mean()) / self.start.noise, 1), LARGEST_SIGNAL)
+        given = Observations(
+            kernel_points(self.sample.rows.at(rows), scale.new_ones(()), self._prediction_coef).float(),
+            self._scaled_terms(rows, self._prior_spread),
+            self._centred[some],
+            (1 / self._weight[some]).float(),
+        )
+        return kernel_scales.learn(Hyperparameters(scale, signal / 2, 1 / 2), given, self._column, self.rough)
+
+    def _count_centres(self, points: Tensor, spread: Tensor, signal_variance: float) -> int:
+        if len(points) > EXACT_ROWS:
+            return CENTRES
+        if len(points) <= SPARE * FEW_CENTRES:
+            return 0
+        moments, variance, _ = self._on_centres(points, spread, FEW_CENTRES, signal_variance)
+        freedom = moments.freedom(variance)[1][len(self._used) :].sum()
+        return FEW_CENTRES if SPARE * freedom < FEW_CENTRES else 0
+
+    def _on_centres(
+        self, points: Tensor, spread: Tensor, count: int, signal_variance: float
+    ) -> tuple[Moments, Tensor, Tensor]:
+        """Nyström's features after the terms: their moments and prior variances, and the centres' factor."""
+        centres = points[self.split.train[:count]]
+        upper = centres_factor(centres, self.rough)
+
+        def features(rows: Tensor) -> Tensor:
+            kernel_features = nystrom(matern(points[rows], centres, self.rough), upper)
+            return torch.cat([self._scaled_terms(rows, spread), kernel_features], 1)
+
+        moments = Moments.of(features, self.split.train, self._centred.double(), self._weight)
+        is_kernel = torch.arange(len(self._used) + len(centres)) >= len(self._used)
+        variance = torch.ones_like(is_kernel, dtype=torch.float64).masked_fill(is_kernel, signal_variance)
+        return moments, moments.tuned(variance, is_kernel.long(), 2, VARIANCE_PRIOR), upper
+
+    def _exact(
+        self, points: Tensor, terms: Tensor, signal_variance: float, tune: bool
+    ) -> tuple[Tensor, float]:
+        """The dual solution with every row as a centre, and the signal variance, after one step if `tune`."""
+        z, chunk_rows = self._centred, max(1, CACHED_ENTRIES // len(points))
+        kernel = points.new_empty(len(z), len(z))
+        for some, chunk in zip(points.split(chunk_rows), kernel.split(chunk_rows), strict=True):
+            chunk.copy_(matern(some, points, self.rough))
+
+        def factored(covariance: Tensor) -> Tensor:
+            covariance.diagonal().add_((1 / self._weight).float())
+            return factor(covariance, torch.finfo(z.dtype).eps)
+
+        if tune:  # one of MacKay's steps, since the scales were learned on fewer rows at a time
+            generator = torch.Generator().manual_seed(0)
+            probes = (
+                torch.randn(len(z), PROBES, generator=generator, dtype=z.dtype, device="cpu").sign().to(z)
+            )
+            lower = factored(kernel.addmm(terms, terms.T, beta=signal_variance))
+            solved = torch.cholesky_solve(torch.cat([z[:, None], probes], 1), lower)
+            fitted = signal_variance * (kernel @ solved)
+            found = solved[:, 0] @ fitted[:, 0] * len(z) / (solved[:, 0] @ z).clamp(min=1e-20)
+            expected = (probes * fitted[:, 1:]).sum().clamp(min=0) / PROBES
+            change = ((found + VARIANCE_PRIOR) / (expected + VARIANCE_PRIOR)).clamp(0.1, 10)
+            signal_variance *= float(change) ** OVER_RELAXATION
+        lower = factored(kernel.addmm_(terms, terms.T, beta=signal_variance))
+        return torch.cholesky_solve(z[:, None], lower)[:, 0].double(), signal_variance

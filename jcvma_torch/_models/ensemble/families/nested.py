@@ -1,0 +1,93 @@
+"""The paper's nested linear models, thinned to a few sizes.
+
+A table's columns enter in the order of their correlation with the target, found inside each fold. A block's
+principal components enter widest first.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...._averaging.pipeline import fit_candidates
+from ...._core.candidates import Groups, candidate_mask
+from ...._core.errors import RankWarning, silenced
+from ...._core.inputs import check_data
+from ...._core.names import count
+from ..basis import Kind
+from ..member import Fitted, LinearMember
+from ..ridge import linear
+from ..rows import Rows
+from ..sample import Sample, Split
+from ..transform import Transform
+
+# Sizes in geometric steps, since neighbouring sizes forecast nearly alike.
+SIZES = 7
+# The largest model has about this many terms at most, and at least this many rows for each. Larger ones are
+# left to the families that shrink.
+MAX_TERMS, ROWS_FOR_A_TERM = 40, 4
+# So is a column with more categories than this.
+MAX_CATEGORIES = 12
+
+
+class ComponentsMember(LinearMember):
+    def forward(self, rows: Rows) -> Tensor:
+        return self.transform.back(linear(rows.components[:, : self.coef.shape[1] - 1], self.coef))
+
+
+def nested_members(sample: Sample) -> list[Fitted]:
+    kind, column = sample.layout.kind, sample.layout.column
+    has_few_categories = (kind == Kind.CATEGORY) & (column.bincount()[column] <= MAX_CATEGORIES)
+    terms = ((kind == Kind.LINEAR) | has_few_categories).nonzero()[:, 0]
+    groups, transform = Groups.of(column[terms].tolist()), sample.transforms[0].replace(mean=0.0, unit=1.0)
+    sizes = _sizes(len(sample.y), len(terms), groups.total)
+    found, held_out, converged = _fit(
+        sample, transform, sample.rows.terms[:, terms], sizes, "correlation", groups
+    )
+    coef = found.new_zeros(len(found), 1 + len(kind))
+    coef[:, 0], coef[:, 1 + terms] = found[:, 0], found[:, 1:]
+    labels = tuple(f"nested, {count(size, 'column') if size else 'a constant'}" for size in sizes)
+    member = LinearMember(family="nested", transform=transform, levelled=labels, coef=coef)
+    return [Fitted(member, held_out, converged)]
+
+
+def component_members(sample: Sample) -> list[Fitted]:
+    components, transform = sample.rows.components, sample.transforms[0].replace(mean=0.0, unit=1.0)
+    sizes = _sizes(len(sample.y), components.shape[1], components.shape[1])
+    coef, held_out, converged = _fit(sample, transform, components[:, : sizes[-1]], sizes, None, None)
+    labels = tuple(f"components, {f'the first {size}' if size else 'a constant'}" for size in sizes)
+    member = ComponentsMember(family="components", transform=transform, levelled=labels, coef=coef)
+    return [Fitted(member, held_out, converged)]
+
+
+def _sizes(rows: int, terms: int, columns: int) -> list[int]:
+    """The models' numbers of columns, from 0 up, if all columns together have so many terms."""
+    room = min(MAX_TERMS, rows // ROWS_FOR_A_TERM) * columns // max(terms, 1)
+    most = min(columns, max(room, 1))
+    return sorted({0, *(round(most ** (step / (SIZES - 1))) for step in range(SIZES))}) if most else [0]
+
+
+def _fit(
+    sample: Sample,
+    transform: Transform,
+    X: Tensor,
+    sizes: list[int],
+    order: str | None,
+    groups: Groups | None,
+) -> tuple[Tensor, Tensor, bool]:
+    """Coefficients `(T * sizes, 1 + columns)`, their held-out predictions, and whether all fits converged."""
+    converged = []
+
+    def fit(split: Split) -> tuple[Tensor, Tensor]:
+        data = check_data(X[split.train], sample.y[split.train], split.weight, "auto")
+        mask = candidate_mask("nested", order, True, data, groups)[sizes]
+        fields = fit_candidates(replace(data, weighted=False), sample.options, mask, None, averaged=False)
+        converged.append(bool(fields["converged"].all()))
+        coef = torch.cat([fields["candidate_intercept"][..., None], fields["candidate_coef"]], -1).flatten(
+            0, 1
+        )
+        return coef, transform.back(linear(X[split.test], coef))
+
+    with silenced(RankWarning):  # every category has a term, so one is always spare
+        coef, held_out = sample.cross_fit(fit)
+    return coef, held_out, all(converged)
