@@ -4,6 +4,7 @@ import copy
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.gaussian_process.kernels import Matern
@@ -81,3 +82,33 @@ def test_misuse_is_named(kind):
         kind().fit(X / 0)
     with pytest.raises(ValueError, match="at least 1"):
         kind(0)
+
+
+@pytest.mark.parametrize("kind", [jt.SplineFeatures, jt.KernelFeatures])
+def test_columns_are_matched_by_label_also_after_loading(kind):
+    table = pd.DataFrame(torch.randn(40, 2).numpy() * [1, 9], columns=["a", "b"])
+    fitted, loaded = kind().fit(table), kind()
+    loaded.load_state_dict(fitted.state_dict())
+    for module in (fitted, loaded):
+        assert torch.equal(module(table[["b", "a"]]), fitted(torch.tensor(table.to_numpy())))
+        with pytest.raises(ValueError, match="'b'"):
+            module(table.rename(columns={"b": "c"}))
+
+
+def test_a_state_of_the_other_kernel_is_refused():
+    state = jt.KernelFeatures(rough=True).fit(torch.randn(9, 2)).state_dict()
+    with pytest.raises(RuntimeError, match="fitted with rough=True"):
+        jt.KernelFeatures().load_state_dict(state)
+    del state["record"]  # as in a state of version 1
+    assert jt.KernelFeatures(rough=True).load_state_dict(state) == ([], [])
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("make", [jt.SplineFeatures, lambda: jt.KernelFeatures(16)])
+def test_half_precision(make, dtype):
+    rows = torch.randn(200, 3, generator=torch.Generator().manual_seed(0)).to(dtype)
+    module = make().fit(rows)
+    expected, found = module(rows.float()), module.to(dtype)(rows.requires_grad_())
+    found.sum().backward()
+    assert found.dtype == dtype and rows.grad.isfinite().all()
+    assert (found - expected).norm() < 0.03 * expected.norm()
