@@ -6,22 +6,10 @@ from torch import nn
 
 from .._core.candidates import Candidates, check_candidates
 from .._core.folds import FoldSpec, check_folds
-from .._core.inputs import (
-    ArrayLike,
-    Levels,
-    as_tensor,
-    check_flag,
-    check_levels,
-    check_power,
-)
+from .._core.inputs import ArrayLike, Levels, as_tensor, check_flag, check_levels, check_power
 from .._core.options import NAMES, Constraints, Options
 from .functions import cross_validate, outside_graphs
-from .rows import (
-    BATCH_FIRST,
-    flatten_rows,
-    suits_batch_first,
-    with_row_folds,
-)
+from .rows import BATCH_FIRST, flatten_rows, suits_batch_first, with_row_folds
 
 
 class _WithLoss(nn.Module):

@@ -117,6 +117,11 @@ def jcvma(
 ) -> JCVMAResult:
     """Average candidate regressions with the simplex weights that minimise the cross-validation loss.
 
+    >>> X = torch.randn(100, 3)
+    >>> fit = jt.jcvma(X, X[:, 0] + torch.randn(100), tau=[0.1, 0.9])
+    >>> fit.weights.shape, fit.predict(X[:5]).shape  # (T, M) and (T, n_new)
+    (torch.Size([2, 4]), torch.Size([2, 5]))
+
     Args:
         X: `(..., n, K)`, without a column for the intercept.
         y: `(..., n)`.
@@ -158,7 +163,10 @@ def regress(
 ) -> RegressionResult:
     """One quantile or expectile regression on all columns, for each batch item.
 
-    Options as in `jcvma`, but a `penalty` broadcasts to `(..., K)`.
+    `X` is `(..., n, K)` and `y` is `(..., n)`. Options as in `jcvma`, but `penalty` broadcasts to `(..., K)`.
+
+    >>> jt.regress([[0.0], [1.0], [2.0], [3.0]], [1.0, 3.0, 5.0, 7.0], tau=0.9).coef.tolist()
+    [2.0]
     """
     options = Options.among(locals())
     if isinstance(options.penalty, Tensor) and options.penalty.ndim > 1:
@@ -207,5 +215,8 @@ def simplex_weights(
     Options as in `jcvma`. `engine="diffcp"` uses the stock back end of cvxpylayers, for cross-checks.
     With `per_level`, each of the `T` levels in `tau` has predictions of its own, `(..., T, n, M)`. In rows
     whose `sample_weight` is 0, the predictions and `y` may be NaN.
+
+    >>> jt.simplex_weights([[0.0, 4.0], [1.0, 5.0]], [1.0, 2.0]).tolist()  # one model is 1 low, one 3 high
+    [0.75, 0.25]
     """
     return weigh(predictions, y, sample_weight, WeightsOptions.among(locals()))

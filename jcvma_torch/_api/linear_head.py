@@ -7,14 +7,7 @@ from torch import Tensor
 
 from .._core.candidates import Candidates, candidate_count
 from .._core.folds import FoldSpec
-from .._core.inputs import (
-    ArrayLike,
-    Levels,
-    as_tensor,
-    check_count,
-    floating_dtype,
-    is_traced,
-)
+from .._core.inputs import ArrayLike, Levels, as_tensor, check_count, floating_dtype, is_traced
 from .._core.labels import column_labels, in_fitted_order
 from .._core.options import NAMES, Constraints
 from .bases import WithCandidates
@@ -22,11 +15,7 @@ from .fit_from import FitFrom, Rows
 from .functions import outside_graphs
 from .held_out import fit_with_held_out
 from .results import JCVMAResult, linear_map
-from .rows import (
-    BATCH_FIRST,
-    flatten_rows,
-    without_crossing,
-)
+from .rows import BATCH_FIRST, flatten_rows, without_crossing
 from .state import HALF_ROUNDING, Unfitted, loss_record, other_loss
 
 
@@ -35,9 +24,10 @@ class JCVMA(FitFrom, WithCandidates):
 
     Only a fit changes the buffers `coef`, `intercept` and `weights`, in training and evaluation mode alike.
 
-        head = JCVMA([0.1, 0.9], batch_first=True)
-        head.fit(torch.randn(20, 12, 4), torch.randn(20, 12))
-        head(torch.randn(5, 12, 4))  # (5, 12, 2)
+    >>> head = jt.JCVMA([0.1, 0.9], batch_first=True)
+    >>> fit = head.fit(torch.randn(20, 12, 4), torch.randn(20, 12))
+    >>> head(torch.randn(5, 12, 4)).shape
+    torch.Size([5, 12, 2])
 
     Args:
         in_features: The number of features `K`. The buffers then have their shapes, for one target, before

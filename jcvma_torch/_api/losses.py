@@ -26,8 +26,8 @@ class FlexibleLoss(nn.Module):
     With `T` levels the prediction is `(..., T, n)` and the target `(..., n)`; with `batch_first` they are
     `(..., T)` and `(...)`. A `tau` that is an `nn.Parameter` gets its gradient.
 
-        loss = FlexibleLoss([0.1, 0.9], batch_first=True)
-        loss(torch.zeros(8, 2), torch.randn(8), sample_weight=torch.rand(8))
+    >>> jt.FlexibleLoss([0.1, 0.9], batch_first=True)(torch.zeros(8, 2), torch.ones(8))
+    tensor(0.5000)
     """
 
     batch_first = False  # for pickles from before this option

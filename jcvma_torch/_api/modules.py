@@ -21,14 +21,15 @@ from .functions import outside_graphs, weigh
 from .linear_head import JCVMA
 from .losses import FlexibleLoss
 from .results import CandidatesResult, JCVMAResult
-from .rows import (
-    flatten_rows,
-    labels_of_present_rows,
-)
+from .rows import flatten_rows, labels_of_present_rows
 
 
 class SimplexWeights(WithOptions):
-    """`layer(predictions, y)`: the differentiable weights of `simplex_weights`."""
+    """The differentiable weights `(..., M)` of `simplex_weights`, for predictions `(..., n, M)`.
+
+    >>> jt.SimplexWeights(tau=0.9)(torch.randn(50, 3), torch.randn(50)).shape
+    torch.Size([3])
+    """
 
     _KIND = WeightsOptions
 
@@ -50,7 +51,11 @@ class SimplexWeights(WithOptions):
 
 
 class CandidateFits(WithCandidates):
-    """`fits(X, y)`: every candidate's coefficients and out-of-fold predictions. Options as in `jcvma`."""
+    """Fits every candidate to `X` `(..., n, K)` and `y` `(..., n)`, without weights. Options as in `jcvma`.
+
+    >>> jt.CandidateFits(tau=0.9)(torch.randn(50, 3), torch.randn(50)).oof.shape  # (n, M)
+    torch.Size([50, 4])
+    """
 
     _WEIGHS = False
 
@@ -64,7 +69,8 @@ class JCVCriterion(WithCandidates):
     With `batch_first`, features are `(..., K)` and `y` is `(...)` or `(..., D)`, and the loss `([D][, T])`.
     A batch with fewer rows than folds is cross-validated by leave-one-out, and a single row costs 0.
 
-        JCVCriterion(tau=0.9)(backbone(inputs), y).backward()
+    >>> backbone = nn.Linear(10, 3)
+    >>> jt.JCVCriterion(tau=0.9)(backbone(torch.randn(50, 10)), torch.randn(50)).backward()
     """
 
     @outside_graphs

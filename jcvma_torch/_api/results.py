@@ -32,7 +32,11 @@ class _Result:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RegressionResult(_Result):
-    """A linear model, in the units of the data."""
+    """A linear model, in the units of the data. `regress` returns one.
+
+    >>> jt.regress(torch.randn(50, 3), torch.randn(50), tau=[0.1, 0.9]).coef.shape  # (T, K)
+    torch.Size([2, 3])
+    """
 
     coef: Tensor
     """`(..., K)`"""
@@ -56,7 +60,11 @@ class RegressionResult(_Result):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CandidatesResult(_Result):
-    """Every candidate's fit on all rows, and its out-of-fold predictions."""
+    """Every candidate's fit on all rows, and its out-of-fold predictions.
+
+    >>> jt.CandidateFits()(torch.randn(50, 3), torch.randn(50)).candidate_coef.shape  # (M, K)
+    torch.Size([4, 3])
+    """
 
     candidates: Tensor
     """Bool `(..., M, K)`: the columns of each candidate."""
@@ -75,7 +83,11 @@ class CandidatesResult(_Result):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class JCVMAResult(RegressionResult, CandidatesResult):
-    """The averaged model, its weights, and the candidates behind it."""
+    """The averaged model, its weights, and the candidates behind it. `jcvma` returns one.
+
+    >>> jt.jcvma(torch.randn(7, 50, 3), torch.randn(7, 50)).weights.shape  # (..., M)
+    torch.Size([7, 4])
+    """
 
     weights: Tensor
     """`(..., M)`: non-negative, with sum 1 and exact zeros off the support."""

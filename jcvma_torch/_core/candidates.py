@@ -50,14 +50,22 @@ def _with_fixed_columns(choices: Tensor, K: int, optional: list[int]) -> Tensor:
 
 
 def nested(K: int, always: Iterable[int] = ()) -> Tensor:
-    """The mask `(M, K)` that starts from the `always` columns and adds the others one at a time."""
+    """The mask `(M, K)` that starts from the `always` columns and adds the others one at a time.
+
+    >>> jt.nested(3, always=[1]).int().tolist()
+    [[0, 1, 0], [1, 1, 0], [1, 1, 1]]
+    """
     optional = _optional_columns(K, always)
     choices = torch.ones(len(optional) + 1, len(optional), dtype=torch.bool, device="cpu").tril(-1)
     return _with_fixed_columns(choices, K, optional)
 
 
 def all_subsets(K: int, always: Iterable[int] = ()) -> Tensor:
-    """The mask `(M, K)` of the `always` columns with each subset of the others, in binary order."""
+    """The mask `(M, K)` of the `always` columns with each subset of the others, in binary order.
+
+    >>> jt.all_subsets(2).int().tolist()
+    [[0, 0], [1, 0], [0, 1], [1, 1]]
+    """
     optional = _optional_columns(K, always)
     count = len(optional)
     if count > MAX_SUBSET_COLUMNS:

@@ -15,15 +15,24 @@ _SILENCED: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", defaul
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver stopped before it could prove its answer optimal; `converged` marks the items."""
+    """A solver stopped before it could prove its answer optimal; `converged` marks the items.
+
+    >>> warnings.simplefilter("error", jt.ConvergenceWarning)  # make it an exception
+    """
 
 
 class RankWarning(UserWarning):
-    """A column adds nothing to the columns before it, and got coefficient 0."""
+    """A column adds nothing to the columns before it, and got coefficient 0.
+
+    >>> warnings.simplefilter("ignore", jt.RankWarning)  # as for a network's redundant features
+    """
 
 
 class TableWarning(UserWarning):
-    """A stated rule was applied to a table: a gap was filled, or a row or a column was left out."""
+    """A stated rule was applied to a table: a gap was filled, or a row or a column was left out.
+
+    >>> warnings.simplefilter("error", jt.TableWarning)  # refuse a table that needs any such rule
+    """
 
 
 class NoPredictorWarning(TableWarning):

@@ -14,6 +14,9 @@ def flexible_loss(residual: ArrayLike, tau: Levels = 0.5, p: int = 1) -> Tensor:
 
     A sequence of `T` levels runs along the axis before the last, as in predictions of shape `(..., T, n)`.
     A tensor of levels with two or more axes broadcasts in the usual way. A tensor gets its gradient.
+
+    >>> jt.flexible_loss(torch.tensor([-1.0, 2.0]), tau=0.9)
+    tensor([0.1000, 1.8000])
     """
     p = check_power(p)
     residual = as_tensor(residual, "residual")
