@@ -1,6 +1,7 @@
 """`jcvma train`: cross-fit a small network on a table, as a config file describes."""
 
 import argparse
+import dataclasses
 import json
 import os
 import shlex
@@ -10,6 +11,7 @@ from . import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG.yaml", help="the data, the network and how to train it")
+    parser.add_argument("--head", choices=["linear", "ensemble"], help="the head, in place of the config's")
     parser.add_argument("--logdir", metavar="DIR", help="the run's folder, in place of the config's")
     parser.add_argument(
         "--predict", metavar="FILE", help="a table to predict; a finished run is not trained again"
@@ -30,6 +32,7 @@ def run(args: argparse.Namespace) -> None:
     from .train_config import TrainConfig
 
     config = load_config(args.config, TrainConfig)
+    config = dataclasses.replace(config, head=args.head or config.head)
     options.check_outputs([args.out], filter(None, [args.config, args.predict, config.data.file]))
     logdir = args.logdir or config.logdir
     X, encoding, y, written = config.data.load(config.seed)

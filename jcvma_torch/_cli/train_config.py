@@ -125,6 +125,7 @@ class TrainConfig:
     data: DataConfig
     tau: tuple[float, ...] = (0.5,)
     p: Literal[1, 2] = 1
+    head: Literal["linear", "ensemble"] = "linear"
     candidates: Literal["nested", "subsets"] = "nested"
     folds: int = 5
     smoothing: float | Literal["auto"] = "auto"
@@ -156,6 +157,7 @@ class TrainConfig:
         training = {name: value for name, value in vars(self.training).items() if value is not None}
         if patience := training.pop("patience", None):
             training["callbacks"] = [EarlyStopping("val_loss", patience=patience)]
+        is_linear = self.head == "linear"
         return cross_fit(
             X,
             y,
@@ -163,7 +165,8 @@ class TrainConfig:
             logdir=logdir,
             tau=self.tau if self.tau[1:] else self.tau[0],
             p=self.p,
-            candidates=Groups.of(groups).column_masks(self.candidates),
+            head=self.head,
+            candidates=Groups.of(groups).column_masks(self.candidates) if is_linear else self.candidates,
             folds=self.folds,
             smoothing=self.smoothing,
             seed=self.seed,

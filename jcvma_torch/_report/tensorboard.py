@@ -12,13 +12,16 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams as hparams_summaries
 
+from .._api.rows import spread_over
 from .._averaging.scoring import Scorer, Snapshot
 from .._core.folds import Splits
 from .._core.inputs import as_tensor
+from .._core.loss import row_mean
 
 # TensorBoard draws a chart for each tag and a line for each run; past these it is of no use.
 MAX_CANDIDATES = 64
 MAX_FOLD_RUNS = 20
+MAX_LEVELS = 9
 MAX_NAME_LENGTH = 48
 OVERALL = "overall"
 # TensorBoard sorts its groups of charts by name, and people read the first. It must be no training loss.
@@ -38,6 +41,23 @@ def scalars(scorer: Scorer, snapshot: Snapshot, names: Mapping[int, str], weight
     values |= {f"loss_by_candidate/{name}": losses[..., m] for m, name in names.items()}
     values |= {f"weight/{name}": snapshot.weights[..., m] for m, name in names.items() if weights}
     return by_level(scorer.levels, values)
+
+
+def head_scalars(fit: Any, y: Tensor, weight: Tensor | None, group: str) -> Scalars:
+    """The loss, coverage and family weights in a head's fit, whose last rows have targets `y` `(n[, D])`."""
+    levels = torch.as_tensor(fit.tau, dtype=torch.float64).reshape(-1).tolist()
+    families = getattr(fit, "family_weights", {})  # the linear head has none, and an `oof` for each candidate
+    forecasts = fit.oof if families else (fit.oof @ fit.weights[..., None])[..., 0].movedim(-1, 0)
+    values = {f"{group}/loss": float(fit.cv_loss.mean())}
+    values |= {f"family_weight/{name}": float(share.mean()) for name, share in families.items()}
+    if fit.p == 2:
+        return values
+    below = y.reshape(-1, 1) <= forecasts[-len(y) :].reshape(-1, len(levels))
+    weight = None if weight is None else spread_over(weight, y.shape, "sample_weight").flatten()
+    shares = row_mean(below.float(), weight)
+    # A grid of levels is charted by its ends and its middle.
+    shown = range(len(levels)) if len(levels) <= MAX_LEVELS else [0, len(levels) // 2, -1]
+    return values | by_level([levels[at] for at in shown], {f"{group}/coverage": shares[list(shown)]})
 
 
 def by_level(levels: list[float], values: Mapping[str, Tensor]) -> Scalars:

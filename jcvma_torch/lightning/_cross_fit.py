@@ -13,27 +13,28 @@ from torch import Tensor, nn
 from .._autograd.constraints import polytope_of
 from .._averaging.pipeline import fit_weights
 from .._averaging.scoring import Scorer, Snapshot
-from .._core.candidates import Candidates, average
+from .._core.candidates import Candidates
 from .._core.files import local_folder
 from .._core.folds import FoldSpec, Splits, by_row
 from .._core.inputs import Levels, check_choice, check_count, check_data, floating_dtype
 from .._core.labels import column_labels, column_names, single_precision, warn_of_shuffled_rows
+from .._core.noise import dead_columns
 from .._core.options import Constraints, Options
 from .._report.tensorboard import write_report
 from . import _store
 from ._backbone import Factory, build, extract, seeded, trainable
 from ._data import FoldDataModule
+from ._ensembles import AnyHeads, EnsembleHeads
 from ._fold import Recipe, run_fold, trainer_options
-from ._heads import Heads
+from ._heads import Heads, Record
 from ._result import CrossFit, restore
 from ._rows import Collate, Rows, as_numbers
 from ._training import check_optimizer
 
-Record = dict[str, Any]  # what a finished fold leaves behind
-
 # These many rows are enough to learn a backbone's width, and to recognise it again.
 PROBE_ROWS = 8
 HASHED_BATCH = 64
+TRAINABLE = "the number of trainable parameters"
 
 
 def cross_fit(
@@ -57,6 +58,7 @@ def cross_fit(
     penalty: Any = None,
     bagging: int = 0,
     constraints: Constraints | None = None,
+    head: Literal["linear", "ensemble"] = "linear",
     objective: Literal["head", "jcv"] = "head",
     standardize: bool = False,
     lr: float = 1e-2,
@@ -71,6 +73,11 @@ def cross_fit(
 ) -> CrossFit:
     """JCVMA over raw columns and learned features, with a fresh backbone trained inside each fold.
 
+    >>> X = torch.randn(60, 3)
+    >>> fit = cross_fit(X, X[:, 0].abs(), backbone=lambda: nn.Linear(3, 2), tau=[0.1, 0.9], max_epochs=1)
+    >>> fit.weights.shape, fit.predict(X[:5]).shape  # (T, M) and (T, n_new)
+    (torch.Size([2, 6]), torch.Size([2, 5]))
+
     Args:
         X: A table, a tensor `(n, ...)`, or a `Dataset` of inputs or of `(input, response)` tuples.
         y: `(n,)`; by default the Dataset's responses.
@@ -80,6 +87,8 @@ def cross_fit(
         candidates: As in `jcvma`, over the `K` raw columns followed by the `D` features. If none uses a
             feature, two are added: the features alone, and the features with all raw columns.
         penalty: As in `jcvma`, for candidates and columns `(M, K + D)`.
+        head: With `"ensemble"` the candidates are the network's own output, an `EnsembleHead` on its features
+            and one on the raw columns. The options of linear candidates then do not apply.
         objective: Train the backbone through a linear `"head"`, or on the `"jcv"` criterion of each batch.
         standardize: Centre and scale the table that the backbone sees, by each fold's training rows.
         validation_fraction: The share of each fold's training rows that gives `val_loss`.
@@ -90,6 +99,7 @@ def cross_fit(
     The other options are those of `jcvma`, `FoldDataModule` and `torch.optim.AdamW`.
     """
     options = Options.among(locals())
+    check_choice(head, "head", ("linear", "ensemble"))
     check_choice(objective, "objective", ("head", "jcv"))
     check_optimizer(lr, weight_decay)
     check_count(evaluations, "evaluations")
@@ -118,13 +128,16 @@ def cross_fit(
         warn_of_shuffled_rows(X=X, raw=raw)
         scorer = Scorer(data._y, options.tau, options.p, data._weight)
         width, identity = (0, {}) if backbone is None else _inspect(backbone, rows)
-        heads = Heads(table, column_names(raw_given), width, scorer, options, single_precision(raw_given))
+        heads: AnyHeads
+        if head == "ensemble":
+            heads = EnsembleHeads(table, width, bool(identity.get(TRAINABLE)), scorer, options)
+        else:
+            heads = Heads(table, column_names(raw_given), width, scorer, options, single_precision(raw_given))
         if constraints is not None:  # refuse them before the training, not after it
             polytope_of(constraints, len(heads.mask))
-        full_fit = heads.fit_raw(torch.arange(len(rows)))
 
         shaping = ("tau", "p", "order", "order_on", "smoothing", "intercept", "seed")
-        hparams = {name: getattr(options, name) for name in shaping}
+        hparams = {name: getattr(options, name) for name in shaping} | {"head": head}
         if backbone is not None:
             hparams |= {
                 "objective": objective,
@@ -140,10 +153,12 @@ def cross_fit(
             settings = hparams | identity | _hashes(rows, splits, heads)
             folder = _store.RunFolder(path, settings, splits.count)
 
+        heads.start(folder)
         records = _run_folds(data, backbone, heads, recipe, folder, standardize)
         history = _history(records, splits, heads)
         result = CrossFit(
-            **_combine(records, history[-1], full_fit, splits, heads),
+            **_scores(history[-1], splits, heads),
+            **heads.model(records, history[-1]),
             backbones=restore(backbone, (record["backbone"] for record in records)),
             _scaling=torch.stack([record["scaling"] for record in records]) if standardize else None,
             _raw_is_input=raw is None,
@@ -191,7 +206,7 @@ def _inspect(factory: Factory, rows: Rows) -> tuple[int, dict[str, Any]]:
     counted = sum(parameter.numel() for parameter in trainable(backbone))
     start = torch.tensor(sizes + features.flatten().tolist())
     identity = {"the backbone": _store.describe(backbone), "the backbone's initial state": start}
-    return features.shape[1], identity | {"the number of trainable parameters": counted}
+    return features.shape[1], identity | {TRAINABLE: counted}
 
 
 def _storage(module: nn.Module) -> set[int]:
@@ -199,7 +214,7 @@ def _storage(module: nn.Module) -> set[int]:
     return {parameter.data_ptr() for parameter in made}
 
 
-def _hashes(rows: Rows, splits: Splits, heads: Heads) -> dict[str, bytes]:
+def _hashes(rows: Rows, splits: Splits, heads: AnyHeads) -> dict[str, bytes]:
     with seeded(0):  # a Dataset may augment at random
         inputs = _store.digest(batch[0] for batch in rows.loader(batch_size=HASHED_BATCH))
     sides = (side(fold) for fold in range(splits.count) for side in (splits.train_rows, splits.test_rows))
@@ -211,7 +226,7 @@ def _hashes(rows: Rows, splits: Splits, heads: Heads) -> dict[str, bytes]:
 def _run_folds(
     data: FoldDataModule,
     factory: Factory | None,
-    heads: Heads,
+    heads: AnyHeads,
     recipe: Recipe,
     folder: _store.RunFolder | None,
     standardize: bool,
@@ -241,10 +256,11 @@ def _run_folds(
 
 def _center_and_scale(table: Tensor) -> Tensor:
     spread = torch.where((table != table[0]).any(0), table.double().std(0, correction=0), 1.0)
+    spread[dead_columns(table)] = torch.inf  # standardised, their rounding errors would swamp the others
     return torch.stack([table.double().mean(0), spread])
 
 
-def _history(records: Sequence[Record], splits: Splits, heads: Heads) -> list[Snapshot]:
+def _history(records: Sequence[Record], splits: Splits, heads: AnyHeads) -> list[Snapshot]:
     """The predictions and weights at each evaluated epoch. A fold that stopped early stays as it ended."""
     curves: list[Mapping[int, Tensor]] = [record["predictions"] for record in records]
     start = max(min(curve) for curve in curves)
@@ -252,7 +268,7 @@ def _history(records: Sequence[Record], splits: Splits, heads: Heads) -> list[Sn
     tested, history = heads.scorer.at(splits.rows), []
     for epoch in sorted({epoch for curve in curves for epoch in curve if epoch >= start}):
         latest = [curve[max(seen for seen in curve if seen <= epoch)] for curve in curves]
-        predictions = torch.cat(latest, -2)[..., places, :]
+        predictions = heads.candidates(torch.cat(latest, -2)[..., places, :], splits.rows)
         data = check_data(predictions, tested.y, tested.sample_weight, heads.options.engine, "predictions")
         history.append(
             Snapshot(epoch, predictions, fit_weights(data, heads.options, per_level=True)["weights"])
@@ -260,15 +276,9 @@ def _history(records: Sequence[Record], splits: Splits, heads: Heads) -> list[Sn
     return history
 
 
-def _combine(
-    records: Sequence[Record], final: Snapshot, full_fit: tuple[Tensor, Tensor], splits: Splits, heads: Heads
-) -> dict[str, Any]:
-    """The result's numbers. Raw candidates are refitted on all rows; learned ones average their folds."""
-    (n, K), tested = heads.raw.shape, heads.scorer.at(splits.rows)
-    shares = torch.stack([average(final.weights * heads.learned, each["coef"]) for each in records]) / len(
-        records
-    )
-    linear = average(final.weights, full_fit[0]) + shares.sum(0)
+def _scores(final: Snapshot, splits: Splits, heads: AnyHeads) -> dict[str, Any]:
+    """The result's numbers, apart from its means to predict."""
+    n, tested = len(heads.raw), heads.scorer.at(splits.rows)
     oof = by_row(final.predictions.reshape(-1, *final.predictions.shape[-2:]), splits.rows, n)
     dtype = floating_dtype(heads.raw, tested.y)
     return {
@@ -280,10 +290,6 @@ def _combine(
         "oof": oof.reshape(*final.weights.shape[:-1], n, -1).to(dtype),
         "candidates": heads.mask,
         "candidate_names": heads.names(),
-        "converged": torch.stack([full_fit[1], *(record["converged"] for record in records)]).all(0),
-        "_intercept": linear[..., 0],
-        "_raw_coef": linear[..., 1 : 1 + K],
-        "_feature_coef": shares[..., 1 + K :],
     }
 
 

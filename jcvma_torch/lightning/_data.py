@@ -21,6 +21,10 @@ class FoldDataModule(LightningDataModule):
 
     Validation rows are taken from the training rows, so that early stopping never sees the held-out fold.
     With `fold=None` no row is held out. Batches are `(inputs, y)` or `(inputs, y, sample_weight)`.
+
+    >>> data = FoldDataModule(torch.randn(50, 3), torch.randn(50), folds=5, fold=0)  # X (n, ...) and y (n,)
+    >>> len(data.train_rows), len(data.test_rows)
+    (40, 10)
     """
 
     def __init__(

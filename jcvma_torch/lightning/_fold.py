@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +19,10 @@ from tqdm.auto import tqdm
 from .._averaging.scoring import Scorer
 from .._core.config import suggest
 from .._report.tensorboard import live_logger
-from ._backbone import extract, finite, redundant_features_allowed, trainable
+from ._backbone import extract, finite, trainable
 from ._data import FoldDataModule
-from ._heads import Heads
+from ._ensembles import AnyHeads
+from ._heads import Fold, Heads, Record
 from ._module import JCVMAModule
 from ._training import BackboneTraining, LinearHeadTraining
 
@@ -74,7 +74,7 @@ def trainer_options(given: Mapping[str, Any], own: Iterable[str]) -> dict[str, A
 
 
 def run_fold(
-    data: FoldDataModule, backbone: nn.Module | None, heads: Heads, recipe: Recipe, run: Path | None
+    data: FoldDataModule, backbone: nn.Module | None, heads: AnyHeads, recipe: Recipe, run: Path | None
 ) -> tuple[dict[str, Any], Trainer]:
     """Train, and return the fold's record. Every rank gets the first rank's."""
     options = copy.deepcopy(dict(recipe.trainer))  # callbacks and strategies keep state
@@ -89,7 +89,7 @@ def run_fold(
         ]
     else:
         module = _training_module(data, backbone, heads, recipe)
-    held_out = _HeldOut(data, backbone, heads, recipe.evaluations if run else 1)
+    held_out = _HeldOut(data, module, backbone, heads, recipe.evaluations if run else 1)
     options["callbacks"] += [
         held_out,
         _Progress(f"fold {(data.fold or 0) + 1}/{data.n_folds}", recipe.progress),
@@ -107,14 +107,14 @@ def run_fold(
 
 
 def _training_module(
-    data: FoldDataModule, backbone: nn.Module, heads: Heads, recipe: Recipe
+    data: FoldDataModule, backbone: nn.Module, heads: AnyHeads, recipe: Recipe
 ) -> LightningModule:
     options = heads.options
     shared: dict[str, Any] = {"tau": options.tau, "p": options.p}
     shared |= {"lr": recipe.lr, "weight_decay": recipe.weight_decay}
     if recipe.objective == "head":
         return LinearHeadTraining(backbone, heads.width, heads.scorer.y[data.train_rows], **shared)
-    if heads.penalty is not None:  # of the last candidate that uses the features
+    if isinstance(heads, Heads) and heads.penalty is not None:  # of the last candidate that uses the features
         shared["penalty"] = heads.penalty[heads.learned][-1, heads.raw.shape[1] :]
     return _CriterionTraining(backbone, smoothing=options.smoothing, engine=options.engine, **shared)
 
@@ -143,9 +143,15 @@ class _HeldOut(Callback):
     """Fits the candidates and predicts the fold, now and then and at the end. Training never sees this."""
 
     def __init__(
-        self, data: FoldDataModule, backbone: nn.Module | None, heads: Heads, evaluations: int
+        self,
+        data: FoldDataModule,
+        module: LightningModule,
+        backbone: nn.Module | None,
+        heads: AnyHeads,
+        evaluations: int,
     ) -> None:
         self._data, self._backbone, self._heads, self._evaluations = data, backbone, heads, evaluations
+        self._module = module
         self._fitted_rows = torch.cat([data.train_rows, data.validation_rows]).sort().values
         self._predictions: dict[int, Tensor] = {}
         self._epochs = 0
@@ -165,29 +171,25 @@ class _HeldOut(Callback):
         self.finish(self._epochs)
 
     def finish(self, epochs: int) -> None:
-        coef, converged = self._evaluate(epochs)
+        fits = self._evaluate(epochs, is_final=True)
         state = {} if self._backbone is None else self._backbone.state_dict()
         state.update({name: value.cpu() for name, value in state.items() if isinstance(value, Tensor)})
-        self.record = {
-            "backbone": state,
-            "coef": coef,
-            "converged": converged,
-            "predictions": self._predictions,
-        }
+        self.record = {"backbone": state, **fits, "predictions": self._predictions}
 
-    @cached_property
-    def _raw_fit(self) -> tuple[Tensor, Tensor]:
-        with redundant_features_allowed():  # the fit on all rows has warned already
-            return self._heads.fit_raw(self._fitted_rows)
-
-    def _evaluate(self, epochs: int) -> tuple[Tensor, Tensor]:
-        heads, test = self._heads, self._data.test_rows
-        coef, converged = self._raw_fit
-        if self._backbone is not None:
-            learned, also = heads.fit_learned(self._fitted_rows, self._features(self._fitted_rows))
-            coef, converged = coef + learned, converged & also
-        self._predictions[epochs] = heads.predict(coef, test, self._features(test))
-        return coef, converged
+    def _evaluate(self, epochs: int, is_final: bool = False) -> Record:
+        data, rows, test = self._data, self._fitted_rows, self._data.test_rows
+        fold = Fold(
+            number=data.fold or 0,
+            rows=rows,
+            features=self._features(rows),
+            unseen=torch.isin(rows, data.validation_rows),
+            test=test,
+            test_features=self._features(test),
+            output=self._module.output() if isinstance(self._module, LinearHeadTraining) else None,
+            is_final=is_final,
+        )
+        fits, self._predictions[epochs] = self._heads.fit_fold(fold)
+        return fits
 
     def _features(self, rows: Tensor) -> Tensor:
         if self._backbone is None:

@@ -26,6 +26,11 @@ def over_all_rows(trainer: Trainer, loader: Any, work: Callable[[Iterable[Any]],
     return _gather(trainer, work(trainer.strategy.batch_to_device(prepare(batch)) for batch in loader))
 
 
+def is_fitting(trainer: Trainer | None) -> bool:
+    """After training in forked or spawned processes, a module in the main one has never had a trainer."""
+    return trainer is not None and trainer.state.fn == "fit" and not trainer.state.finished
+
+
 def validation_loader(trainer: Trainer) -> Any:
     """The first validation loader of a fit, or None if it has none."""
     if not trainer.enable_validation:

@@ -2,18 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._averaging.pipeline import fit_candidates
-from .._averaging.scoring import Scorer
-from .._core.candidates import candidate_mask
+from .._averaging.scoring import Scorer, Snapshot
+from .._core.candidates import average, candidate_mask
 from .._core.inputs import Data, check_data
 from .._core.options import Options
 from .._report.tensorboard import candidate_names
 from ._backbone import redundant_features_allowed
+
+Record = dict[str, Any]  # what a finished fold leaves behind
+
+
+class Fold(NamedTuple):
+    """What the candidates are given of one fold, at some epoch."""
+
+    number: int
+    rows: Tensor  # (n,): those to fit
+    features: Tensor  # (n, D)
+    unseen: Tensor  # (n,) bool: the validation rows among them, which the backbone has not trained on
+    test: Tensor
+    test_features: Tensor
+    output: Tensor | None  # (T, 1 + D): the network's own last layer, if it has one
+    is_final: bool
 
 
 class Heads:
@@ -37,6 +53,40 @@ class Heads:
         self.learned = self.mask[:, raw.shape[1] :].any(1)
         self.penalty = self._expanded_penalty()
         self._columns = tuple(names) if names else None
+        self._raw_fits: dict[int, tuple[Tensor, Tensor]] = {}  # by fold
+
+    def start(self, folder: Any) -> None:
+        """Fit what needs no network, on all rows."""
+        self._full_fit = self.fit_raw(torch.arange(len(self.raw)))
+
+    def fit_fold(self, fold: Fold) -> tuple[Record, Tensor]:
+        """What to keep of the fold's fits, and their predictions `([T,] test rows, M)`."""
+        if fold.number not in self._raw_fits:
+            with redundant_features_allowed():  # the fit on all rows has warned already
+                self._raw_fits[fold.number] = self.fit_raw(fold.rows)
+        coef, converged = self._raw_fits[fold.number]
+        if self.width:
+            learned, also = self.fit_learned(fold.rows, fold.features)
+            coef, converged = coef + learned, converged & also
+        design = torch.cat([self.raw[fold.test].double(), fold.test_features.double()], 1)
+        return {"coef": coef, "converged": converged}, design @ coef[..., 1:].mT + coef[..., None, :, 0]
+
+    def candidates(self, predictions: Tensor, rows: Tensor) -> Tensor:
+        """All candidates' predictions of the tested `rows`, given those that the folds made."""
+        return predictions
+
+    def model(self, records: Sequence[Record], final: Snapshot) -> dict[str, Any]:
+        """A `CrossFit`'s means to predict: the raw candidates of all rows, and the folds' learned ones."""
+        K, (coef, converged) = self.raw.shape[1], self._full_fit
+        shares = torch.stack([average(final.weights * self.learned, each["coef"]) for each in records])
+        shares = shares / len(records)
+        linear = average(final.weights, coef) + shares.sum(0)
+        return {
+            "converged": torch.stack([converged, *(record["converged"] for record in records)]).all(0),
+            "_intercept": linear[..., 0],
+            "_raw_coef": linear[..., 1 : 1 + K],
+            "_feature_coef": shares[..., 1 + K :],
+        }
 
     def names(self) -> list[str]:
         K = self.raw.shape[1]
@@ -72,11 +122,6 @@ class Heads:
             )
         coef[..., 0] -= coef[..., 1 : 1 + len(center)] @ center
         return coef, converged
-
-    def predict(self, coef: Tensor, rows: Tensor, features: Tensor) -> Tensor:
-        """Every candidate's predictions ([T,] rows, M)."""
-        design = torch.cat([self.raw[rows].double(), features.double()], 1)
-        return design @ coef[..., 1:].mT + coef[..., None, :, 0]
 
     def _fit(self, chosen: Tensor, masks: Tensor, data: Data) -> tuple[Tensor, Tensor]:
         """Fill in the `chosen` candidates, whose columns are `masks`."""

@@ -25,7 +25,7 @@ from ._backbone import (
     redundant_features_allowed,
     trainable,
 )
-from ._gathering import agree_on_buffers, over_all_rows, training_state, validation_loader
+from ._gathering import agree_on_buffers, is_fitting, over_all_rows, training_state, validation_loader
 from ._training import BackboneTraining, unpack
 
 CHECKPOINT_VERSION = 1
@@ -38,6 +38,12 @@ class JCVMAModule(BackboneTraining):
     rows before validation, before a checkpoint and at the end. Batches are `(inputs, y)` or
     `(inputs, y, sample_weight)`; `candidates` refers to the backbone's features. The logged `cv_loss` is a
     training loss: judge a run by `val_loss`.
+
+    >>> module = JCVMAModule(nn.Linear(3, 2), tau=[0.1, 0.9])
+    >>> data = FoldDataModule(torch.randn(80, 3), torch.randn(80), validation_fraction=0.2)
+    >>> Trainer(max_epochs=1, barebones=True).fit(module, data)
+    >>> module(torch.randn(5, 3)).shape  # (T, n)
+    torch.Size([2, 5])
     """
 
     loss_name = "cv_loss"
@@ -124,7 +130,7 @@ class JCVMAModule(BackboneTraining):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["state_dict"]
-        averaged = "current_model_state" in checkpoint and self._fitting
+        averaged = "current_model_state" in checkpoint and is_fitting(self._trainer)
         if averaged:  # `WeightAveraging` stores its average as the model, and the present state beside it
             with holding(self, state):
                 self._refresh_head()
@@ -155,12 +161,6 @@ class JCVMAModule(BackboneTraining):
                 f"{stage}_coverage", row_mean((y <= predictions).float()[:, None], weight)[0], y, weight
             )
 
-    @property
-    def _fitting(self) -> bool:
-        """After training in forked or spawned processes, the module here has never had a trainer."""
-        trainer = self._trainer
-        return trainer is not None and trainer.state.fn == "fit" and not trainer.state.finished
-
     def _averages(self) -> list["JCVMAModule"]:
         """The running averages of this module that the trainer's callbacks keep."""
         kept = (value for callback in self.trainer.callbacks for value in vars(callback).values())  # type: ignore[attr-defined]
@@ -169,7 +169,7 @@ class JCVMAModule(BackboneTraining):
 
     def _refresh_head(self, log: bool = True) -> None:
         """While training, fit the head to the present features, on the rows of all ranks."""
-        if not self._fitting:
+        if not is_fitting(self._trainer):
             return
         if (key := training_state(self.trainer, self.backbone)) == self._head_key:
             return

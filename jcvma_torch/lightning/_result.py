@@ -14,6 +14,7 @@ from .._core.inputs import check_count
 from .._core.labels import in_fitted_order
 from . import _store
 from ._backbone import Factory, build, extract, finite, seeded
+from ._ensembles import Ensembles
 from ._rows import Collate, Rows, as_numbers
 
 MAX_PRINTED = 20
@@ -21,7 +22,13 @@ MAX_PRINTED = 20
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CrossFit:
-    """A cross-fitted average. Tensors are on the CPU; with several levels they start with an axis `T`."""
+    """A cross-fitted average. Tensors are on the CPU; with several levels they start with an axis `T`.
+
+    >>> X = torch.randn(60, 3)
+    >>> cross_fit(X, X[:, 0] + torch.randn(60), tau=0.9).save("fit.pt")
+    >>> CrossFit.load("fit.pt").predict(X[:5]).shape
+    torch.Size([5])
+    """
 
     tau: float | tuple[float, ...]
     p: int
@@ -46,6 +53,7 @@ class CrossFit:
     _input_names: list[str] | None
     _raw_names: list[str] | None
     _settings: dict[str, Any]
+    _ensembles: Ensembles | None = None
 
     def predict(
         self, X: Any, *, raw: Any = None, batch_size: int = 256, collate_fn: Collate | None = None
@@ -54,20 +62,25 @@ class CrossFit:
         check_count(batch_size, "batch_size")
         rows = Rows(in_fitted_order(X, self._input_names), collate_fn)
         has_levels = isinstance(self.tau, tuple)
-        predictions = linear_map(self._raw(rows, raw), self._raw_coef, self._intercept, has_levels)
+        table, ensembles = self._raw(rows, raw), self._ensembles
+        predictions = linear_map(table, self._raw_coef, self._intercept, has_levels)
         for fold, backbone in enumerate(self.backbones):
-            if (coef := self._feature_coef[fold]).any():
+            if (coef := self._feature_coef[fold]).any() or (ensembles and ensembles.learned_share.any()):
                 inputs = rows if self._scaling is None else rows.standardized(*self._scaling[fold])
                 features = finite(extract(backbone, inputs.loader(batch_size=batch_size))[0])
                 predictions = predictions + linear_map(features, coef, coef.new_zeros(()), has_levels)
+                if ensembles:
+                    predictions = predictions + ensembles.of_features(fold, features)
+        if ensembles:
+            predictions = ensembles.completed(predictions, table)
         return predictions.to(self.weights.dtype)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write tensors and plain values only. The backbones' code is not stored."""
         content = {field.name.lstrip("_"): getattr(self, field.name) for field in dataclasses.fields(self)}
-        _store.save(
-            path, "cross_fit", content | {"backbones": [each.state_dict() for each in self.backbones]}
-        )
+        content["backbones"] = [each.state_dict() for each in self.backbones]
+        content["ensembles"] = self._ensembles and self._ensembles.state()
+        _store.save(path, "cross_fit", content)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, backbone: Factory | None = None) -> "CrossFit":
@@ -79,6 +92,7 @@ class CrossFit:
         if content["backbones"] and backbone is None:
             raise ValueError(f"{path} holds trained networks: pass the function that builds one as backbone=")
         content["backbones"] = restore(backbone, content["backbones"])
+        content["ensembles"] = Ensembles.of(**content["ensembles"]) if content.get("ensembles") else None
         return cls(**{field.name: content[field.name.lstrip("_")] for field in dataclasses.fields(cls)})
 
     def __repr__(self) -> str:

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,12 @@ from torch import Tensor
 from .._core.files import atomic_path
 from .._report.tensorboard import LIVE_SUFFIX, fold_name
 
-VERSION = 1
-RESULT_FILE, FOLD_FILE = "cross_fit.pt", "fold.pt"
+# A file has the second version only if it holds ensembles, which a reader of the first would overlook.
+VERSION, ENSEMBLES_VERSION = 1, 2
+RESULT_FILE, FOLD_FILE, RAW_FILE = "cross_fit.pt", "fold.pt", "raw.pt"
 
 # What runs did before these options existed.
-_UNRECORDED_SETTINGS = {"order_on": "all"}
+_UNRECORDED_SETTINGS = {"order_on": "all", "head": "linear"}
 # These change where a run happens or what it shows, so a resumed run may set them differently.
 _INCIDENTAL_OPTIONS = frozenset(
     {
@@ -48,7 +49,11 @@ _SIGNATURE_TOLERANCE = 1e-4
 
 def save(path: str | os.PathLike[str], kind: str, content: Mapping[str, Any]) -> None:
     with atomic_path(path) as scratch:
-        torch.save({"format": kind, "version": VERSION, **content}, scratch)
+        torch.save({"format": kind, "version": _version(content), **content}, scratch)
+
+
+def _version(content: Mapping[str, Any]) -> int:
+    return ENSEMBLES_VERSION if content.get("ensembles") else VERSION
 
 
 def load(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
@@ -59,9 +64,9 @@ def load(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
             raise ValueError(f"{path} is damaged, or is not a {kind} file") from error
     if not isinstance(content, dict) or content.pop("format", None) != kind:
         raise ValueError(f"{path} is not a {kind} file")
-    if (version := content.pop("version", None)) != VERSION:
+    if (version := content.pop("version", None)) != _version(content):
         raise ValueError(
-            f"{path} has version {version}, and this release reads {VERSION}: upgrade jcvma_torch"
+            f"{path} has version {version}, and this release reads {_version(content)}: upgrade jcvma_torch"
         )
     return content
 
@@ -88,6 +93,17 @@ class RunFolder:
         for events in self.path.glob(f"fold-*/events.out.tfevents.*{LIVE_SUFFIX}"):
             if not events.with_name(FOLD_FILE).exists():
                 events.unlink()
+
+    def raw_fit(self, fit: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """The result of `fit`, which uses no network: as an earlier run saved it, or else made and saved."""
+        if (self.path / RAW_FILE).exists():
+            content = load(self.path / RAW_FILE, "cross_fit raw")
+            self._compare(content.pop("settings"))
+            return content
+        content = fit()
+        self.path.mkdir(parents=True, exist_ok=True)
+        save(self.path / RAW_FILE, "cross_fit raw", {**content, "settings": self.settings})
+        return content
 
     def save_fold(self, fold: int, content: Mapping[str, Any]) -> None:
         self.run(fold).mkdir(exist_ok=True)

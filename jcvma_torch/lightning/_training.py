@@ -109,6 +109,12 @@ class LinearHeadTraining(BackboneTraining):
         output = self.head(features.to(self.head.weight.dtype)).T
         return self.mean_loss(self._center + self._scale * output.to(y.dtype), y, weight)
 
+    def output(self) -> Tensor:
+        """The head's intercepts and slopes `(T, 1 + D)` in the responses' units, as float64 on the CPU."""
+        coef = torch.cat([self.head.bias[:, None], self.head.weight], 1).detach().cpu().double() * self._scale
+        coef[:, 0] += self._center
+        return coef
+
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         return super().training_step(batch, batch_idx) / self._scale**self._p
 

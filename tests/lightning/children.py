@@ -8,8 +8,8 @@ import torch
 from lightning.pytorch import Callback
 from torch.utils.data import DataLoader, TensorDataset
 
-from jcvma_torch.lightning import FoldDataModule, JCVMAModule
-from tests.lightning.helpers import curved, noisy_network, quick, trainer
+from jcvma_torch.lightning import FitHead, FoldDataModule, JCVMAModule
+from tests.lightning.helpers import Regressor, curved, loaders, noisy_network, quick, quick_head, trainer
 
 LONG_RUN = {"backbone": noisy_network, "folds": 5, "max_epochs": 3, "batch_size": 16, "standardize": True}
 ODD_ROWS = 61  # so that the distributed sampler repeats a row
@@ -32,14 +32,24 @@ def forked(X, y):
     del os.environ["MASTER_PORT"]
 
 
+def fitted_head(**strategy):
+    """The state of `FitHead`'s head, for features that do not depend on how the batches are shared out."""
+    torch.manual_seed(0)
+    callback, data = FitHead(quick_head(), "body"), (part.float() for part in curved(121))
+    trainer(callbacks=[callback], max_epochs=1, **strategy).fit(Regressor(lr=0), *loaders(*data))
+    return callback.head.state_dict()
+
+
 def two_ranks():
     X, y = curved(ODD_ROWS)
     if "LOCAL_RANK" not in os.environ:
         forked(X, y)
+        torch.save(fitted_head(strategy="ddp_fork", devices=2), "forked-head.pt")
+        del os.environ["MASTER_PORT"]
     # The second rank's validation rows, the odd ones, all have weight 0.
     validation = DataLoader(TensorDataset(X[:8], y[:8], 1 - torch.arange(8.0) % 2), batch_size=2)
     ddp = {"strategy": "ddp", "devices": 2}
-    seen = {}
+    seen = {"head": fitted_head(**ddp)}
     for name in ("trained", "frozen"):
         torch.manual_seed(int(os.environ.get("LOCAL_RANK", 0)))
         module = JCVMAModule(noisy_network().requires_grad_(name == "trained"), tau=0.8)

@@ -6,13 +6,16 @@ import sys
 from pathlib import Path
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
+import jcvma_torch as jt
 from jcvma_torch.lightning import cross_fit
 
 ROOT = Path(__file__).resolve().parents[2]
+LEVELS = [0.1, 0.5, 0.9]
 
 
 def curved(n=60, seed=0):
@@ -29,6 +32,33 @@ def network():
 def noisy_network():
     """With everything that has state or draws random numbers."""
     return nn.Sequential(nn.Linear(3, 8), nn.BatchNorm1d(8), nn.ReLU(), nn.Dropout(0.2), nn.Linear(8, 4))
+
+
+class Regressor(LightningModule):
+    """A module of a user's own, which knows nothing of this package."""
+
+    def __init__(self, lr=0.01):
+        super().__init__()
+        self.body, self.last, self.lr = network(), nn.Linear(4, 1), lr
+
+    def training_step(self, batch):
+        return (self.last(self.body(batch[0]))[:, 0] - batch[1]).square().mean()
+
+    def validation_step(self, batch):
+        pass
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), self.lr)
+
+
+def quick_head():
+    return jt.EnsembleHead(LEVELS, members=["ridge", "additive"])
+
+
+def loaders(X, y, shuffle=True):
+    """The first 80 rows train, and the others validate."""
+    training, held_out = TensorDataset(X[:80], y[:80]), TensorDataset(X[80:], y[80:])
+    return DataLoader(training, batch_size=16, shuffle=shuffle), DataLoader(held_out, batch_size=16)
 
 
 def quick(X, y=None, **options):

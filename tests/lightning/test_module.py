@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, T
 import jcvma_torch as jt
 from jcvma_torch.lightning import CrossFit, FoldDataModule, JCVMAModule
 
-from .children import ODD_ROWS
+from .children import ODD_ROWS, fitted_head
 from .helpers import child, curved, network, noisy_network, pinball, scalars, trainer
 
 X, y = curved()
@@ -242,6 +242,9 @@ def test_two_ranks_end_with_one_head_fitted_on_every_row(tmp_path):
     assert process.returncode == 0, process.stderr
     first, second = (torch.load(f"rank-{rank}.pt") for rank in (0, 1))
     assert_close(first, second, rtol=0, atol=0)
+    alone = fitted_head()
+    for state in (second["head"], torch.load("forked-head.pt")):
+        assert_close(state, alone, rtol=1e-6, atol=1e-9)
     rows, target = curved(ODD_ROWS)
     for name in ("trained", "frozen"):
         module = JCVMAModule(noisy_network(), tau=0.8)

@@ -56,3 +56,10 @@ def test_the_first_curves_are_held_out_ones():
     assert [curves[low][-1][1], curves[high][-1][1]] == pytest.approx(shares)
     with pytest.warns(PossibleUserWarning, match="no logged curve is held out"):
         trainer(logger=TensorBoardLogger("logs")).fit(JCVMAModule(network()), FoldDataModule(X, y))
+
+
+def test_standardising_does_not_blow_up_dead_dimensions():
+    torch.manual_seed(0)
+    table = torch.randn(80, 40) * torch.tensor([1e-30] + [0.05] * 39)
+    fit = quick(table, table[:, 1], backbone=lambda: torch.nn.Linear(40, 2), raw=False, standardize=True)
+    assert_close(fit.predict(table + 1e-6), fit.predict(table), rtol=0, atol=1e-3)
