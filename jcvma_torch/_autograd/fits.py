@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core import smooth_loss
-from .._core.batching import chunk_size
+from .._core.batching import chunk_size, halving
 from .._core.folds import training_counts
 from .._solvers.problem import AUTO_BANDWIDTH, KERNEL_REACH, FitGradients, FitProblem, FitSolution
 from .linear import solve_held, solve_hessian, solve_square
@@ -130,6 +130,28 @@ def _stationary_adjoint(
             out.bandwidth[index] = KERNEL_REACH * (widening * change).sum(-1)
 
 
+def _adjoint(problem: FitProblem, solution: FitSolution, gradient: Tensor, smoothed: bool) -> FitGradients:
+    inputs = problem.X, problem.y, problem.weight, solution.bandwidth, problem.columns[..., 1:]
+    out = FitGradients(*(gradient.new_zeros(like.shape) for like in inputs))
+    if problem.p == 1 and not smoothed and problem.penalty is None:
+        _vertex_adjoint(problem, solution, gradient, out)
+    else:
+        _stationary_adjoint(problem, solution, gradient, smoothed, out)
+    return out
+
+
+def _items(problem: FitProblem, start: int, count: int) -> FitProblem:
+    """Some of the problem's items."""
+    if count == len(problem.y):
+        return problem
+    fields = {
+        name: getattr(problem, name) for name in ("X", "y", "weight", "tau", "columns", "label", "penalty")
+    }
+    return problem._replace(
+        **{name: each[start : start + count] for name, each in fields.items() if each is not None}
+    )
+
+
 class _Implicit(torch.autograd.Function):
     """Solved coefficients as a function of the data and, if they are smoothed, of the bandwidth."""
 
@@ -152,12 +174,14 @@ class _Implicit(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> Any:
         problem, solution = saved_records(ctx)
-        inputs = problem.X, problem.y, problem.weight, solution.bandwidth, problem.columns[..., 1:]
-        out = FitGradients(*(gradient.new_zeros(like.shape) for like in inputs))
-        if problem.p == 1 and not ctx.smoothed and problem.penalty is None:
-            _vertex_adjoint(problem, solution, gradient, out)
-        else:
-            _stationary_adjoint(problem, solution, gradient, ctx.smoothed, out)
+
+        def carry_back(start: int, gradient: Tensor, *solved: Tensor) -> FitGradients:
+            return _adjoint(
+                _items(problem, start, len(gradient)), FitSolution(*solved), gradient, ctx.smoothed
+            )
+
+        parts = halving(carry_back, gradient, *solution)
+        out = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
         return (
             *(part if wanted else None for part, wanted in zip(out, ctx.needs_input_grad, strict=False)),
             None,

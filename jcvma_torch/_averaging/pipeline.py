@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from .. import _solvers
 from .._autograd.first_order import first_order_only
 from .._autograd.fits import differentiable_coef
 from .._autograd.predictions import out_of_fold, tested_rows
-from .._core.batching import Batch, distinct
+from .._core.batching import Batch, distinct, halving
 from .._core.candidates import average, candidate_mask, entry_order
 from .._core.errors import ConvergenceWarning, RankWarning, warn
 from .._core.folds import Folds, by_row, check_weighted_folds, training_counts
@@ -145,9 +146,10 @@ def _fit_chunk(
     folds: Folds,
     weighing: _Weighing | None,
     counts: Counts | None,
-    chunk: tuple[Any, ...],
+    start: int,
+    *chunk: Tensor,
 ) -> Fields:
-    start, X, y, weight, tau, mask, label, *penalty = chunk
+    X, y, weight, tau, mask, label, *penalty = chunk
     levels = len(options.tau) if isinstance(options.tau, tuple) else 1
     precision = roundings(X, data.single)
     problem = FitProblem(
@@ -215,17 +217,22 @@ def fit_candidates(
     floats_each = folds.label.shape[-1] * (3 * K + 8 * count + 2 * options.bagging)
     floats_each += 4 * (1 + folds.count) * count * (K + 1)
     # One table's levels share its memory, so a chunk of them needs little more than its results.
-    least = SWEPT_LEVELS if untracked and math.prod(axes) == 1 else 1
+    least = SWEPT_LEVELS if (untracked or penalties) and math.prod(axes) == 1 else 1
     batch = Batch(axes, options.tau, floats_each, device, torch.get_num_threads() if untracked else 1, least)
     rows = batch.split(X, 2), batch.split(y, 1), batch.split(weight, 1)
     fits = batch.split(mask, 2), batch.split(folds.label, 1), *(batch.split(each, 2) for each in penalties)
     chunks = zip(batch.starts, *rows, batch.tau, *fits, strict=True)
     with progress(batch.count * (1 + folds.count) * count, n * (K + 1)) as counts:
-        fit_chunk = partial(_fit_chunk, data, options, engine, folds, weighing, counts)
+        fit_from = partial(_fit_chunk, data, options, engine, folds, weighing, counts)
+
+        def fit_chunk(chunk: tuple[Any, ...]) -> list[Fields]:
+            start, *tensors = chunk
+            return halving(lambda offset, *some: fit_from(start + offset, *some), *tensors)
+
         if engine.shortcuts and batch.threads > 1:
-            parts = engine.shortcuts.map_on_threads(fit_chunk, chunks, batch.threads)
+            parts = list(chain(*engine.shortcuts.map_on_threads(fit_chunk, chunks, batch.threads)))
         else:
-            parts = list(map(fit_chunk, chunks))
+            parts = list(chain(*map(fit_chunk, chunks)))
 
     _warn_of_dropped([part.pop("dropped") for part in parts], data.names)
     fields = {name: batch.join([part.pop(name) for part in parts]) for name in list(parts[0])}
@@ -260,10 +267,15 @@ def fit_weights(data: Data, options: Options, per_level: bool = False, direct: b
     predictions, y, weight = first_order_only(data.X, data.y, data.weight)
     predictions, y, weight = _without_gaps(predictions, y, weight, per_level)
     inputs = (batch.split(predictions, 2, per_level), batch.split(y, 1), batch.split(weight, 1), batch.tau)
-    chunks = [
-        optimal_weights(columns.double(), response.double(), mass, tau, options.p, engine, *rules, direct)
-        for columns, response, mass, tau in zip(*inputs, strict=True)
-    ]
+
+    def weigh(
+        start: int, columns: Tensor, response: Tensor, mass: Tensor, tau: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return optimal_weights(
+            columns.double(), response.double(), mass, tau, options.p, engine, *rules, direct
+        )
+
+    chunks = [part for chunk in zip(*inputs, strict=True) for part in halving(weigh, *chunk)]
     weights, converged = (batch.join(parts) for parts in zip(*chunks, strict=True))
     _warn_of_unconverged(converged, ITERATION_LIMIT)
     return {"weights": data.result(weights), "converged": data.result(converged)}

@@ -26,8 +26,10 @@ def automatic_bandwidth(median_residual: Tensor, rank: Tensor, observations: Ten
     )
 
 
-def _share_above(u: Tensor) -> Tensor:
-    return 0.5 + u * (0.75 - 0.25 * u.square())
+def _share_above(u: Tensor, offset: Tensor | float = 0.0) -> Tensor:
+    """The kernel's distribution function, `0.5 + u * (0.75 - 0.25 * u**2)`, plus an offset, in two passes."""
+    half = u.new_full((), 0.5)
+    return torch.addcmul(half + offset, u, torch.addcmul(1.5 * half, u, u, value=-0.25))
 
 
 def score(residual: Tensor, tau: Tensor, p: int, reach: Tensor | None) -> Tensor:
@@ -35,7 +37,7 @@ def score(residual: Tensor, tau: Tensor, p: int, reach: Tensor | None) -> Tensor
     if reach is None:
         return residual * curvature(residual, tau, p, None)
     if p == 1:
-        return (tau - 1) + _share_above((residual / reach).clamp(-1, 1))
+        return _share_above((residual / reach).clamp(-1, 1), offset=tau - 1)
     gap = (1 - residual.abs() / reach).clamp(min=0)
     return score(residual, tau, p, None) + (2 * tau - 1) * reach / 16 * gap**3 * (4 - gap)
 

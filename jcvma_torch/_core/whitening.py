@@ -11,6 +11,8 @@ from torch import Tensor
 RANK_TOLERANCE = 1e-9
 # It is also dropped when that part is within this many roundings of the columns that it is made from.
 RANK_ROUNDINGS = 2.0
+# A Gram matrix squares the condition number. Up to this one, the result is still orthonormal to 1e-12.
+WELL_CONDITIONED = 100.0
 # On CUDA, torch factors a batch of matrices in one call only up to this many rows, and else one by one.
 BATCHED_QR_ROWS = 256
 
@@ -41,9 +43,9 @@ def whiten(
     With `intercept`, the first column is all ones. Rows of weight zero come out as zeros. A `ridge` `(B, k)`
     adds to each column's mean square, so that the columns and a penalty on them are orthonormal together.
     """
-    present = (share > 0)[:, None]
+    present = (share > 0)[:, None].to(columns.dtype)
     columns = columns * present
-    peak = columns.abs().amax(-1, keepdim=True).clamp(min=1e-300)
+    peak = columns.amax(-1, keepdim=True).maximum(-columns.amin(-1, keepdim=True)).clamp(min=1e-300)
     peak = peak if ridge is None else peak.maximum(ridge.sqrt()[..., None])
     unit = peak.log2().floor().neg().exp2()  # a power of two, which causes no rounding
     columns *= unit
@@ -54,20 +56,33 @@ def whiten(
         columns.addcmul_(centre, present, value=-1)
         start[:, :, :1] -= centre
 
-    # The triangle has the columns' lengths and angles, so the rest is independent of the number of rows.
-    rows = (columns * share.sqrt()[:, None]).mT
-    if ridge is not None:
-        rows = torch.cat([rows, torch.diag_embed(ridge.sqrt() * unit[..., 0])], 1)
-    triangle = qr_triangle(rows).mT
-    spread = torch.linalg.vector_norm(triangle, dim=-1)
+    rows, extra = columns * share.sqrt()[:, None], None if ridge is None else ridge.sqrt() * unit[..., 0]
+    spread = torch.linalg.vector_norm(rows, dim=-1)
+    spread = spread if extra is None else torch.hypot(spread, extra)
     rounding = RANK_ROUNDINGS * precision * torch.hypot(spread, centre[..., 0])
-    mixing, kept = gram_schmidt(triangle, RANK_TOLERANCE * spread, rounding)
+    mixing, kept = _by_cholesky(rows, spread, rounding), spread > 0
+    if mixing is None:
+        rows = rows if extra is None else torch.cat([rows, torch.diag_embed(extra)], 2)
+        # The triangle has the columns' lengths and angles, so the rest is independent of the number of rows.
+        mixing, kept = _gram_schmidt(qr_triangle(rows.mT).mT, RANK_TOLERANCE * spread, rounding)
     if intercept:
         mixing[:, 0, 0] = 1  # as it is but for rounding
     return Whitened(mixing @ columns, mixing @ start, kept)
 
 
-def gram_schmidt(vectors: Tensor, floor: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
+def _by_cholesky(rows: Tensor, spread: Tensor, rounding: Tensor) -> Tensor | None:
+    """As `_gram_schmidt`, from the Gram matrix; None unless all columns but zeros are clearly independent."""
+    gram = rows @ rows.mT
+    gram.diagonal(dim1=1, dim2=2).copy_(torch.where(spread > 0, spread.square(), 1))
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    nonzero = torch.diag_embed((spread > 0).to(rows.dtype))
+    mixing = torch.linalg.solve_triangular(factor, nonzero, upper=False)
+    amplified = mixing * torch.maximum(spread / WELL_CONDITIONED, rounding)[:, None]
+    sound = (failed == 0) & (torch.linalg.vector_norm(amplified, dim=-1) < 1).all(-1)
+    return mixing if sound.all() else None
+
+
+def _gram_schmidt(vectors: Tensor, floor: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
     """The matrix that makes `vectors` `(B, k, r)` orthonormal in order.
 
     A vector is dropped if its remainder is below its `floor`, or within the `rounding` of its terms.

@@ -64,12 +64,13 @@ class Operations(TorchDispatchMode):
 @both_losses
 @both_smoothings
 def test_about_one_synchronisation_for_each_iteration(monkeypatch, p, smoothing):
-    from jcvma_torch._solvers.tensor import interior_point, simplex, smooth, weights
+    from jcvma_torch._solvers.tensor import expectile, interior_point, simplex, smooth, weights
 
     iterations = []
     steps = [
         (interior_point, "factor_gram"),
         (simplex, "_price"),
+        (expectile, "solve_factored"),
         (smooth, "solve_factored"),
         (weights, "factor_gram"),
     ]

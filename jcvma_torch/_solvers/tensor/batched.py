@@ -9,6 +9,8 @@ Fields = TypeVar("Fields", bound=tuple[Any, ...])
 
 # This share of its diagonal keeps a Gram matrix positive definite through rounding.
 DIAGONAL_LIFT = 1e-13
+# Cholesky's method reads only the lower triangle, so only that is computed, this many rows at a time.
+GRAM_BLOCK = 96
 # Running sums take this many entries at a time: more would cost arithmetic, and fewer would cost calls.
 SUM_BLOCK = 32
 
@@ -33,20 +35,22 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(-1, keepdim=True)
 
 
-def shrinkage(root: Tensor, coef: Tensor) -> Tensor | float:
-    """`(P, k)`: the gradient of a penalty whose Hessian is `root @ root.mT`. No penalty has no columns."""
-    return project(root, combine(root, coef)) if root.shape[-1] else 0.0
-
-
-def factor_gram(q: Tensor, weight: Tensor, ridge: Tensor | float = 0.0, root: Tensor | None = None) -> Tensor:
-    """The Cholesky factor of the weighted Gram matrix. A column of zeros gets a pivot of 1."""
-    gram = (q * weight[:, None]) @ q.mT
-    if root is not None and root.shape[-1]:
-        gram.baddbmm_(root, root.mT)
-    diagonal = gram.diagonal(dim1=1, dim2=2)
+def factor_lifted(gram: Tensor, ridge: Tensor | float = 0.0) -> Tensor:
+    """The Cholesky factor of a Gram matrix, which is overwritten. A column of zeros gets a pivot of 1."""
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
     diagonal.mul_(1 + DIAGONAL_LIFT).add_(ridge)
     diagonal.add_(diagonal == 0)
     return torch.linalg.cholesky_ex(gram).L
+
+
+def factor_gram(q: Tensor, weight: Tensor, penalty: Tensor | None = None) -> Tensor:
+    """The Cholesky factor of the weighted Gram matrix, with the Hessian of a `penalty` added."""
+    k, weighted = q.shape[1], q * weight[:, None]
+    gram = q.new_zeros(len(q), k, k) if penalty is None else penalty.clone()
+    for start in range(0, k, GRAM_BLOCK):
+        stop = start + GRAM_BLOCK
+        gram[:, start:stop, :stop] += weighted[:, start:stop] @ q[:, :stop].mT
+    return factor_lifted(gram)
 
 
 def solve_factored(factor: Tensor, vector: Tensor) -> Tensor:
@@ -64,10 +68,11 @@ def median_where(values: Tensor, wanted: Tensor) -> Tensor:
 def running_sum(values: Tensor) -> Tensor:
     """`cumsum(-1)` of finite floats by matrix products, since CUDA's own is not deterministic."""
     n = values.shape[-1]
+    if n <= 2 * SUM_BLOCK:
+        return values @ values.new_ones(n, n).triu()
     blocks = torch.nn.functional.pad(values, (0, -n % SUM_BLOCK)).unflatten(-1, (-1, SUM_BLOCK))
-    sums = blocks @ values.new_ones(SUM_BLOCK, SUM_BLOCK).triu()
-    if n > SUM_BLOCK:
-        sums[..., 1:, :] += running_sum(sums[..., :-1, -1])[..., None]
+    sums = running_sum(blocks)
+    sums[..., 1:, :] += running_sum(sums[..., :-1, -1])[..., None]
     return sums.flatten(-2)[..., :n]
 
 

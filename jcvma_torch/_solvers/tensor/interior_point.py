@@ -7,15 +7,17 @@ whose products go to zero. Both are stacked as `(P, 2, n)`.
 import torch
 from torch import Tensor
 
-from .batched import combine, dot, factor_gram, project, solve_factored
+from ..problem import Program
+from .batched import combine, factor_gram, median_where, project, solve_factored
+from .primal_dual import FAR
 
 # The simplex method finishes, so the iterations need only tell which rows the optimum interpolates.
 GAP_TOLERANCE = 1e-6
 FINISHED_SHARE = 0.8
 MAX_ITERATIONS = 40
 TO_BOUNDARY = 0.9995
-# Far responses are drawn in to this many scales: it changes their distance from the fit, not their side.
-FAR = 1e4
+# The pairs' products start at this share of the median distance of the rows from the fit.
+START_GAP = 0.5
 
 
 def _longest_step(relative_change: Tensor) -> Tensor:
@@ -23,20 +25,22 @@ def _longest_step(relative_change: Tensor) -> Tensor:
     return (TO_BOUNDARY / relative_change.amin((1, 2), keepdim=True).neg().clamp(min=1e-300)).clamp(max=1)
 
 
-def approach_optimum(q: Tensor, y: Tensor, weight: Tensor, tau: Tensor, root: Tensor, limit: int) -> Tensor:
-    """Coefficients `(P, k)` for orthonormal columns `q`, whose row weights sum to `n`.
+def approach_optimum(
+    program: Program, penalty: Tensor | None, coef: Tensor, limit: int
+) -> tuple[Tensor, Tensor]:
+    """From a rough fit `coef` to a close one, and each row's distance `(P, n)` from it.
 
-    Under a penalty (see `shrinkage`) the dual stays feasible by starting at 0 and taking the primal's step.
+    A distance below 1 suggests that the optimum interpolates the row. `penalty` is a ridge penalty's Hessian.
     """
-    n, penalised = y.shape[1], root.shape[-1] > 0
-    y = y.clamp(-FAR, FAR)
-    signs = torch.arange(2, dtype=y.dtype, device=y.device)[:, None] * 2 - 1
-    coef = project(q, weight * y) / n * (not penalised)
-    residual = y - combine(q, coef)
-    parts = (residual[:, None] * -signs).clamp(min=0) + (0.3 * dot(weight, residual.abs()) / n + 1e-9)[
-        ..., None
-    ]
-    slacks = torch.stack([tau, 1 - tau], 1).expand_as(parts).clone()
+    q, y, weight = program[:3]
+    n, signs = y.shape[1], torch.arange(2, dtype=y.dtype, device=y.device)[:, None] * 2 - 1
+    residual = (y - combine(q, coef)).clamp(-FAR, FAR)[:, None]
+    # Each row starts on the central path, where its two products are equal and its slacks add up to 1.
+    typical = median_where(residual.abs(), weight[:, None] > 0) + 1e-9
+    product = START_GAP * typical
+    larger = product + (torch.hypot(residual, 2 * product) + residual.abs()) / 2
+    parts = torch.where(residual * signs < 0, larger, product * larger / (larger - product))
+    slacks = product / parts
 
     def mean(products: Tensor) -> Tensor:
         return (products @ weight[..., None]).sum(1, keepdim=True) / (2 * n)
@@ -51,17 +55,20 @@ def approach_optimum(q: Tensor, y: Tensor, weight: Tensor, tau: Tensor, root: Te
         ratios = parts * inverse_slacks
         leverage = (ratios[:, 0] + ratios[:, 1]).reciprocal_()
         scaled = leverage * weight
-        factor = factor_gram(q, scaled, root=root)
+        factor = factor_gram(q, scaled, penalty)
+        imbalance = project(q, weight * (program.level - slacks[:, 0]))
+        if penalty is not None:
+            imbalance -= project(penalty, coef)
 
         aim = parts  # the predictor aims at zero products, the corrector at the central path
         for corrector in (False, True):
             pull = aim[:, 0] - aim[:, 1]
-            coef_change = solve_factored(factor, project(q, scaled * pull))
+            coef_change = solve_factored(factor, project(q, scaled * pull) + imbalance)
             slack_change = pull.sub_(combine(q, coef_change)).mul_(leverage)[:, None] * signs
             part_change = torch.addcmul(aim, ratios, slack_change).neg_()
             slack_step = _longest_step(slack_change * inverse_slacks)
             part_step = _longest_step(part_change / parts)
-            if penalised:
+            if penalty is not None:  # it ties the dual to the coefficients
                 slack_step = part_step = slack_step.minimum(part_step)
             if not corrector:
                 reached = mean(
@@ -75,4 +82,6 @@ def approach_optimum(q: Tensor, y: Tensor, weight: Tensor, tau: Tensor, root: Te
         # A problem whose Gram matrix has lost rank keeps its last good fit, and stops.
         coef = coef + (coef_change * (part_step * running)[..., 0]).nan_to_num(0.0, 0.0, 0.0)
         gap = mean(parts * slacks)
-    return coef
+    # Of each pair, the part or the slack goes to zero; an interpolated row is one whose parts both do.
+    distance = (parts / slacks).amax(1) / typical[:, 0]
+    return coef, torch.where(weight > 0, distance.nan_to_num(FAR), torch.inf)

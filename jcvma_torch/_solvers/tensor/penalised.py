@@ -1,7 +1,6 @@
-"""Exact ridge fits, for every device. The penalty's Hessian is `root @ root.mT`.
+"""Exact ridge quantile fits, for every device.
 
-Both solvers return the coefficients, the `basis` of `FitSolution` for the used columns, and convergence.
-The quantile fit is an active-set method from an interior point (Nocedal and Wright, 16.5): it holds some
+This is an active-set method from an interior point (Nocedal and Wright, 16.5): it holds some
 rows on the fit, takes Newton steps in the freedom that they leave, and searches each line exactly.
 """
 
@@ -11,15 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._core.whitening import gram_schmidt
-from ..problem import GRADIENT_TOLERANCE, PIVOT_TOLERANCE
-from .batched import combine, dot, project, running_sum, subset
+from ..problem import GRADIENT_TOLERANCE, PIVOT_TOLERANCE, Program
+from .batched import combine, dot, factor_gram, project, running_sum, subset
 from .interior_point import approach_optimum
-from .simplex import break_ties
-from .smooth import solve_expectile
 
-# Rows this near the interior point's fit, in scales of the response, are guessed to be on the optimal one.
-NEAR = 1e-4
 # A guessed row is left out if the nearer ones span all but this share of it.
 DEPENDENT = 1e-3
 # This share of the data's curvature lets a Newton step follow the gradient where the penalty is flat.
@@ -28,19 +22,18 @@ DAMPING = 1e-13
 MULTIPLIER_TOLERANCE = 1e-10
 # The penalty's gradient is known to this share of the summed sizes of its parts.
 ROUNDING = 1e-15
+# With fewer rows than this share of the columns, it pays to solve in as many directions as there are rows,
+FEW_ROWS = 0.75
+# unless a Cholesky pivot below this share of the largest shows that rounding would tilt those directions.
+LEAST_PIVOT = 1e-2
 
 
-def penalised_expectile(
-    q: Tensor, root: Tensor, y: Tensor, weight: Tensor, tau: Tensor, used: Tensor, limit: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The penalty is further rows of response 0, whose loss is symmetric."""
-    n, extra = y.shape[1], (0, root.shape[-1])
-    levels = pad(tau.expand_as(y), extra, value=0.5)
-    coef, converged = solve_expectile(
-        torch.cat([q, root], 2), pad(y, extra), pad(weight, extra, value=2.0), levels, limit
-    )
-    freedom = dot(q.square().sum(1), weight) / n  # the trace of the least-squares hat matrix
-    return coef, torch.where(used.cumsum(1) <= freedom.round(), 0, n), converged
+class _Frame(NamedTuple):
+    """The held rows' QR factors, and apart from them orthonormal directions that move none of those rows."""
+
+    spanned: Tensor
+    triangle: Tensor
+    free: Tensor
 
 
 class _Face(NamedTuple):
@@ -51,7 +44,7 @@ class _Face(NamedTuple):
     level: Tensor
     place: Tensor  # each problem's number in the whole batch
     coef: Tensor
-    row: Tensor  # (P, k): the rows held on the fit, rising, and then n
+    row: Tensor  # (P, k): the rows held on the fit, and then n
     residual: Tensor  # of the nudged responses
     pull: Tensor  # the row's weight, negative below the fit, and 0 while it is held
 
@@ -68,33 +61,47 @@ def _columns_at(q: Tensor, row: Tensor) -> Tensor:
     return q.gather(2, row.clamp(max=n - 1)[:, None].expand(-1, k, -1)) * (row < n)[:, None]
 
 
-def _frame(q: Tensor, row: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The held rows' QR factors, and apart from them orthonormal directions that move none of those rows."""
-    spare = (row == q.shape[2]).to(q.dtype)
-    directions, triangle = torch.linalg.qr(_columns_at(q, row))
-    return directions * (1 - spare[:, None]), triangle + spare.diag_embed(), directions * spare[:, None]
+def _frame(q: Tensor, row: Tensor) -> _Frame:
+    held = row < q.shape[2]
+    spare, most = (~held).to(q.dtype), int(held.any(0).sum())
+    directions, triangle = torch.linalg.qr(_columns_at(q, row[:, :most]), mode="complete")
+    triangle = pad(triangle, (0, row.shape[1] - most))
+    return _Frame(
+        directions * (1 - spare[:, None]), triangle + spare.diag_embed(), directions * spare[:, None]
+    )
 
 
 def _newton(free: Tensor, hessian: Tensor, gradient: Tensor) -> Tensor:
     """Newton's step within the `free` directions."""
+    free = free[..., free.any(1).any(0)]
     reduced = free.mT @ hessian @ free + (~free.any(1)).to(free.dtype).diag_embed()
     return project(free, torch.linalg.solve_ex(reduced, combine(free, gradient)[..., None]).result[..., 0])
 
 
-def _onto_rows(q: Tensor, row: Tensor, y: Tensor, coef: Tensor) -> Tensor:
+def _onto_rows(frame: _Frame, q: Tensor, row: Tensor, y: Tensor, coef: Tensor) -> Tensor:
     """The nearest fit that passes through `y` at the held rows."""
-    spanned, triangle, _ = _frame(q, row)
     rise = _held(y - combine(q, coef), row)[..., None]
-    return coef + (spanned @ torch.linalg.solve_triangular(triangle.mT, rise, upper=False))[..., 0]
+    return (
+        coef + (frame.spanned @ torch.linalg.solve_triangular(frame.triangle.mT, rise, upper=False))[..., 0]
+    )
 
 
-def _guess_rows(q: Tensor, residual: Tensor, weight: Tensor) -> Tensor:
+def _guess_rows(q: Tensor, distance: Tensor) -> tuple[Tensor, _Frame]:
+    """The rows that the interior point is on, nearest first, but for those that depend on nearer ones."""
     k, n = q.shape[1:]
-    distance, row = torch.where(weight > 0, residual.abs(), torch.inf).topk(min(k, n), largest=False)
-    row = pad(torch.where(distance < NEAR, row, n), (0, k - row.shape[1]), value=n)
-    vectors = _columns_at(q, row).mT
-    floor = DEPENDENT * torch.linalg.vector_norm(vectors, dim=-1)
-    return torch.where(gram_schmidt(vectors, floor, torch.zeros_like(floor))[1], row, n).sort(1).values
+    distance, row = distance.topk(min(k, n), largest=False)
+    row = pad(torch.where(distance < 1, row, n), (0, k - row.shape[1]), value=n)
+    frame = _frame(q, row)
+    remainder = frame.triangle.diagonal(dim1=1, dim2=2).abs()
+    dependent = remainder <= DEPENDENT * torch.linalg.vector_norm(frame.triangle, dim=1)
+    if not dependent.any():
+        return row, frame
+    row = _held_first(row.masked_fill(dependent, n), n)
+    return row, _frame(q, row)
+
+
+def _held_first(row: Tensor, n: int) -> Tensor:
+    return row.gather(1, (row == n).argsort(dim=1, stable=True))
 
 
 def _search_line(face: _Face, direction: Tensor, descent: Tensor, moving: Tensor) -> _Face:
@@ -114,13 +121,13 @@ def _search_line(face: _Face, direction: Tensor, descent: Tensor, moving: Tensor
     pull = torch.where(torch.zeros_like(passed).scatter_(1, order, passed), -face.pull, face.pull)
     return face._replace(
         coef=face.coef + step * direction,
-        row=torch.cat([face.row, entering], 1).sort(1).values[:, :-1],
+        row=_held_first(torch.cat([face.row, entering], 1), n)[:, :-1],
         residual=face.residual - step * change,
         pull=pad(pull, (0, 1)).scatter_(1, entering, 0.0)[:, :n],
     )
 
 
-def _iterate(face: _Face) -> tuple[_Face, Tensor]:
+def _iterate(face: _Face, frame: _Frame) -> tuple[_Face, Tensor]:
     """Move within the face or, at its minimum, release the row that resists most. Marks optimal problems."""
     n = face.y.shape[1]
     scores = (face.weight * face.level + face.pull.clamp(max=0)) * (face.pull != 0)
@@ -128,10 +135,9 @@ def _iterate(face: _Face) -> tuple[_Face, Tensor]:
     noise = GRADIENT_TOLERANCE * n + ROUNDING * project(face.hessian.abs(), face.coef.abs()).sum(
         1, keepdim=True
     )
-    spanned, triangle, free = _frame(face.q, face.row)
+    spanned, triangle, free = frame
     remaining = combine(free, gradient)
     moving = ~(torch.linalg.vector_norm(remaining, dim=1, keepdim=True) <= noise)
-    direction = torch.nn.functional.normalize(_newton(free, face.hessian, gradient), dim=1, eps=1e-300)
 
     multiplier = -torch.linalg.solve_triangular(triangle, spanned.mT @ gradient[..., None], upper=True)[
         ..., 0
@@ -144,20 +150,21 @@ def _iterate(face: _Face) -> tuple[_Face, Tensor]:
     leaving = torch.where(moving | optimal, n, face.row.gather(1, slot))
     side = weight.gather(1, slot).copysign(above.gather(1, slot))
     face = face._replace(
-        row=torch.where(leaving < n, face.row.scatter(1, slot, n), face.row).sort(1).values,
+        row=_held_first(torch.where(leaving < n, face.row.scatter(1, slot, n), face.row), n),
         pull=pad(face.pull, (0, 1)).scatter_(1, leaving, side)[:, :n],
     )
+    if not moving.any():
+        return face, optimal[:, 0]
+    direction = torch.nn.functional.normalize(_newton(free, face.hessian, gradient), dim=1, eps=1e-300)
     return _search_line(face, direction, dot(remaining, combine(free, direction)), moving), optimal[:, 0]
 
 
-def penalised_quantile(
-    q: Tensor, root: Tensor, y: Tensor, weight: Tensor, tau: Tensor, used: Tensor, limit: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    (count, _, n), (nudged, level) = q.shape, break_ties(y, tau)
-    hessian = root @ root.mT + (n * (DAMPING + (~used).to(q.dtype))).diag_embed()
-    coef = approach_optimum(q, y, weight, tau, root, limit)
-    row = _guess_rows(q, y - combine(q, coef), weight)
-    coef = _onto_rows(q, row, nudged, coef)
+def _active_set(program: Program, penalty: Tensor, coef: Tensor, limit: int) -> tuple[Tensor, Tensor, Tensor]:
+    (count, k, n), (q, y, weight, nudged, level, _) = program.q.shape, program
+    hessian = penalty + n * DAMPING * torch.eye(k, dtype=q.dtype, device=q.device)
+    coef, distance = approach_optimum(program, penalty, coef, limit)
+    row, frame = _guess_rows(q, distance)
+    coef = _onto_rows(frame, q, row, nudged, coef)
     residual = nudged - combine(q, coef)
     pull = pad(weight.copysign(residual), (0, 1)).scatter_(1, row, 0.0)[:, :n]
     face = _Face(
@@ -166,12 +173,47 @@ def penalised_quantile(
 
     converged = torch.zeros_like(face.place, dtype=torch.bool)
     for _ in range(limit):
-        face, optimal = _iterate(face)
-        coef, row = coef.index_copy(0, face.place, face.coef), row.index_copy(0, face.place, face.row)
+        # A problem that proves optimal is where it stood, so that is the answer to keep.
+        coef = coef.index_copy(0, face.place, _onto_rows(frame, face.q, face.row, face.y, face.coef))
+        row, framed = row.index_copy(0, face.place, face.row), face.row
+        face, optimal = _iterate(face, frame)
         converged.index_copy_(0, face.place, optimal)
         unfinished = (~optimal).nonzero()[:, 0]
         if len(unfinished) == 0:
             break
         face = face if len(unfinished) == len(optimal) else subset(face, unfinished)
-    by_column = row.gather(1, (used.cumsum(1) - 1).clamp(min=0))
-    return _onto_rows(q, row, y, coef), by_column, converged
+        same_rows = torch.equal(face.row, framed[unfinished])
+        frame = subset(frame, unfinished) if same_rows else _frame(face.q, face.row)
+    return coef, row, converged
+
+
+def _span_of_optimum(program: Program, penalty: Tensor) -> Tensor | None:
+    """Orthonormal directions `(P, k, n)`, one for each row, that span the optimum; None if they are no help.
+
+    There the penalty's gradient is a combination of the rows (the representer theorem). So it stays one
+    when the rows' Gram matrix is added to the penalty, which makes that invertible.
+    """
+    k, n = program.q.shape[1:]
+    if n > FEW_ROWS * k:
+        return None
+    rows = program.q * (program.weight > 0)[:, None]
+    factor = factor_gram(rows, torch.ones_like(program.y), penalty)
+    pivots = factor.diagonal(dim1=1, dim2=2)
+    if not (pivots > LEAST_PIVOT * pivots.amax(1, keepdim=True)).all():
+        return None
+    return torch.linalg.qr(torch.cholesky_solve(rows, factor)).Q
+
+
+def penalised_quantile(
+    program: Program, penalty: Tensor, coef: Tensor, limit: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """From a rough fit `coef` to the optimum, the `basis` of `FitSolution`, and whether it has converged."""
+    (k, n), used = program.q.shape[1:], program.used
+    penalty = penalty + (n * (~used).to(penalty.dtype)).diag_embed()
+    if (span := _span_of_optimum(program, penalty)) is None:
+        coef, row, converged = _active_set(program, penalty, coef, limit)
+    else:
+        smaller = program._replace(q=span.mT @ program.q)
+        coef, row, converged = _active_set(smaller, span.mT @ penalty @ span, combine(span, coef), limit)
+        coef, row = project(span, coef) * used, pad(row, (0, k - n), value=n)
+    return coef, row.gather(1, (used.cumsum(1) - 1).clamp(min=0)), converged

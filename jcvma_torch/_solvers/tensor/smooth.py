@@ -1,4 +1,4 @@
-"""The differentiable losses: Newton for the exact expectile fit, and L-BFGS for the smoothed fits."""
+"""Smoothed fits: their automatic bandwidth, and L-BFGS from the exact fit."""
 
 from typing import NamedTuple
 
@@ -6,96 +6,55 @@ import torch
 from torch import Tensor
 
 from ..._core import smooth_loss
-from ..problem import BOLD_NEWTON_STEPS, GRADIENT_TOLERANCE, HISTORY, RIDGE, SCORE_ROUNDING, STEP_TOLERANCE
-from .batched import (
-    combine,
-    dot,
-    factor_gram,
-    judge_step,
-    project,
-    running_sum,
-    shrinkage,
-    solve_factored,
-    subset,
-)
+from ..problem import GRADIENT_TOLERANCE, HISTORY, RIDGE, SCORE_ROUNDING
+from .batched import dot, judge_step, running_sum, solve_factored
+from .regressions import Regressions, listed
 
 # For this many rounds of L-BFGS a step may pass the line's minimum by a little.
 BOLD_ROUNDS = 4
 OVERSHOOT = 0.2
+# Once fewer than this share of the fits is unfinished, copying their designs costs less than sharing them.
+ALONE_SHARE = 0.25
 
 
-def solve_expectile(q: Tensor, y: Tensor, weight: Tensor, tau: Tensor, limit: int) -> tuple[Tensor, Tensor]:
-    """Newton's method on the pattern of signs, from least squares: a full step that keeps it is optimal."""
-    coef = project(q, weight * y) / y.shape[1]
-    residual, step = y - combine(q, coef), torch.ones_like(y[:, :1])
-    curvature = weight * smooth_loss.curvature(residual, tau, 2, None)
-    done = torch.zeros_like(step, dtype=torch.bool)
-    for iteration in range(limit):
-        gradient = project(q, curvature * residual)
-        direction = solve_factored(factor_gram(q, curvature), gradient)
-        change = combine(q, direction)
-        moved = residual - step * change
-        new_curvature = weight * smooth_loss.curvature(moved, tau, 2, None)
-        settled = (new_curvature == curvature).all(1, keepdim=True)
-        finished = settled & (step == 1) | (
-            dot(direction, direction) <= STEP_TOLERANCE**2 * (1 + dot(coef, coef))
-        )
-        accepted, next_step = ~done, step
-        if iteration >= BOLD_NEWTON_STEPS:
-            descends, next_step = judge_step(
-                step, dot(gradient, direction), dot(new_curvature * moved, change), 0.0
-            )
-            accepted, next_step = (
-                accepted & (descends | settled),
-                torch.where(settled, 1, next_step.clamp(max=1)),
-            )
-        coef = torch.where(accepted, coef + step * direction, coef)
-        residual, curvature = (
-            torch.where(accepted, moved, residual),
-            torch.where(accepted, new_curvature, curvature),
-        )
-        done, step = done | finished, next_step
-        if done.all():
-            break
-    return coef, done[:, 0]
-
-
-def _has_quiet_rows(q: Tensor, sizes: Tensor, share: Tensor) -> Tensor:
+def _has_quiet_rows(fits: Regressions, sizes: Tensor) -> Tensor:
     """Whether a least-squares fit of the residuals' sizes is far below their mean at some row."""
-    mean = dot(share, sizes)
-    fitted = combine(q, project(q, share * (sizes - mean)))
-    return fitted.amin(1, keepdim=True) < (smooth_loss.QUIET_SHARE - 1) * mean
+    share = fits.weight / sizes.shape[-1]
+    mean = sizes @ share.mT
+    fitted = fits.project(sizes.sub_(mean).mul_(share)) @ fits.q
+    return fitted.amin(-1, keepdim=True) < (smooth_loss.QUIET_SHARE - 1) * mean
 
 
-def automatic_bandwidth(q: Tensor, residual: Tensor, weight: Tensor, rank: Tensor) -> tuple[Tensor, Tensor]:
-    """The bandwidth `(P, 1)` from the nearer of the two sides' weighted median residuals, and that row.
+def automatic_bandwidth(
+    fits: Regressions, residual: Tensor, weight: Tensor, rank: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The bandwidth `(G, S, 1)` from the nearer of the two sides' weighted median residuals, and that row.
 
     It is 0 where smoothing would do harm. `weight` is in units of one observation.
     """
-    sizes, order = residual.abs().sort(dim=1, stable=True)
-    signs, observations = residual.gather(1, order), weight.sum(1, keepdim=True)
-    masses = running_sum(torch.stack([signs > 0, signs < 0]) * weight.gather(1, order))
+    sizes, order = residual.abs().sort(dim=-1, stable=True)
+    signed = (residual.sign() * weight).gather(-1, order)
+    masses = running_sum(torch.stack([signed, -signed]).clamp_(min=0))
     above, below = (masses < (0.5 - 1e-11) * masses[..., -1:]).sum(-1, keepdim=True)
-    nearer, cap = above.minimum(below), sizes.gather(1, above.maximum(below))
+    nearer, cap = above.minimum(below), sizes.gather(-1, above.maximum(below))
     stands = (
         (masses[..., -1:] == 0).any(0)
-        | (dot(weight, residual == 0) > smooth_loss.TIED_ROWS * rank.to(weight.dtype) + 1)
-        | _has_quiet_rows(q, residual.abs().minimum(cap), weight / observations)
+        | ((residual == 0).to(weight.dtype) @ weight.mT > smooth_loss.TIED_ROWS * rank.to(weight.dtype) + 1)
+        | _has_quiet_rows(fits, residual.abs().clamp_(max=cap))
     )
-    bandwidth = smooth_loss.automatic_bandwidth(sizes.gather(1, nearer), rank, observations)
-    return torch.where(stands, 0, bandwidth), torch.where(stands, -1, order.gather(1, nearer))
+    bandwidth = smooth_loss.automatic_bandwidth(sizes.gather(-1, nearer), rank, weight.sum(-1, keepdim=True))
+    return torch.where(stands, 0, bandwidth), torch.where(stands, -1, order.gather(-1, nearer))
 
 
 class _Search(NamedTuple):
-    q: Tensor
-    root: Tensor
-    weight: Tensor
-    tau: Tensor
+    """The state of each fit, `(G, S, ...)`."""
+
     reach: Tensor
     squared_tolerance: Tensor
-    place: Tensor  # each problem's number in the whole batch
-    coef: Tensor
-    residual: Tensor
+    place: Tensor  # each fit's number in the whole batch
+    exact: Tensor
+    residual: Tensor  # of the exact fit
+    shift: Tensor  # from the exact fit to the current one
     gradient: Tensor  # minus the loss's gradient
     step: Tensor
 
@@ -109,28 +68,28 @@ def _two_loop_direction(
     shares = []
     for move, turn, inverse_curvature in reversed(history):
         shares.append(inverse_curvature * dot(move, gradient))
-        gradient = gradient - shares[-1] * turn
+        gradient = gradient.addcmul(shares[-1], turn, value=-1)
     direction = solve_factored(factor, gradient)
     for (move, turn, inverse_curvature), share in zip(history, reversed(shares), strict=True):
-        direction = direction + (share - inverse_curvature * dot(turn, direction)) * move
+        direction = direction.addcmul(share.addcmul(inverse_curvature, dot(turn, direction), value=-1), move)
     return direction
 
 
-def _lbfgs_round(search: _Search, p: int, iterations: int, overshoot: float) -> _Search:
-    """Iterations seeded with the Hessian at the start. Each problem has its own history, step and stop."""
-    q, root, weight, tau, reach = search[:5]
-    curvature = weight * smooth_loss.curvature(search.residual, tau, p, reach)
-    factor = factor_gram(q, curvature, RIDGE / reach if p == 1 else 0.0, root)
+def _lbfgs_round(fits: Regressions, search: _Search, p: int, iterations: int, overshoot: float) -> _Search:
+    """Iterations seeded with the Hessian at the start. Each fit has its own history, step and stop."""
+    reach, moved = search.reach, fits._replace(y=search.residual).residual
+    curvature = smooth_loss.curvature(moved(search.shift), fits.tau, p, reach).mul_(fits.weight)
+    factor = fits.factor_hessian(curvature, RIDGE / reach if p == 1 else 0.0)
     history: list[tuple[Tensor, Tensor, Tensor]] = []
     for iteration in range(iterations):
         running = search.running()
-        if iteration and not running.any():
+        if iteration > 1 and not running.any():  # asking makes a device wait, and one step is seldom all
             break
         direction = _two_loop_direction(search.gradient, factor, history)
-        moved = search.residual.addcmul(combine(q, direction), search.step, value=-1)
         move = search.step * direction
-        gradient = project(q, weight * smooth_loss.score(moved, tau, p, reach))
-        gradient -= shrinkage(root, search.coef + move)
+        shift = search.shift + move
+        scores = smooth_loss.score(moved(shift), fits.tau, p, reach).mul_(fits.weight)
+        gradient = fits.project(scores) - fits.shrinkage(search.exact + shift)
         accepted, step = judge_step(
             search.step, dot(search.gradient, direction), dot(gradient, direction), overshoot
         )
@@ -139,8 +98,7 @@ def _lbfgs_round(search: _Search, p: int, iterations: int, overshoot: float) -> 
         bend = dot(move, turn)
         history.append((move, turn, torch.where(accepted & (bend > 0), 1 / bend, 0)))
         search = search._replace(
-            coef=torch.where(accepted, search.coef + move, search.coef),
-            residual=torch.where(accepted, moved, search.residual),
+            shift=torch.where(accepted, shift, search.shift),
             gradient=torch.where(accepted, gradient, search.gradient),
             step=torch.where(running, step, search.step),
         )
@@ -148,34 +106,30 @@ def _lbfgs_round(search: _Search, p: int, iterations: int, overshoot: float) -> 
 
 
 def smooth(
-    q: Tensor,
-    root: Tensor,
-    residual: Tensor,
-    weight: Tensor,
-    tau: Tensor,
-    p: int,
-    reach: Tensor,
-    coef: Tensor,
-    limit: int,
+    fits: Regressions, residual: Tensor, p: int, reach: Tensor, exact: Tensor, limit: int
 ) -> tuple[Tensor, Tensor]:
-    """From the exact fit `coef` to the smoothed one, wherever `reach` is positive."""
-    scores = torch.where(reach > 0, weight * smooth_loss.score(residual, tau, p, reach), 0)
-    tolerance = GRADIENT_TOLERANCE**2 * residual.shape[1] * dot(scores, scores)
-    tolerance += (SCORE_ROUNDING * residual.shape[1]) ** 2 if p == 1 else 0.0
-    index = torch.arange(len(coef), device=coef.device)
-    gradient = (project(q, scores) - shrinkage(root, coef)) * (reach > 0)
-    search = _Search(
-        q, root, weight, tau, reach, tolerance, index, coef, residual, gradient, torch.ones_like(tau)
-    )
-    coef, converged = coef.clone(), torch.zeros_like(index, dtype=torch.bool)
+    """From the `exact` fit to the smoothed one where `reach` is positive, and whether it has converged."""
+    n, wanted = residual.shape[-1], reach > 0
+    reach = torch.where(wanted, reach, 1)
+    scores = smooth_loss.score(residual, fits.tau, p, reach).mul_(fits.weight)
+    tolerance = n * (GRADIENT_TOLERANCE * torch.linalg.vector_norm(scores, dim=-1, keepdim=True)).square()
+    tolerance += (SCORE_ROUNDING * n) ** 2 if p == 1 else 0.0
+    gradient = (fits.project(scores) - fits.shrinkage(exact)) * wanted
+    place = torch.arange(reach.numel(), device=reach.device).view(reach.shape[:2])
+    shift, step = torch.zeros_like(exact), torch.ones_like(reach)
+    search = _Search(reach, tolerance, place, exact, residual, shift, gradient, step)
+    coef, converged = exact.new_empty(exact.shape), torch.zeros_like(place, dtype=torch.bool)
     round_ = 0
     while True:
-        running = search.running()[:, 0]
-        coef.index_copy_(0, search.place, search.coef)
-        converged.index_copy_(0, search.place, ~running)
+        running, numbers = search.running().flatten(), search.place.flatten()
+        coef.flatten(0, 1).index_copy_(0, numbers, (search.exact + search.shift).flatten(0, 1))
+        converged.view(-1).index_copy_(0, numbers, ~running)
         unfinished = running.nonzero()[:, 0]
         if len(unfinished) == 0 or limit <= 0:
             return coef, converged
-        search = search if len(unfinished) == len(running) else subset(search, unfinished)
-        search = _lbfgs_round(search, p, min(limit, HISTORY), OVERSHOOT if round_ < BOLD_ROUNDS else 0.0)
+        if len(unfinished) < max(ALONE_SHARE * len(running), len(fits.q)):
+            fits, search = fits.alone(unfinished), _Search(*(listed(field, unfinished) for field in search))
+        search = _lbfgs_round(
+            fits, search, p, min(limit, HISTORY), OVERSHOOT if round_ < BOLD_ROUNDS else 0.0
+        )
         limit, round_ = limit - HISTORY, round_ + 1
