@@ -11,6 +11,7 @@ from .encoding import MAX_CATEGORIES, Encoding
 from .relations import sample_rows
 
 _UNEXPLAINED = 1e-4  # of the target's spread: what rounding a copy to a few digits leaves
+_UNEXPLAINED_PRODUCT = 3e-3  # more, since a price or a revenue is rounded to cents
 _SPARE_ROWS = 10  # with fewer rows to spare, an exact fit is no surprise
 _SAMPLE_ROWS = 5_000
 _DATE = re.compile(r"(.*[ _.-])?(date|datum|day|month|period|yyyymm(dd)?)", re.IGNORECASE)
@@ -33,7 +34,7 @@ def notify_leaks(X: np.ndarray, y: np.ndarray, encoding: Encoding) -> None:
     X, y = X[::step, encoding.groups.searchsorted(numbers)], y[::step]
     if len(y) <= _SPARE_ROWS or not numbers:
         return
-    if (copies := names[_reproducing(X, y)]).size:
+    if (copies := names[_reproducing(X, y) | _multiplying(X, y)]).size:
         notify(
             f"the target can be computed exactly from {listing(copies)}: "
             f"drop what will not be known when you forecast{advice(' (--drop)', '')}"
@@ -102,18 +103,27 @@ def _holds_codes(name: str, column: np.ndarray, y: np.ndarray) -> bool:
     return bool(is_real and gain > _CODE_GAIN * (y @ y) and np.mean(np.diff(misfit) ** 2) > misfit.var())
 
 
-def _reproducing(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _reproducing(X: np.ndarray, y: np.ndarray, unexplained: float = _UNEXPLAINED) -> np.ndarray:
     """(K,) bool: single columns that match the target up to units, or else a sum of several."""
     both = np.column_stack([X, y])
     both = both / np.maximum(np.abs(both).max(axis=0), np.finfo(float).tiny)
     both -= both.mean(axis=0)
     both /= np.maximum(np.linalg.norm(both, axis=0), np.finfo(float).eps ** 0.5)
     X, y = both[:, :-1], both[:, -1]
-    alone = 1 - (y @ X) ** 2 < _UNEXPLAINED**2
+    alone = 1 - (y @ X) ** 2 < unexplained**2
     if alone.any() or len(y) < X.shape[1] + _SPARE_ROWS:
         return alone
     coefficients = np.linalg.lstsq(X, y)[0]
-    return (np.abs(coefficients) > 10 * _UNEXPLAINED) & (np.linalg.norm(y - X @ coefficients) < _UNEXPLAINED)
+    return (np.abs(coefficients) > 10 * unexplained) & (np.linalg.norm(y - X @ coefficients) < unexplained)
+
+
+def _multiplying(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The same for a product or a ratio, such as units from a revenue and a price."""
+    rows, found = y > 0, np.zeros(X.shape[1], dtype=bool)
+    positive = (X[rows] > 0).all(axis=0)
+    if rows.sum() > _SPARE_ROWS and positive.any():
+        found[positive] = _reproducing(np.log(X[rows][:, positive]), np.log(y[rows]), _UNEXPLAINED_PRODUCT)
+    return found
 
 
 def _labels_rows(name: str, column: np.ndarray, step: int) -> bool:

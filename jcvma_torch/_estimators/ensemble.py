@@ -85,6 +85,9 @@ class JCVMAEnsemble(TableEstimator):
         time: Any = None,
         series: Any = None,
         horizon: int | None = None,
+        step: str | None = None,
+        absent: str | None = None,
+        holidays: str | None = None,
         cv: Any = DEFAULT_FOLDS,
         bagging: int = 0,
         categorical: Any = None,
@@ -98,6 +101,9 @@ class JCVMAEnsemble(TableEstimator):
         self.time = time
         self.series = series
         self.horizon = horizon
+        self.step = step
+        self.absent = absent
+        self.holidays = holidays
         self.cv = cv
         self.bagging = bagging
         self.categorical = categorical

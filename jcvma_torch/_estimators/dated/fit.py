@@ -16,11 +16,13 @@ from ..._io.values import Table
 from ..._models.series.fit import MIN_ROWS, fit_series
 from ..._models.series.plan import Plan
 from ..._models.series.rows import Rows
+from ..._models.series.terms import Predictors
 from ..base import DEFAULT_FOLDS, Training
 from ..candidates import resolve
 from .calendar import zone_of
 from .clock import clock_at, step_of
-from .model import DatedModel
+from .holidays import Holidays
+from .model import DatedModel, with_gaps
 from .order import date_columns
 from .panel import Panel, key_label
 
@@ -33,9 +35,10 @@ class Forecasts(NamedTuple):
 
     panel: Panel
     rows: np.ndarray  # (P,): their numbers
+    lead: np.ndarray  # (P,)
     average: np.ndarray  # (T, P)
     naive: np.ndarray  # (T, P)
-    members: np.ndarray  # (T, P, M)
+    members: np.ndarray  # (T, P, M); with no candidates for a table of very many series
 
     def by_row(self, forecasts: np.ndarray) -> np.ndarray:
         """One of the last three fields for all of the table's rows, with NaN for those not forecast."""
@@ -48,10 +51,13 @@ def dated_settings(estimator: Any, names: list[str]) -> dict[str, Any]:
     """An ensemble's `time`, `series` and `horizon`, checked against its other parameters."""
     time, series = (resolve(getattr(estimator, name), names, name) for name in ("time", "series"))
     horizon = None if estimator.horizon is None else check_count(estimator.horizon, "horizon", 1)
+    about = {name: getattr(estimator, name) for name in ("step", "absent", "holidays")}
     if estimator.time is None:
-        if series or horizon:
-            raise ValueError("series= and horizon= need time=, the column of dates")
+        if series or horizon or any(each is not None for each in about.values()):
+            raise ValueError("series=, horizon=, step=, absent= and holidays= need time=")
         return {"time": None, "series": [], "horizon": None}
+    if not isinstance(about["holidays"], str | None):
+        raise ValueError(f"holidays must be a country's code, such as 'DE'; got {about['holidays']!r}")
     if len(time) != 1:
         raise ValueError(f"time must be one column; got {estimator.time!r}")
     if time[0] in series:
@@ -63,7 +69,7 @@ def dated_settings(estimator: Any, names: list[str]) -> dict[str, Any]:
         raise ValueError(
             f"with {option('time')}, {advice('--folds', 'cv')} must be a number from 1 up; got {cv!r}"
         )
-    return {"time": time[0], "series": series, "horizon": horizon, "cv": int(cv)}
+    return {"time": time[0], "series": series, "horizon": horizon, "cv": int(cv)} | about
 
 
 def fit_dated(training: Training, limits: tuple[float, float], bar: tqdm) -> tuple[DatedModel, Forecasts]:
@@ -74,29 +80,42 @@ def fit_dated(training: Training, limits: tuple[float, float], bar: tqdm) -> tup
     panel = Panel.learn(table, settings["time"], settings["series"], weight > 0)
     _check_lengths(panel)
     calendar = panel.calendar
+    encoding, X = _predictors(training, panel)
+    holidays = Holidays.of(settings["holidays"], calendar, panel.first.min(), panel.last.max())
     plan = Plan(
         levels=tuple(np.ravel(settings["tau"]).tolist()),
         p=settings["p"],
-        bounds=limits,
+        bounds=None if settings["bounds"] == "auto" else limits,
         horizon=_horizon(settings["horizon"], calendar.season, int(panel.rows.max())),
         folds=settings["cv"],
         bags=settings["bagging"],
         seed=settings["random_state"],
         step=step_of(calendar),
-        clock=partial(clock_at, calendar),
+        clock=partial(clock_at, calendar, holidays),
+        last=int(panel.last.max()),
+        span=int((panel.last - panel.first).max()) + 1,
+        predictors=Predictors.learn(torch.from_numpy(X[panel.used])),
     )
-    encoding, X = _predictors(training, panel)
     used, bar.total = panel.sorted_rows, len(panel.keys)
     rows = Rows(*(torch.from_numpy(column[used]) for column in (panel.series, panel.position, y, weight, X)))
     fit = fit_series(plan, rows, bar.update)
 
-    order, losses, held_out = fit.order.numpy(), fit.losses.numpy(), fit.validation.forecasts.numpy()
+    order, losses, held_out = (
+        fit.order.numpy(),
+        fit.losses.numpy(),
+        fit.validation.forecasts.transpose(0, 1).numpy(),
+    )
+    lags = plan.step.lags
+    rule = 1 + int((losses[:, 1 : 1 + len(lags)] + np.finfo(float).tiny).mean(0).argmin())
+    _notify_of_shocks(panel, used[fit.shocked.numpy()])
     model = DatedModel(
         **training.description(encoding),
         weights=fit.weights.numpy(),
         cv_loss=losses[:, 0],
-        naive_loss=losses[:, 1],
-        candidate_cv_loss=losses[:, 2:],
+        naive_loss=losses[:, rule],
+        naive_lag=lags[rule - 1],
+        holidays=holidays,
+        candidate_cv_loss=losses[:, 1 + len(lags) :],
         converged=fit.converged.numpy(),
         calendar=calendar,
         zone=zone_of(table.cells[settings["time"]]),
@@ -107,8 +126,32 @@ def fit_dated(training: Training, limits: tuple[float, float], bar: tqdm) -> tup
         forecaster=fit.forecaster,
         scored=len(fit.validation.rows),
     )
-    scored = used[fit.validation.rows.numpy()]
-    return model, Forecasts(panel, scored, held_out[..., 0], held_out[..., 1], held_out[..., 2:])
+    scored, lead = used[fit.validation.rows.numpy()], fit.validation.lead.numpy()
+    return model, Forecasts(
+        panel, scored, lead, held_out[..., 0], held_out[..., rule], held_out[..., 1 + len(lags) :]
+    )
+
+
+def _notify_of_shocks(panel: Panel, rows: np.ndarray) -> None:
+    """Name the longest runs of dates that were left out, in the series that had most of them."""
+    if not len(rows):
+        return
+    series = np.flatnonzero(counts := np.bincount(panel.series[rows]))
+    worst = series[np.argsort(-counts[series], kind="stable")]
+    steps, label = np.unique(panel.position[rows[panel.series[rows] == worst[0]]]), panel.calendar.label
+    runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
+    dates = [
+        label(run[0]) + f" to {label(run[-1])}" * (len(run) > 1)
+        for run in sorted(runs, key=len, reverse=True)
+    ]
+    where = f" in {quote(key_label(panel.keys[worst[0]]))}" * (len(panel.keys) > 1)
+    others = f", and {count(len(rows) - counts[worst[0]], 'row')} in {len(worst) - 1:,} other series" * (
+        len(worst) > 1
+    )
+    notify(
+        f"kept a shock that has passed out of the seasons and the bands: {listing(dates, 3, spell=str)}"
+        f"{where}{others}; if such rows will come again, mark them with a predictor"
+    )
 
 
 def _check_lengths(panel: Panel) -> None:
@@ -149,6 +192,7 @@ def _predictors(training: Training, panel: Panel) -> tuple[Encoding, np.ndarray]
             f"the predictors make {len(encoding.terms):,} terms, and the limit for dated rows is "
             f"{MAX_PREDICTOR_TERMS}; the column {quote(widest.name)} alone makes {len(widest.terms):,}"
         )
-    X = encoding.matrix(values)
-    notify_leaks(X[panel.used], training.y[panel.used], encoding)
+    X = with_gaps(encoding, values)
+    complete = panel.used & ~np.isnan(X).any(1)
+    notify_leaks(X[complete], training.y[complete], encoding)
     return encoding, X

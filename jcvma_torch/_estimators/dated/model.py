@@ -10,15 +10,16 @@ import torch
 
 from ..._core.errors import tally
 from ..._core.names import count, find, listing, quote
-from ..._encoding.encoding import Column
+from ..._encoding.encoding import Column, Encoding
 from ..._io.values import Table
 from ..._models.context import plain_torch
-from ..._models.series.forecaster import SeriesForecaster
+from ..._models.series.forecaster import SeriesForecaster, Steps
 from ..model import TableModel, numbers, require
 from ..state_entry import part_from, state_entry
 from . import version2
 from .calendar import HOUR, WEEK, Calendar, clock_times
 from .clock import clock_at, step_of
+from .holidays import Holidays
 from .panel import Key, key_label
 
 MAX_LEAD = 100_000  # steps from a series' last row
@@ -48,7 +49,9 @@ class DatedModel(TableModel):
     last: np.ndarray  # each key's last position
     traits: list[tuple[str, ...]]  # the words that describe each candidate
     forecaster: SeriesForecaster
-    naive_loss: np.ndarray  # (T,): of the seasonal naive forecast, on the rows of `cv_loss`
+    holidays: Holidays
+    naive_lag: int  # the steps after which the best simple rule repeats a value
+    naive_loss: np.ndarray  # (T,): of that rule, on the rows of `cv_loss`
     scored: int  # the number of those rows
 
     @property
@@ -62,7 +65,7 @@ class DatedModel(TableModel):
     def predict(self, table: Table) -> np.ndarray:
         table, time = table.with_gaps(self.settings["missing"]), self.settings["time"]
         times, series = clock_times(table, time, self.zone), self._series(table)
-        X = self.encoding.matrix(self.encoding.select(table))
+        X = self.predictors(table)
         position, own = self.calendar.positions(times), series < len(self.forecaster.size)
         lead = position[own] - self.last[series[own]]
         if (far := np.abs(lead) > MAX_LEAD).any():
@@ -74,12 +77,29 @@ class DatedModel(TableModel):
         tally(_moved_to_open, Counter(rows=int(self.calendar.is_closed(times).sum())))
         return self.predict_steps(series, position, X)
 
+    def predictors(self, table: Table) -> np.ndarray:
+        """The encoded predictors. Version 2 models filled a gap with the median, and still do."""
+        values = self.encoding.select(table)
+        is_old = self.forecaster.fitted.terms.usual is None
+        return self.encoding.matrix(values) if is_old else with_gaps(self.encoding, values)
+
     @plain_torch()
-    def predict_steps(self, series: np.ndarray, position: np.ndarray, X: np.ndarray) -> np.ndarray:
-        """(T, n) for these steps of the series at these places among the keys, with encoded predictors."""
+    def predict_steps(
+        self, series: np.ndarray, position: np.ndarray, X: np.ndarray, summed: int = 0
+    ) -> np.ndarray:
+        """(T, n) for these steps of the series at these places among the keys, with encoded predictors.
+
+        With `summed`, it gives the levels of the total of every so many steps.
+        """
         lead = position - self.last[np.minimum(series, len(self.last) - 1)]
-        clock = clock_at(self.calendar, torch.tensor(position))
-        return self.forecaster(torch.tensor(series), torch.tensor(lead), clock, torch.tensor(X)).numpy()
+        clock = clock_at(self.calendar, self.holidays, torch.tensor(position))
+        steps, step = (
+            Steps(torch.tensor(series), torch.tensor(lead), clock, torch.tensor(X)),
+            step_of(self.calendar),
+        )
+        return (
+            self.forecaster.total(steps, step, summed) if summed else self.forecaster(steps, step)
+        ).numpy()
 
     def ahead(self, steps: int) -> pd.DataFrame:
         """The series' columns and the dates of the next `steps` steps of each series."""
@@ -107,7 +127,8 @@ class DatedModel(TableModel):
         return {
             "members": self.traits,
             "calendar": asdict(self.calendar),
-            **{name: getattr(self, name) for name in ("zone", "horizon", "scored", "keys")},
+            **{name: getattr(self, name) for name in ("zone", "horizon", "scored", "keys", "naive_lag")},
+            "holidays": self.holidays.days,
             **{name: getattr(self, name).tolist() for name in ("last", "naive_loss")},
             "forecaster": state_entry(self.forecaster),
         }
@@ -135,6 +156,10 @@ class DatedModel(TableModel):
             last=numbers(document, "last", len(keys)).astype(np.int64),
             traits=traits,
             forecaster=forecaster,
+            holidays=Holidays(
+                {name: list(map(int, days)) for name, days in dict(document.get("holidays", {})).items()}
+            ),
+            naive_lag=int(document.get("naive_lag", calendar.season)),
             naive_loss=numbers(document, "naive_loss", len(levels)),
             scored=int(document["scored"]),
         )
@@ -164,6 +189,22 @@ class DatedModel(TableModel):
         new = series < 0
         tally(_unseen, Counter(key_label(tuple(row)) for row in labels[new].to_numpy()))
         return np.where(new, len(self.keys), series)
+
+
+def with_gaps(encoding: Encoding, values: pd.DataFrame) -> np.ndarray:
+    """The encoding's matrix, with NaN at the gaps among numbers, which the series model fills by itself."""
+    fills = {column.name: column.fill for column in encoding.columns if column.kind == "number"}
+    gaps = values[list(fills)].isna()
+    X = encoding.matrix(values.fillna(fills))
+    for name in gaps.columns[gaps.any()]:
+        X[gaps[name].to_numpy(), encoding.groups.searchsorted(encoding.names.index(name))] = np.nan
+    tally(_filled, Counter(gaps.sum().to_dict()))
+    return X
+
+
+def _filled(counts: Counter[str]) -> str:
+    gaps = count(counts.total(), "gap")
+    return f"filled {gaps} in {listing(counts)} with the usual value for the series and the season"
 
 
 def _traced_back(counts: Counter[str]) -> str:

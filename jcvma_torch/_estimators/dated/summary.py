@@ -43,10 +43,10 @@ def _on_validation(model: DatedModel) -> str:
 
 
 def _on_gain(model: DatedModel) -> str:
-    season = model.calendar.season
+    season = model.naive_lag
     naive = "repeating the last " + ("value" if season == 1 else f"season ({season:,} steps)")
     if not model.naive_loss.all():
         return f"On those rows, {naive} had no loss at some level."
     gain = 1 - (model.cv_loss / model.naive_loss).mean()
     verdict = "about" if abs(gain) <= _NO_GAIN else f"{abs(gain):.0%} {'below' if gain > 0 else 'above'}"
-    return f"On those rows the loss is {verdict} that of {naive}."
+    return f"On those rows the loss is {verdict} that of the best simple rule, {naive}."

@@ -1,4 +1,4 @@
-"""The forecast to beat: the last season again, with a normal band from the past changes between seasons."""
+"""The forecasts to beat: an earlier season again, with a normal band from the changes between seasons."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -20,6 +20,11 @@ def normal_location(tau: float, p: int) -> float:
         return NormalDist().inv_cdf(tau)
     shares = (torch.arange(_NORMAL_POINTS, dtype=torch.float64, device="cpu") + 0.5) / _NORMAL_POINTS
     return float(location(torch.special.ndtri(shares), None, tau, p))
+
+
+def simple_rules(y: Tensor, lags: Sequence[int], pairs: Pairs, levels: Sequence[float], p: int) -> Tensor:
+    """`(rules, T, S, P)`: the `seasonal_naive` forecasts for seasons of each of these lengths."""
+    return torch.stack([seasonal_naive(y, min(lag, y.shape[1]), pairs, levels, p) for lag in lags])
 
 
 def seasonal_naive(y: Tensor, season: int, pairs: Pairs, levels: Sequence[float], p: int) -> Tensor:

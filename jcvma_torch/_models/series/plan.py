@@ -1,5 +1,6 @@
 """What is the same for every series of a fit, and which forecasts forward validation makes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,12 +11,15 @@ from torch import Tensor
 from ..._core.options import Options
 from ..averaging import Bounds
 from .clock import Clock, Step
+from .terms import Predictors, seasonal_terms
 
 # A forecast's row weight halves in this many spans: enough errors to weigh the candidates, yet recent ones.
 _HALF_LIFE = 5
 HALF_LIVES = 3  # older forecasts would have under an eighth of the weight, and are not worth making
 LEADS = 3  # each row is forecast from this many origins: more would only repeat its error
 _GOLDEN = 0.6180339887498949  # multiples of the golden ratio spread those origins evenly over the horizon
+_PATHS = 30  # a third of a horizon apart: ten sums that do not overlap
+_ANCHORS = (0.1, 0.5, 0.9)  # of many levels, only those nearest to these get weights of their own
 
 
 class Pairs(NamedTuple):
@@ -33,16 +37,43 @@ class Pairs(NamedTuple):
 class Plan:
     levels: tuple[float, ...]
     p: int
-    bounds: Bounds
+    bounds: Bounds | None  # None gives each series its own
     horizon: int
     folds: int  # how many of the last horizons are forecast again, to be scored
     bags: int
     seed: int
     step: Step
     clock: Callable[[Tensor], Clock]  # from the numbers of steps, which all series share
+    last: int  # the number of the table's last step
+    span: int  # the steps of the longest series
+    predictors: Predictors
 
-    def options(self, tau: float) -> Options:
-        return Options(tau, self.p, bagging=self.bags, seed=self.seed)
+    def options(self, tau: float, p: int | None = None) -> Options:
+        return Options(tau, p or self.p, bagging=self.bags, seed=self.seed)
+
+    @property
+    def anchors(self) -> list[int]:
+        """The places of the levels at which weights are fitted, from the lowest level up."""
+        distinct = sorted(set(self.levels))
+        nearest = {min(distinct, key=lambda tau: abs(tau - anchor)) for anchor in _ANCHORS}
+        return [self.levels.index(tau) for tau in (sorted(nearest) if distinct[3:] else distinct)]
+
+    @property
+    def seasonal_terms(self) -> int:
+        return seasonal_terms(self.step)
+
+    @property
+    def recent(self) -> int:
+        """The steps that tell a series' size."""
+        return max(self.step.season, self.horizon, 4)
+
+    @property
+    def stride(self) -> int:
+        """The steps from one of the `paths` to the next. They pass through every phase of the season."""
+        stride = -(-self.horizon // LEADS)
+        while math.gcd(stride, self.step.season) > 1:
+            stride += 1
+        return min(stride, self.horizon)
 
     @property
     def half_life(self) -> int:
@@ -56,6 +87,12 @@ class Plan:
         share = (age[:, None].double() * _GOLDEN % 1 + torch.arange(leads, device=device)) / leads
         target = n - 1 - age[:, None]
         return _inside(target - 1 - (share * self.horizon).long(), target)
+
+    def paths(self, n: int, device: torch.device) -> Pairs:
+        """Forecasts at every lead from the latest origins, whose sums show the errors of totals."""
+        origin = n - 2 - self.stride * torch.arange(_PATHS, device=device)[:, None]
+        target = origin + torch.arange(1, self.horizon + 1, device=device)
+        return _inside(origin.where(target < n, -1), target)
 
     def held_out(self, n: int, device: torch.device) -> Pairs:
         """The scored forecasts, the latest first: each row of the last horizons, from before them."""

@@ -48,11 +48,6 @@ class Rows:
         """`(S,)`: the steps from each series' first row to its last, with both."""
         return self.last - self.position[self.starts] + 1
 
-    @cached_property
-    def curved(self) -> tuple[int, ...]:
-        """The predictors that take other values than 0 and 1."""
-        return tuple(place for place, column in enumerate(self.X.T) if ((column != 0) & (column != 1)).any())
-
     def grid(self, chosen: Tensor) -> Grid:
         counts, n, device = self.counts[chosen], int(self.spans[chosen].max()), chosen.device
         series = torch.repeat_interleave(counts)

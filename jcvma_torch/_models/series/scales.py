@@ -14,6 +14,7 @@ from ..part import Part
 EFFECTS = ("effects that add", "effects that multiply")
 LOGARITHM, ROOT, PLAIN = 0.0, 0.5, 1.0
 _LONG_RUN_SHARE = 0.05  # of the whole series in its recent size, which therefore survives a run of zeros
+_LEAST_SIZE = 0.3  # of the mean value: the roots of rare sales would give far less
 
 
 class History(NamedTuple):
@@ -26,12 +27,13 @@ class History(NamedTuple):
     @classmethod
     def of(cls, y: Tensor, present: Tensor, span: int) -> Self:
         """After each step of series `(S, n)`, which are 0 where not `present`. `span` steps are recent."""
-        totals = torch.stack([y.abs().sqrt(), present.to(y.dtype)]).cumsum(-1)
+        totals = torch.stack([y.abs().sqrt(), y.abs(), present.to(y.dtype)]).cumsum(-1)
         recent = totals - torch.nn.functional.pad(totals, (span, 0))[..., :-span]
-        total, rows = recent + _LONG_RUN_SHARE * span * totals / totals[1].clamp(min=1)
+        roots, values, rows = recent + _LONG_RUN_SHARE * span * totals / totals[2].clamp(min=1)
+        size = (roots / rows).square().maximum(_LEAST_SIZE * values / rows).nan_to_num()
         least = y.where(present, torch.inf).cummin(1).values
         power = torch.where(least > 0, LOGARITHM, torch.where(least == 0, ROOT, PLAIN)).to(y.dtype)
-        return cls((total / rows).nan_to_num().square(), y.cummax(1).values, power)
+        return cls(size, y.cummax(1).values, power)
 
     def at(self, *index: Any) -> "History":
         return History(*(field[index] for field in self))
@@ -43,19 +45,33 @@ class Scales(Part):
     ceiling: float  # a forecast from logarithms or roots is at most this many times the largest value so far
     size_share: float  # of the series' size in the scale of such a forecast's error; the rest is the forecast
 
+    # Past the first number times the largest value so far, such a forecast grows ever more slowly: by half
+    # as much once it is further by the second number, as a share. Growth by a fixed rate seldom lasts.
+    slowing: tuple[float, float] | None = None
+
     def forward(self, points: Tensor, history: History) -> tuple[Tensor, Tensor]:
         """The forecasts, and what their errors are expected to be proportional to."""
         adding, other = points.chunk(2, -1)
-        size, peak, power = (field[..., None] for field in history)
+        peak, power = history.peak[..., None], history.power[..., None]
         positive = torch.where(power == LOGARITHM, other.exp(), other.clamp(min=0).square())
+        if self.slowing is not None:
+            free, room = self.slowing[0] * peak, self.slowing[0] * self.slowing[1] * peak
+            positive = positive.where(
+                positive <= free, free + room * ((positive - free) / room).log1p().nan_to_num()
+            )
         multiplying = torch.where(power == PLAIN, other, positive.minimum(self.ceiling * peak))
-        scale = self.size_share * size + (1 - self.size_share) * multiplying.abs()
+        scale = error_scale(multiplying, history, self.size_share)
         return torch.cat([adding, multiplying], -1), torch.cat([torch.ones_like(scale), scale], -1)
+
+
+def error_scale(points: Tensor, history: History, size_share: float) -> Tensor:
+    """Errors grow with the forecasts `(..., M)`, and with the series' recent size."""
+    return size_share * history.size[..., None] + (1 - size_share) * points.abs()
 
 
 def usual_scales() -> Scales:
     """The ceiling only stops an overflow. The share keeps a band around a forecast of nearly zero."""
-    return Scales(ceiling=20.0, size_share=0.3)
+    return Scales(ceiling=20.0, size_share=0.3, slowing=(1.2, 0.2))
 
 
 def on_each_scale(y: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jcvma_torch import TableWarning
 from jcvma_torch._estimators.dated.calendar import Calendar, clock_times
 from jcvma_torch._estimators.dated.clock import clock_at
+from jcvma_torch._estimators.dated.holidays import Holidays
 from jcvma_torch._io.values import Table
 
 
@@ -92,7 +93,7 @@ def test_a_leap_day_does_not_shift_the_seasons():
     new_years = clock([f"{year}-01-01" for year in range(2019, 2030)])
     around = clock(pd.date_range("2024-02-27", periods=5))
     at_new_year, in_february = (
-        clock_at(calendar, torch.tensor(calendar.positions(times))).shares[:, 0]
+        clock_at(calendar, Holidays(), torch.tensor(calendar.positions(times))).shares[:, 0]
         for times in (new_years, around)
     )
     assert not at_new_year.any()

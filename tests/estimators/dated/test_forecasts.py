@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog
 
 from jcvma_torch import JCVMAEnsemble, TableWarning
-from jcvma_torch._models.series import blend
+from jcvma_torch._models.series import fit as fitting
+from jcvma_torch._models.series import weighing
 
 LEVELS = [0.1, 0.5, 0.9]
 
@@ -68,11 +69,13 @@ def test_bands_widen_and_levels_hold_on_random_walks(p):
     assert (np.diff(width) > 0).all() and 2 < width[-1] / width[0] < 4
 
 
-def test_the_weights_minimise_the_criterion(monkeypatch):
-    solved, solve = [], blend.best_weights
-    monkeypatch.setattr(blend, "best_weights", lambda *given: solved.append(given) or solve(*given))
+def test_a_series_moves_toward_the_weights_that_minimise_the_criterion(monkeypatch):
+    solved, solve = [], weighing.best_weights
+    monkeypatch.setattr(weighing, "_LEAST_OWN", 1.0)
+    monkeypatch.setattr(weighing, "_LEAST_WEIGHT", 0.0)
+    monkeypatch.setattr(weighing, "best_weights", lambda *given: solved.append(given) or solve(*given))
     weights = fit(monthly(), tau=0.8).weights_
-    columns, y, weight = (each[0].numpy().T for each in solved[0][:3])
+    columns, y, weight = (each[0].numpy().T for each in solved[-1][:3])
     (count, n), residual = columns.shape, y - weights @ columns
     rows = np.block([[columns.T, np.eye(n), -np.eye(n)], [np.ones(count), np.zeros(2 * n)]])
     best = linprog(np.r_[np.zeros(count), 0.8 * weight, 0.2 * weight], A_eq=rows, b_eq=np.r_[y, 1])
@@ -102,15 +105,44 @@ def test_the_cv_loss_is_that_of_refitting_before_each_horizon():
     assert_allclose(model.cv_loss_, (residual * (LEVELS - 1.0 * (residual < 0))).mean(0))
 
 
-def test_series_of_any_order_length_and_size_are_fitted_as_if_alone():
-    tables = {"a": monthly(), "b": monthly(40, 1, "2016-03"), "c": monthly(60, 2).drop([7, 8, 50])}
-    tables["b"]["y"] *= 1e6
-    tables["c"].loc[[3, 20], "y"] = 0
-    future = stacked({name: monthly(3, start="2021-06") for name in tables})
-    with pytest.warns(TableWarning, match="skips 3 steps"):
-        together = fit(stacked(tables).sample(frac=1, random_state=0), series="shop", horizon=6)
-        alone = [fit(table, horizon=6).predict(future[:3]) for table in tables.values()]
-    assert_allclose(together.predict(future), np.vstack(alone), rtol=1e-6)
+def ragged_shops(count=12):
+    """Series of many lengths, sizes and last dates, of which one has a gap, one a shock, and one zeros."""
+    tables = {shop: monthly(96 - 3 * (shop % 4), shop)[5 * (shop % 7) :].copy() for shop in range(count)}
+    tables[1]["y"] *= 1e6
+    tables[2].loc[[30, 40], "y"] = 0
+    tables[3].loc[66:68, "y"] /= 10
+    tables[4], tables[5] = tables[4].drop([50, 51]), tables[5][-20:]
+    return stacked(tables)
+
+
+@pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
+def test_neither_the_order_of_the_rows_nor_the_batches_matter(monkeypatch):
+    table, future = ragged_shops(), stacked({shop: monthly(3, start="2023") for shop in range(12)})
+    monkeypatch.setattr(fitting, "_SAMPLE_FLOATS", 0)
+    monkeypatch.setattr(fitting, "_LEAST_SAMPLE", 6)
+    expected = fit(table, series="shop", cv=1).predict(future)
+    monkeypatch.setattr(fitting, "chunk_size", lambda *_: 2)
+    assert_allclose(
+        fit(table.sample(frac=1, random_state=0), series="shop", cv=1).predict(future), expected, 1e-6
+    )
+
+
+@pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
+@pytest.mark.parametrize("changed_from", ["2021-01", "2021-10", "2022-04"])
+def test_no_forecast_in_validation_has_seen_a_later_row_of_any_series(changed_from):
+    table = ragged_shops()
+    later = table["date"] >= changed_from
+    changed = table.assign(
+        y=table["y"].mask(later, table["y"] * np.random.default_rng(0).normal(3, 3, len(table)))
+    )
+    before, after = (fit(each, series="shop", cv=3).oof_prediction_ for each in (table, changed))
+    # A fold's origin lies a whole number of years before the end of its series.
+    age = table.groupby("shop")["date"].transform("max").dt.to_period("M") - table["date"].dt.to_period("M")
+    origin = table["date"].dt.to_period("M") - (12 - age.map(lambda each: each.n) % 12)
+    unseen = (origin < changed_from).to_numpy()
+    assert np.isfinite(before[unseen & later]).any()
+    assert_allclose(after[unseen], before[unseen], rtol=1e-9)
+    assert changed_from > "2022" or np.nanmax(np.abs(after[~unseen] - before[~unseen])) > 1
 
 
 def test_short_and_unseen_series_get_a_constant_and_a_note():

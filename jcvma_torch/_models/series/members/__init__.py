@@ -2,5 +2,8 @@
 
 from .member import Member
 from .regression import Regressions
+from .repeats import Repeats, WeeklyRepeats
+from .windows import Windows
 
-KINDS: tuple[type[Member], ...] = (Regressions,)
+# Those that give their own levels come last.
+KINDS: tuple[type[Member], ...] = (Regressions, Repeats, WeeklyRepeats, Windows)

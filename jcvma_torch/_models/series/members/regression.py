@@ -13,11 +13,13 @@ from ..clock import Step
 from ..kalman import BASELINE, Dynamics, run_filter
 from ..plan import Pairs, Plan
 from ..scales import EFFECTS, Scales, as_candidates, on_each_scale, usual_scales
-from ..terms import Prior
+from ..terms import Prior, seasonal_terms
 from .member import Batch, Forecasts, Member, Query, Traits
 
 _UNKNOWN_LEVEL = 1e5  # a prior variance so large that the first row sets the level
 _SWING_KEPT = 0.8  # the share of a passing swing that is left after one step, for steps of a day or more
+_FURTHER = 0.4  # of a series' rows; more lets a launch that has levelled off run on
+_WORTH_SHARING = 8  # fewer series save less than a second pass costs
 _SETTLING_STEPS = 50  # rows after which the baseline is known about as well as it ever will be
 
 
@@ -44,7 +46,8 @@ class Recipe(NamedTuple):
 
 _FLAT, _STEADY = Trend("no trend", 0.0, 0.0, 1.0), Trend("steady trend", 0.1, 1e-5, 1.0)
 _BENDING, _TURNING = Trend("fading trend", 0.1, 0.01, 0.9), Trend("fading trend", 0.3, 0.1, 0.9)
-_PLAIN = Season("no seasons or predictors", 0.0, 0.0)
+_PLAIN = Season("no seasons", 0.0, 0.0)
+_WITHOUT_SEASONS = 50.0  # the variance of predictors' effects there; elsewhere it is that of the seasons
 _SEASONS = Season("steady seasons", 5.0, 0.03), Season("changing seasons", 200.0, 0.4)
 _PATHS = [
     ("long memory", 0.003, 0.0, _FLAT),
@@ -58,6 +61,7 @@ _PATHS = [
 ]
 RECIPES = [Recipe(*path, season) for path in _PATHS for season in _SEASONS]
 RECIPES += [Recipe(*_PATHS[0], _PLAIN), Recipe(*_PATHS[5], _PLAIN)]
+RECIPES += [Recipe("short memory", 3.0, 0.0, Trend("trend that levels off", 1.0, 0.2, 0.7), _PLAIN)]
 # One hardly shrinks its trend and seasons, for a series with little noise.
 RECIPES += [
     Recipe("medium memory", 1.0, 0.0, Trend(_STEADY.name, 1e2, 0.0, 1.0), Season("steady seasons", 1e3, 0.0))
@@ -69,6 +73,9 @@ class Regressions(Member):
     scales: Scales
     baseline: Tensor  # (S, M, 3)
     coef: Tensor  # (S, M, K)
+    # Past the horizon nothing has tested a trend, so it goes on for at most a share of the series' length.
+    horizon: int = 0
+    further: Tensor | None = None  # (S,): that many steps
 
     @classmethod
     def traits(cls, plan: Plan) -> list[Traits]:
@@ -77,17 +84,26 @@ class Regressions(Member):
     @classmethod
     def fit(cls, plan: Plan, batch: Batch, pairs: Pairs) -> tuple[Self, Forecasts]:
         dynamics, prior = priors(plan.step, batch.prior)
-        points, last = run_filter(dynamics, prior, batch.terms, on_each_scale(batch.y), batch.weight, pairs)
+        points, last = _filtered(dynamics, prior, batch, pairs)
         known = batch.history.at(slice(None), pairs.origin)
         coef = as_candidates(last, batch.history.power[:, -1:]).mT
         member = cls(
-            dynamics=dynamics, scales=usual_scales(), baseline=coef[..., :BASELINE], coef=coef[..., BASELINE:]
+            horizon=plan.horizon,
+            further=_FURTHER * (batch.weight > 0).sum(1).to(coef),
+            dynamics=dynamics,
+            scales=usual_scales(),
+            baseline=coef[..., :BASELINE],
+            coef=coef[..., BASELINE:],
         )
         points, scale = member.scales(as_candidates(points, known.power), known)
         return member, Forecasts(points, scale * dynamics.widening(pairs.lead).repeat(1, 2))
 
     def forward(self, query: Query) -> Forecasts:
-        baseline = (self.baseline[query.series] * self.dynamics.loadings(query.lead).repeat(1, 2, 1)).sum(-1)
+        lead = query.lead
+        if self.further is not None:
+            further, beyond = self.further[query.series], (lead - self.horizon).clamp(min=0)
+            lead = lead - beyond - further * (-beyond / further).expm1()
+        baseline = (self.baseline[query.series] * self.dynamics.loadings(lead).repeat(1, 2, 1)).sum(-1)
         effects = (self.coef[query.series] * query.terms[:, None]).sum(-1)
         points, scale = self.scales(baseline + effects, query.history)
         return Forecasts(points, scale * self.dynamics.widening(query.lead).repeat(1, 2))
@@ -95,6 +111,24 @@ class Regressions(Member):
     def only(self, used: Tensor) -> Self:
         used = used[..., None]
         return self.replace(baseline=self.baseline.where(used, 0), coef=self.coef.where(used, 0))
+
+
+def _filtered(dynamics: Dynamics, prior: Prior, batch: Batch, pairs: Pairs) -> tuple[Tensor, Tensor]:
+    """Series with the commonest terms and row weights run together, since they share most of the work."""
+    y, weight = on_each_scale(batch.y), batch.weight
+    fingerprint = (weight * torch.arange(1, weight.shape[1] + 1, device=y.device).sqrt()).sum(1)
+    usual = weight[fingerprint.mode().indices, None]
+    alike = (weight == usual).all(1) & (len(batch.terms) == 1)
+    if alike.all():
+        return run_filter(dynamics, prior, batch.terms, y, usual, pairs)
+    alike &= alike.sum() >= _WORTH_SHARING
+    terms = batch.terms.expand(len(weight), -1, -1)[~alike]
+    parts = [run_filter(dynamics, prior, terms, y[:, ~alike], weight[~alike], pairs)]
+    if alike.any():
+        parts.append(run_filter(dynamics, prior, batch.terms, y[:, alike], usual, pairs))
+    order = alike.int().argsort(stable=True).argsort()
+    points, last = (torch.cat(field, 1)[:, order] for field in zip(*parts, strict=True))
+    return points, last
 
 
 def priors(step: Step, terms: Prior) -> tuple[Dynamics, Prior]:
@@ -109,7 +143,9 @@ def priors(step: Step, terms: Prior) -> tuple[Dynamics, Prior]:
     variance = torch.stack([_UNKNOWN_LEVEL * noise, slope * pace**4 * noise, swing], 1)
     drift = torch.stack([level_drift, slope_drift * pace**6 * noise, swing_drift], 1)
     dynamics = Dynamics.settled(variance, kept, drift, season_drift * noise, step.season, _SETTLING_STEPS)
+    is_effect = torch.arange(len(terms.variance), device=season.device) >= seasonal_terms(step)
+    on_terms = season[:, None].where((season[:, None] > 0) | ~is_effect, _WITHOUT_SEASONS)
     return dynamics, Prior(
-        torch.cat([variance, (season * noise)[:, None] * terms.variance], 1),
+        torch.cat([variance, on_terms * noise[:, None] * terms.variance], 1),
         torch.cat([drift, (season_drift * noise)[:, None] * terms.drift], 1),
     )

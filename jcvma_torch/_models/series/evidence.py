@@ -1,0 +1,123 @@
+"""The candidates' forward errors, how much each counts, and the bands that they give."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from .blend import Blend, weighted
+from .clock import SLOTS
+from .members.member import Forecasts
+from .naive import normal_location
+from .plan import HALF_LIVES, LEADS, Pairs, Plan
+
+_LARGEST_MISS = 8.0  # times the mean one: beyond this it is a mistyped value, not noise
+_FIRST_SEASON_WEIGHT = 0.05  # of a forecast that had yet to see a whole season, and so tells little
+_NORMAL_SPREAD = (torch.pi / 2) ** 0.5  # a normal standard deviation, in mean absolute errors
+# Like Student's t, bands are wider by this share, over the number of independent errors behind them.
+_SMALL_SAMPLE = 0.4
+_STRETCHES = 3  # of time, each of which takes its bands from the errors of the others
+_SLOT_RANGE = (0.2, 5.0)  # of a slot's factor, so that a few errors cannot close a band or blow it up
+
+
+class Evidence(NamedTuple):
+    """Forecasts of earlier rows, as they count when the rows up to some step are known."""
+
+    forecasts: Forecasts  # (S, P, M)
+    y: Tensor  # (S, P)
+    weight: Tensor  # (S, P): the row weights of the criterion
+    slots: Tensor  # (S, P, 3)
+    pairs: Pairs
+
+    def errors_behind(self, plan: Plan) -> Tensor:
+        """`(S,)`: forecasts of one row, and of nearby rows from far back, make much the same error."""
+        by_row = self.weight.new_zeros(len(self.y), int(self.pairs.target.max()) + 1)
+        by_row.index_add_(1, self.pairs.target, self.weight)
+        lead = (self.weight * self.pairs.lead).sum(1) / by_row.sum(1)
+        return (by_row.sum(1).square() / by_row.square().sum(1) / lead.sqrt()).nan_to_num()
+
+    def of(self, series: Tensor) -> Self:
+        own = self.y[series], self.weight[series], self.slots[series]
+        return type(self)(self.forecasts.at(series), *own, self.pairs)
+
+
+def criterion_weights(plan: Plan, end: int, pairs: Pairs, seen: Tensor, size: Tensor) -> Tensor:
+    """`(S, P)`: each forecast's row weight, when the steps up to `end` are known.
+
+    `seen` `(S, n)` counts each series' rows so far, and `size` is its recent size. Forecasts from the first
+    two seasons, or the first third of a shorter series, come too early to count. Errors grow with the lead
+    and with the series, so dividing by both keeps a few from deciding alone.
+    """
+    age, season = (end - pairs.target).to(size.dtype), plan.step.season
+    recency = (0.5 ** (age / plan.half_life)).where((age >= 0) & (age < HALF_LIVES * plan.half_life), 0)
+    known = seen[:, pairs.origin]
+    counts = known >= (seen[:, end, None] // 3).clamp(1, max(2 * season, 6))
+    weight = torch.where(known > season, recency, _FIRST_SEASON_WEIGHT * recency)
+    so_far = size.cumsum(1)[:, end, None] / seen[:, end, None]
+    expected_error = (size[:, pairs.origin].maximum(so_far) * pairs.lead).sqrt() * (size[:, pairs.origin] > 0)
+    return torch.where(counts & (expected_error > 0), weight / expected_error, 0)
+
+
+def fit_bands(plan: Plan, evidence: Evidence, bounds: Tensor) -> tuple[Blend, Evidence]:
+    """A blend with equal weights, and the evidence with the scales by which its candidates are judged."""
+    (points, scale, _), y = evidence.forecasts, evidence.y
+    errors = (y[..., None] - points).abs_()
+    spread, held_out = _spread(errors, scale, evidence.weight)
+    best = torch.zeros_like(spread).scatter_(1, (evidence.weight[:, None] @ errors)[:, 0].argmin(1, True), 1)
+    slot_spread = _slot_spread(plan, weighted(errors, best), weighted(scale, spread * best), evidence)
+    normal = y.new_tensor([normal_location(tau, plan.p) for tau in plan.levels])
+    distance = normal * (1 + _SMALL_SAMPLE / evidence.errors_behind(plan).clamp(min=_SMALL_SAMPLE))[:, None]
+    blend = Blend(
+        spread=spread,
+        weights=torch.full_like(spread, 1 / spread.shape[1])[:, None].expand(-1, len(normal), -1),
+        distance=distance,
+        correction=torch.zeros_like(distance),
+        bounds=bounds,
+        slot_spread=slot_spread,
+    )
+    forecasts = evidence.forecasts._replace(scale=held_out)
+    return blend, evidence._replace(forecasts=blend.at_slots(forecasts, evidence.slots))
+
+
+def _spread(errors: Tensor, scale: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Each candidate's typical error `(S, M)`, in units of its scale, and the scales to judge it by.
+
+    With those, each stretch of time has the band that the other stretches give. A band that had seen its
+    own errors would look better than a window's levels, which have not.
+    """
+    share = ((weight.cumsum(1) - weight / 2) / weight.sum(1, keepdim=True)).nan_to_num()
+    stretch = one_hot((share * _STRETCHES).long().clamp(max=_STRETCHES - 1), _STRETCHES).to(weight.dtype)
+    weight = stretch.mT * weight[:, None]
+    expected = weight @ scale
+    mean = ((weight @ errors).sum(1, keepdim=True) / expected.sum(1, keepdim=True)).nan_to_num(0, 0, 0)
+    missed = weight @ errors.minimum(scale * (_LARGEST_MISS * mean))
+    spread = missed.sum(1, keepdim=True) / expected.sum(1, keepdim=True)
+    others = (missed.sum(1, keepdim=True) - missed) / (expected.sum(1, keepdim=True) - expected)
+    held_out = scale * (stretch @ (others / spread).nan_to_num(1, 1, 1).clamp(0, _STRETCHES))
+    return _NORMAL_SPREAD * spread.nan_to_num(0, 0, 0)[:, 0], held_out
+
+
+def _slot_spread(plan: Plan, errors: Tensor, width: Tensor, evidence: Evidence) -> Tensor:
+    """`(S, SLOTS)`: each slot's errors `(S, P)` over their `width`, as far as they differ beyond chance."""
+    weight, factors = evidence.weight, errors.new_ones(len(errors), SLOTS)
+    for slot in evidence.slots.unbind(-1):
+        missed, expected, total, square = (
+            torch.zeros_like(factors).scatter_add_(1, slot, weight * each)
+            for each in (errors, width, torch.ones_like(weight), weight)
+        )
+        overall = missed.sum(1, keepdim=True) / expected.sum(1, keepdim=True)
+        departure = (missed / expected / overall - 1).nan_to_num(0, 0, 0)
+        # The variance of one error, relative to the mean one. It is large for rare sales.
+        usual = width * overall
+        noise = (weight * (errors - usual).square()).sum(1, True) / (weight * usual.square()).sum(1, True)
+        rows = (total.square() / square).nan_to_num() / min(LEADS, plan.horizon)
+        chance = 2 * noise * (rows > 0).sum(1, keepdim=True) / rows.sum(1, keepdim=True)
+        real = ((rows * departure.square()).sum(1, keepdim=True) / rows.sum(1, keepdim=True) - chance).clamp(
+            min=0
+        )
+        # Slots with small errors are told apart as surely, in proportion, as those with large ones.
+        believed = real / (real + noise * (1 + departure).clamp(0.3, 1) ** 2 / rows)
+        factor = (1 + departure * believed.nan_to_num(0, 0, 0)).clamp(*_SLOT_RANGE)
+        factors, width = factors * factor, width * factor.gather(1, slot)
+    return factors
