@@ -61,7 +61,8 @@ class Variables:
     @property
     def columns(self) -> Columns:
         encoding, own = self.encoding, len(self.encoding.groups)
-        is_number = encoding.numeric.tolist() + [True] * (len(self.source) - own)
+        is_number = encoding.numeric.tolist() + [False] * len(self.gapped)
+        is_number += [True] * (len(self.source) - len(is_number))
         vectors = [
             places
             for places in places_by_column(encoding.terms).values()

@@ -44,9 +44,8 @@ class Views(NamedTuple):
 def choose_views(table: Tensor, y: Tensor, columns: Columns, wants_single: bool, wants_block: bool) -> Views:
     """From rows in random order. The last two arguments say which kinds of family are to be fitted."""
     declared = {variable for block in columns.blocks for variable in block}
-    flags = set(columns.gap_flags.values())
     free = [variable for variable in range(table.shape[1]) if variable not in declared]
-    numbers = [variable for variable in free if columns.is_number[variable] and variable not in flags]
+    numbers = [variable for variable in free if columns.is_number[variable]]
     is_dead = dead_columns(table if len(numbers) == table.shape[1] else table[:, numbers]).tolist()
     dead = [variable for variable, found in zip(numbers, is_dead, strict=True) if found]
     numbers, single = (sorted(set(each) - set(dead)) for each in (numbers, free))
