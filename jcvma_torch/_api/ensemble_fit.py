@@ -12,7 +12,8 @@ from .._core.options import Options
 from .._core.progress import DELAY
 from .._models.averaging import Bounds
 from .._models.ensemble.families import Family
-from .._models.ensemble.fitting import Validation, fit_ensemble
+from .._models.ensemble.fitting import fit_ensemble
+from .._models.ensemble.validation import Validation
 from .._models.ensemble.model import Ensemble
 from .._models.ensemble.rows import Columns
 from .ensemble_settings import notify_of_thin_tails

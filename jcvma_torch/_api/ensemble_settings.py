@@ -35,7 +35,7 @@ def named_families(names: list[str]) -> dict[str, Family]:
         if is_auto(name):
             found = FAMILIES | found
         elif name in FAMILIES:
-            found[name] = FAMILIES[name]._replace(on_trial=False)
+            found[name] = FAMILIES[name]._replace(on_trial=False, least_rows=0)
         else:
             raise ValueError(f"there is no family of members {name!r}; {suggest(name, FAMILIES)}")
     return found

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._models.ensemble.fitting import Validation
+from .._models.ensemble.validation import Validation
 from .._models.ensemble.model import Ensemble
 
 

@@ -1,5 +1,6 @@
 """From a table of undated rows to a fitted model."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,8 +25,12 @@ from .variables import Variables
 class HeldOut(NamedTuple):
     """The candidates' held-out predictions `(T, n, M)` of the rows given, and their weights, for the logs."""
 
-    oof: Tensor
+    make_oof: Callable[[], Tensor]
     weights: Tensor
+
+    @property
+    def oof(self) -> Tensor:
+        return self.make_oof()
 
 
 def fit_undated(

@@ -55,6 +55,8 @@ def _hashes(table: Tensor) -> Tensor:
 
 def find_cases(table: Tensor, y: Tensor, repeats: Tensor, is_number: list[bool]) -> Cases:
     """For variables `(n, V)` and their target. A row stands for as many equal ones as its `repeats` say."""
+    if (key := _key_of_copies(table, y)) is not None:
+        table, is_number = table[:, key], [is_number[variable] for variable in key]
     cell = _hashes(table).unique(return_inverse=True)[1]  # rows with equal variables share a cell
     target = y.unique(return_inverse=True)[1]
     pairs, number = (target * len(y) + cell).unique(return_inverse=True)
@@ -72,6 +74,26 @@ def find_cases(table: Tensor, y: Tensor, repeats: Tensor, is_number: list[bool])
     agrees = cell[first].bincount()[is_shared] == 1
     chance = (target[first].bincount() / len(first)).square().sum()
     return Cases(number, bool(agrees.sum() >= len(agrees) * (1 + chance) / 2))
+
+
+def _key_of_copies(table: Tensor, y: Tensor) -> list[int] | None:
+    """The variables that copies share, if they differ in others, such as those that a join has added.
+
+    The target then identifies a case: rows with equal targets agree in most variables, and no others do.
+    """
+    ordered, order = y.sort(stable=True)
+    tied = (ordered.diff() == 0).nonzero()[:, 0]
+    targets = len(y) - len(tied)
+    if min(len(tied), targets) < MANY_VALUES:
+        return None
+    some = tied[_spread_out(len(tied), CHUNK_ROWS)]
+    agreement = (table[order[some]] == table[order[some + 1]]).double().mean(0)
+    key = (agreement >= DISTINCT_TARGETS).nonzero()[:, 0].tolist()
+    if not table.shape[1] / 2 <= len(key) < table.shape[1]:
+        return None
+    cell = _hashes(table[:, key])
+    cells, cases = len(cell.unique()), len((cell + _hashes(y[:, None])).unique())
+    return key if min(cells, targets) >= DISTINCT_TARGETS * cases else None
 
 
 def first_of_each(number: Tensor) -> Tensor:

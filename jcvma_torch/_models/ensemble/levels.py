@@ -17,6 +17,7 @@ from ..._core.options import Options
 from ..averaging import moved
 from ..part import Part
 from .basis import Layout
+from .member import Outputs
 from .ridge import linear
 from .spread import Blend, HeldOutRows, Spread
 from .transform import Transform, quantiles
@@ -40,9 +41,9 @@ class Levels(Part):
     def ways(self) -> tuple[str, ...]:
         return WAYS if len(self.usual_values) else WAYS[:-1]
 
-    def forward(self, middles: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, middles: Tensor, spreads: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
         """The candidates `(T, ways * middles, n)` and the width `(n,)`, from the middles `(middles, n)`."""
-        blend, signs = self.blend(middles)
+        blend, signs = self.blend(middles, spreads)
         log_spread = self.spread(signs, terms)
         width = width_of(self.blend, self.spread, blend, log_spread)
         skewed = linear(skew_terms(self.blend, self.spread, signs, log_spread), self.skew)
@@ -82,11 +83,12 @@ class FittedLevels(NamedTuple):
 
 
 def fit_levels(
-    rows: HeldOutRows, layout: Layout, transform: Transform, middles: Tensor, options: Options
+    rows: HeldOutRows, layout: Layout, transform: Transform, outputs: Outputs, options: Options
 ) -> FittedLevels:
-    """From the members' held-out `middles`."""
+    """From the members' held-out `outputs`."""
+    middles = outputs.middles
     blend = Blend.fit(rows, transform, middles, options)
-    middle, signs = blend(middles)
+    middle, signs = blend(middles, outputs.spreads)
     spread, log_spread = Spread.fit(
         rows, layout, signs, (transform(rows.y) - middle).abs() / blend.usual_error
     )

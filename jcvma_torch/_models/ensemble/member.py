@@ -1,13 +1,28 @@
 """A fitted member of the ensemble."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..part import Part
 from .ridge import linear
 from .rows import Rows
 from .transform import Transform
+
+
+class Outputs(NamedTuple):
+    """What members say of n rows."""
+
+    candidates: Tensor  # (T, L, n)
+    middles: Tensor  # (middles, n)
+    spreads: Tensor  # (spreads, n)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Outputs"]) -> "Outputs":
+        candidates, middles, spreads = zip(*parts, strict=True)
+        return cls(torch.cat(candidates, 1), torch.cat(middles), torch.cat(spreads))
 
 
 class Member(Part):
@@ -21,11 +36,12 @@ class Member(Part):
     transform: Transform
     levelled: tuple[str, ...] = ()  # the labels of the L candidates
     middles: tuple[str, ...] = ()  # the name of each middle
+    has_spread: bool = False  # whether a last output says how unsure it is, on the transform's scale
 
-    def split(self, outputs: Tensor, levels: int) -> tuple[Tensor, Tensor]:
-        """The candidates `(T, L, n)` and the middles `(middles, n)`."""
-        first_middle = levels * len(self.levelled)
-        return outputs[:first_middle].unflatten(0, (levels, len(self.levelled))), outputs[first_middle:]
+    def split(self, outputs: Tensor, levels: int) -> "Outputs":
+        sizes = [levels * len(self.levelled), len(self.middles), int(self.has_spread)]
+        own, middles, spreads = outputs.split(sizes)
+        return Outputs(own.unflatten(0, (levels, len(self.levelled))), middles, spreads)
 
     @property
     def training_rows(self) -> int:

@@ -11,7 +11,7 @@ from ..part import Part
 from . import families  # noqa: F401  (a state can only name kinds of member that have been imported)
 from .basis import Basis
 from .levels import Levels
-from .member import Member
+from .member import Member, Outputs
 from .rows import Rows, in_chunks
 
 
@@ -38,10 +38,10 @@ class Ensemble(Part):
 
     def candidates(self, outputs: Sequence[Tensor], terms: Tensor) -> tuple[Tensor, Tensor]:
         """The candidates `(T, M, n)` and the width `(n,)`, from each member's outputs."""
-        found, middles = gathered(self.members, outputs, len(self.tau))
+        found, middles, spreads = gathered(self.members, outputs, len(self.tau))
         if self.levels is None:
             return found.clamp(*self.bounds), torch.ones_like(found[0, 0])
-        from_middles, width = self.levels(middles, terms)
+        from_middles, width = self.levels(middles, spreads, terms)
         return torch.cat([found, from_middles], 1).clamp(*self.bounds), width
 
     def average(self, candidates: Tensor, width: Tensor) -> Tensor:
@@ -68,10 +68,8 @@ class Ensemble(Part):
         return max(member.training_rows for member in self.members)
 
 
-def gathered(members: Sequence[Member], outputs: Sequence[Tensor], levels: int) -> tuple[Tensor, Tensor]:
-    """All members' own candidates `(T, L, n)`, and their middles `(middles, n)`."""
-    parts = [member.split(output, levels) for member, output in zip(members, outputs, strict=True)]
-    return torch.cat([own for own, _ in parts], 1), torch.cat([middles for _, middles in parts])
+def gathered(members: Sequence[Member], outputs: Sequence[Tensor], levels: int) -> Outputs:
+    return Outputs.joined([member.split(own, levels) for member, own in zip(members, outputs, strict=True)])
 
 
 def describe(members: Sequence[Member], levels: Levels | None) -> list[tuple[str, str]]:

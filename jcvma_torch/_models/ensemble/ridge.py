@@ -3,7 +3,7 @@
 A term's `variance` is the prior variance of its coefficient, in units of the noise: one over its penalty.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -65,13 +65,15 @@ class Moments(NamedTuple):
         mean = sums[-1, :-1] / total
         return cls(sums[:-1, :-1] - total * mean.outer(mean), mean, total, torch.finfo(chunk.dtype).eps)
 
-    def without(self, part: "Moments") -> Self:
-        """The moments of the other rows, given those of a `part` of the rows."""
-        rest = self.observations - part.observations
-        mean = (self.observations * self.mean - part.observations * part.mean) / rest
-        apart = mean - part.mean
-        between = rest * part.observations / self.observations * apart.outer(apart)
-        return self._replace(products=self.products - part.products - between, mean=mean, observations=rest)
+    @classmethod
+    def joined(cls, parts: Sequence["Moments"]) -> Self:
+        """The moments of the rows of all parts."""
+        total = sum(part.observations for part in parts)
+        mean = torch.stack([part.observations * part.mean for part in parts]).sum(0) / total
+        products = torch.zeros_like(parts[0].products)
+        for part in parts:
+            products.add_(part.products).addr_(part.mean - mean, part.mean - mean, alpha=part.observations)
+        return cls(products, mean, total, parts[0].rounding)
 
     def first(self, terms: int) -> Self:
         """The moments of the first so many terms, and of the response."""

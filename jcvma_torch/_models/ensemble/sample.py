@@ -14,6 +14,7 @@ from ..._core.options import Options
 from ..features.blocks import Block
 from .basis import Basis, Layout, learn_basis
 from .distinct import DistinctRows
+from .ridge import Moments
 from .rows import CHUNK_ROWS, Columns, Rows
 from .transform import Transform, transforms
 from .views import Views
@@ -25,12 +26,16 @@ PRECISE_ENTRIES, MAX_ENTRIES = 2**17, 400_000_000
 # What is fitted to held-out predictions is cross-validated in turn, in at most this many folds. On few rows
 # it takes them all, since weights from four fifths of few rows are much worse than the final ones.
 LATER_FOLDS, FEW_ROWS = 20, 1_000
+# A family that keeps its folds' models has about this many, so that its time does not grow with the folds.
+KEPT_MODELS = 5
+# The moments of up to this many folds are held at once.
+SHARING_FOLDS = 10
 
 
 class Split(NamedTuple):
     """The rows of one fit. Number 0 is the fit on all rows, which tests none; the folds' fits follow."""
 
-    number: int
+    number: int | None
     train: Tensor
     weight: Tensor  # of the rows in `train`
     test: Tensor
@@ -49,6 +54,7 @@ class Sample:
     block: Block | None
     rows: Rows
     transforms: list[Transform]
+    is_trial: bool = False  # whether the members will only be compared, and may be rougher
     shared: dict[Any, Any] = field(default_factory=dict)  # work that serves several families
 
     @classmethod
@@ -97,27 +103,41 @@ class Sample:
             test = (everything if folds.rows is None else folds.rows)[folds.label == fold]
             yield Split(1 + fold, weight.nonzero()[:, 0], weight[weight > 0], test)
 
-    def rotation(self, count: int) -> tuple[Tensor, list[Tensor]]:
-        """For models that are all kept and averaged: their row weights `(models, n)`, and each one's tests.
+    def rotation(self, least: int = 1) -> list[Split]:
+        """The splits of models that are all kept and averaged, so that none is fitted to all rows.
 
-        With fewer folds than `count`, each serves several models. With more, they are merged if they can be.
+        Many folds are merged if they can be, and then have no number. Few recur, to give `least` models.
         """
         folds = self.distinct.folds
-        if folds.train is None and folds.count > count:
-            folds = Folds(count, folds.label % count)
-        rows = torch.arange(len(self.y)) if folds.rows is None else folds.rows
-        turns = list(range(folds.count)) * -(-count // folds.count)
-        trains = [folds.label != fold if folds.train is None else folds.train[fold] for fold in turns]
-        return self.weight * torch.stack(trains), [rows[folds.label == fold] for fold in turns]
+        if folds.train is not None or folds.count <= KEPT_MODELS:
+            return list(self.splits())[1:] * -(-least // folds.count)
+        is_tested = [folds.label % KEPT_MODELS == turn for turn in range(KEPT_MODELS)]
+        return [Split(None, (~own).nonzero()[:, 0], self.weight[~own], own.nonzero()[:, 0]) for own in is_tested]
 
-    def cross_fit(self, fit: Callable[[Split], tuple[Model, Tensor]]) -> tuple[Model, Tensor]:
+    def moments(
+        self, terms: Callable[[Tensor], Tensor], z: Tensor, weight: Tensor
+    ) -> Iterator[tuple[Split, Moments]]:
+        """Each split with its `Moments.of` these rows. A few folds that partition the rows share one pass."""
+        folds, parts = self.distinct.folds, []
+        if folds.train is None and folds.count <= SHARING_FOLDS:
+            parts = [Moments.of(terms, each.test, z[each.test], weight[each.test]) for each in list(self.splits())[1:]]
+        for place, split in enumerate(self.splits()):
+            if parts:
+                yield split, Moments.joined([part for own, part in enumerate(parts, 1) if own != place])
+            else:
+                counts = split.weight / self.weight[split.train]
+                yield split, Moments.of(terms, split.train, z[split.train], weight[split.train] * counts)
+
+    def cross_fit(
+        self, fit: Callable[..., tuple[Model, Tensor]], given: Iterator[tuple[Split, Any]] | None = None
+    ) -> tuple[Model, Tensor]:
         """The model of all rows, and the held-out predictions `(..., tested rows)`.
 
-        `fit` takes a split, and returns a model and its predictions `(..., test rows)`.
+        `fit` takes a split, or what is `given` for it, and returns a model and its predictions of the tests.
         """
-        splits = self.splits()
-        whole = fit(next(splits))[0]
-        return whole, self.held_out((split.test, fit(split)[1]) for split in splits)
+        arguments = ((split,) for split in self.splits()) if given is None else given
+        whole = fit(*next(arguments))[0]
+        return whole, self.held_out((each[0].test, fit(*each)[1]) for each in arguments)
 
     def held_out(self, predictions: Iterator[tuple[Tensor, Tensor]]) -> Tensor:
         """`(..., tested rows)` from some rows and their predictions at a time; the mean if a row recurs."""

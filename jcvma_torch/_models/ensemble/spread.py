@@ -44,7 +44,8 @@ class HeldOutRows(NamedTuple):
 class Blend(Part):
     """The average of the members' middles, and the *signs* of how far off it may be.
 
-    The signs are smooth functions of the blend's own value, and how far the members disagree there.
+    The signs are smooth functions of the blend's own value, how far the members disagree there, and how unsure
+    some say that they are.
     """
 
     transform: Transform
@@ -62,12 +63,13 @@ class Blend(Part):
         spline = Spline.learn(blend[:, None], COSINES)
         return cls(transform=transform, weights=weights, spline=spline, usual_error=usual_error, floor=FLOOR)
 
-    def forward(self, middles: Tensor) -> tuple[Tensor, Tensor]:
-        """The blend `(n,)` on the transform's scale, and the signs `(n, COSINES + 1)`, of size about 1."""
+    def forward(self, middles: Tensor, spreads: Tensor) -> tuple[Tensor, Tensor]:
+        """The blend `(n,)` on the transform's scale, and the signs `(n, signs)`, of size about 1."""
         scaled = self.transform(middles)
         blend = self.weights @ scaled
-        disagreement = ((scaled - blend).abs().mean(0) / self.usual_error + self.floor).log()
-        return blend, 2 * torch.cat([self.spline(blend[:, None]), disagreement[:, None] + 1], 1)
+        spreads = torch.cat([(scaled - blend).abs().mean(0, keepdim=True), spreads])
+        log_spreads = (spreads / self.usual_error + self.floor).log()
+        return blend, 2 * torch.cat([self.spline(blend[:, None]), log_spreads.T + 1], 1)
 
 
 class Spread(Part):

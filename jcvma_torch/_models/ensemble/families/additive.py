@@ -65,13 +65,21 @@ def additive_fits(sample: Sample, transform: Transform) -> AdditiveFits:
     if transform not in sample.shared:
         z, fits = transform(sample.y), []
 
-        def fit(split: Split) -> tuple[None, Tensor]:
-            fits.append(found := _fit(sample, z, split))
+        def fit(split: Split, moments: Moments) -> tuple[None, Tensor]:
+            fits.append(found := _fit(sample, z, split, moments))
             both = torch.stack([found.ridge_coef, found.coef])
             return None, transform.back(linear(sample.rows.terms[split.test], both))
 
-        sample.shared[transform] = AdditiveFits(fits, *sample.cross_fit(fit)[1])
+        held_out = sample.cross_fit(fit, sample.moments(sample.rows.terms.__getitem__, z, sample.weight))[1]
+        sample.shared[transform] = AdditiveFits(fits, *held_out)
     return sample.shared[transform]
+
+
+def additive_fit(sample: Sample, transform: Transform, split: Split) -> Additive:
+    if split.number is not None:
+        return additive_fits(sample, transform).by_split[split.number]
+    z = transform(sample.y)
+    return _fit(sample, z, split, Moments.of(sample.rows.terms.__getitem__, split.train, z[split.train], split.weight))
 
 
 def best_additive_transform(sample: Sample) -> Transform:
@@ -97,7 +105,7 @@ def _member(family: str, transform: Transform, coef: Tensor, held_out: Tensor) -
     )
 
 
-def _fit(sample: Sample, z: Tensor, split: Split) -> Additive:
+def _fit(sample: Sample, z: Tensor, split: Split, moments: Moments) -> Additive:
     kind, column, plain, terms = (
         sample.layout.kind,
         sample.layout.column,
@@ -105,7 +113,6 @@ def _fit(sample: Sample, z: Tensor, split: Split) -> Additive:
         sample.rows.terms,
     )
     columns = int(column.max()) + 1 if len(column) else 0
-    moments = Moments.of(terms.__getitem__, split.train, z[split.train], split.weight)
     variance = z.new_full(kind.shape, 1 / max(columns, 1))
 
     # The ridge fit: lines and categories, with one variance for each of the two kinds.

@@ -135,27 +135,16 @@ def _fit_exactly(sample: Sample, z: Tensor, kernel: Tensor, penalty: float) -> t
 def _fit_on_centres(
     sample: Sample, z: Tensor, kernel: tuple[str, float], penalty: float
 ) -> tuple[Tensor, Tensor]:
-    """The same from Nyström's features. A fold's moments are those of all rows, less those that it leaves."""
+    """The same from Nyström's features."""
     block, centres = sample.rows.block, sample.rows.block[:CENTRES]
     upper = jittered_factor(_kernels(centres.double(), centres.double(), (kernel,))[0]).float()
 
     def at_centres(rows: Tensor) -> Tensor:
         return _kernels(block[rows], centres, (kernel,))[0]
 
-    def moments(rows: Tensor, weight: Tensor) -> Moments:
-        return Moments.of(lambda some: nystrom(at_centres(some), upper), rows, z[rows], weight)
-
-    whole = moments(torch.arange(len(z)), sample.weight)
-
-    def fit(split: Split) -> tuple[Tensor, Tensor]:
-        if split.number == 0:
-            own = whole
-        elif sample.distinct.folds.train is None:
-            own = whole.without(moments(split.test, sample.weight[split.test]))
-        else:
-            own = moments(split.train, split.weight)
-        coef = own.coef(z.new_full((len(centres),), 1 / penalty))
+    def fit(split: Split, moments: Moments) -> tuple[Tensor, Tensor]:
+        coef = moments.coef(z.new_full((len(centres),), 1 / penalty))
         coef[1:] = torch.linalg.solve_triangular(upper.double(), coef[1:, None], upper=True)[:, 0]
         return coef, in_chunks(lambda rows: linear(at_centres(rows), coef), split.test)
 
-    return sample.cross_fit(fit)
+    return sample.cross_fit(fit, sample.moments(lambda rows: nystrom(at_centres(rows), upper), z, sample.weight))

@@ -7,6 +7,7 @@ The folds reuse the hyperparameters (scales and variances) that were learned on 
 held near their start, and docs/ensemble.md gives the measurement of what that costs in honesty.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,11 +22,11 @@ from ..rows import Rows, in_chunks
 from ..sample import Sample, Split
 from ..transform import Transform
 from . import kernel_scales
-from .additive import Additive, additive_fits, best_additive_transform, robust_weight
+from .additive import Additive, additive_fit, best_additive_transform, robust_weight
 from .kernel_scales import Hyperparameters, Observations
 
 # Up to this many rows, each is a centre. On more, the time would grow as their cube, and these many are.
-EXACT_ROWS, CENTRES = 4_000, 1_024
+EXACT_ROWS, CENTRES, TRIAL_CENTRES = 4_000, 1_024, 512
 # A noisy table needs only these many, which shows in their having this many times its degrees of freedom.
 FEW_CENTRES, SPARE = 256, 5
 # The scales are learned from at most this many rows, among which each step looks for neighbours.
@@ -40,6 +41,9 @@ LARGEST_SIGNAL = 1e4
 PROBES, VARIANCE_PRIOR = 16, 0.3
 # A term is left out if the additive fit expects it to explain less than this share of the noise.
 NEGLIGIBLE = 3e-3
+# Folds that share their features see the additive prediction only if each term has this many rows. With
+# fewer, that prediction would tell them too much of the rows that they test.
+ROWS_FOR_A_SHARED_TERM = 25
 # A kernel is made this many entries at a time, which stay in the cache through its elementwise steps.
 CACHED_ENTRIES = 2**17
 
@@ -79,12 +83,15 @@ def kernel_members(sample: Sample, rough: bool) -> list[Fitted]:
     if not len(sample.layout.kind):
         return []
     transform = best_additive_transform(sample)
-    starts, learned = additive_fits(sample, transform).by_split, None
+    whole = _Problem(sample, transform, next(sample.splits()), rough)
+    settings = whole.learn_scales()
+    if centres := whole.count_centres(settings):
+        return [whole.on_centres(settings, centres)]
 
     def fit(split: Split) -> tuple[KernelMember, Tensor]:
-        nonlocal learned
-        problem = _Problem(sample, transform, split, starts[split.number], rough)
-        member, learned = problem.solve(learned)
+        nonlocal settings
+        tune = split.number == 0 and len(split.train) > kernel_scales.STEP_ROWS
+        member, settings = _Problem(sample, transform, split, rough).exactly(settings, tune)
         return member, member(sample.rows.at(split.test))
 
     return [Fitted(*sample.cross_fit(fit))]
@@ -97,49 +104,79 @@ class _Problem:
     sample: Sample
     transform: Transform
     split: Split
-    start: Additive
     rough: bool
 
-    def solve(self, given: Hyperparameters | None) -> tuple[KernelMember, Hyperparameters]:
-        """The member and its hyperparameters, which are learned unless they are given."""
-        train, settings = self.split.train, given or self._learn_scales()
-        scale, prediction_coef = settings.scale[self._column[:-1]], self._prediction_coef * settings.scale[-1]
-        points = kernel_points(self.sample.rows, scale, prediction_coef).float()
-        spread = self._prior_spread * settings.terms_variance**0.5
-        if given is None:
-            settings = settings._replace(
-                centres=self._count_centres(points, spread, settings.signal_variance)
-            )
+    def exactly(self, settings: Hyperparameters, tune: bool) -> tuple[KernelMember, Hyperparameters]:
+        """With every training row as a centre. With `tune`, the signal variance takes one more step."""
+        points = self._points(settings)[self.split.train]
+        terms = pad(self._scaled_terms(self.split.train, settings), (1, 0), value=1.0)
+        dual, signal_variance = self._dual_solution(points, terms, settings.signal_variance, tune)
+        member = self._member(settings, dual @ terms.double(), points, signal_variance * dual)
+        return member, settings._replace(signal_variance=signal_variance)
 
-        if settings.centres:
-            moments, variance, upper = self._on_centres(
-                points, spread, settings.centres, settings.signal_variance
-            )
+    def on_centres(self, settings: Hyperparameters, count: int) -> Fitted:
+        """With Nyström's features. All folds share those of this fit to all rows, and so one pass."""
+        if len(self._used) * ROWS_FOR_A_SHARED_TERM > len(self.sample.y):
+            settings = settings._replace(scale=pad(settings.scale[:-1], (0, 1)))
+        features, centres, upper = self._nystrom(settings, count)
+        variance = None
+
+        def fit(split: Split, moments: Moments) -> tuple[KernelMember, Tensor]:
+            nonlocal variance
+            variance = self._variances(moments, settings) if variance is None else variance
             found, whitened = moments.coef(variance).split([1 + len(self._used), len(upper)])
             dual_coef = torch.linalg.solve_triangular(upper.double(), whitened[:, None], upper=True)[:, 0]
-        else:
-            terms = pad(self._scaled_terms(train, spread), (1, 0), value=1.0)
-            tune = given is None and len(train) > kernel_scales.STEP_ROWS
-            dual, signal_variance = self._exact(points[train], terms, settings.signal_variance, tune)
-            found, dual_coef = dual @ terms.double(), signal_variance * dual
-            settings = settings._replace(signal_variance=signal_variance)
+            member = self._member(settings, found, centres, dual_coef)
+            return member, member(self.sample.rows.at(split.test))
 
-        coef = torch.zeros_like(self.start.coef)
-        coef[0], coef[1 + self._used] = self._mean + found[0], found[1:] * spread
-        family = "rough" if self.rough else "kernel"
-        member = KernelMember(
+        return Fitted(*self.sample.cross_fit(fit, self.sample.moments(features, self._z - self._mean, self._weight)))
+
+    def count_centres(self, settings: Hyperparameters) -> int:
+        """0 stands for all rows."""
+        if len(self.sample.y) <= SPARE * FEW_CENTRES:
+            return 0
+        if self.sample.is_trial:
+            return TRIAL_CENTRES
+        if len(self.sample.y) > EXACT_ROWS:
+            return CENTRES
+        moments = Moments.of(self._nystrom(settings, FEW_CENTRES)[0], self.split.train, self._centred.double(), self._weight)
+        freedom = moments.freedom(self._variances(moments, settings))[1][len(self._used) :].sum()
+        return FEW_CENTRES if SPARE * freedom < FEW_CENTRES else 0
+
+    def learn_scales(self) -> Hyperparameters:
+        some, rows = slice(LEARNING_ROWS), self.split.train[:LEARNING_ROWS]
+        scale = pad(normalize(self._start.relevance**RELEVANCE_POWER, dim=0), (0, 1), value=PREDICTION_SCALE)
+        signal = min(max(float(self._centred.square().mean()) / self._start.noise, 1), LARGEST_SIGNAL)
+        first = Hyperparameters(scale, signal / 2, 1 / 2)
+        given = Observations(
+            kernel_points(self.sample.rows.at(rows), scale.new_ones(()), self._prediction_coef).float(),
+            self._scaled_terms(rows, first._replace(terms_variance=1.0)),
+            self._centred[some],
+            (1 / self._weight[some]).float(),
+        )
+        column = pad(self.sample.layout.input_column, (0, 1), value=len(scale) - 1)
+        return kernel_scales.learn(first, given, column, self.rough)
+
+    def _member(self, settings: Hyperparameters, found: Tensor, centres: Tensor, dual_coef: Tensor) -> KernelMember:
+        """`found` holds the intercept and the coefficients of the scaled terms."""
+        coef, family = torch.zeros_like(self._start.coef), "rough" if self.rough else "kernel"
+        coef[0], coef[1 + self._used] = self._mean + found[0], found[1:] * self._prior_spread(settings)
+        return KernelMember(
             family=family,
             transform=self.transform,
             middles=(self.transform.describe(family),),
             coef=coef[None],
             rough=self.rough,
             softening=SOFTENING,
-            scale=scale,
-            prediction_coef=prediction_coef,
-            centres=points[train[: len(dual_coef)]],
+            scale=settings.scale[self.sample.layout.input_column],
+            prediction_coef=self._prediction_coef * settings.scale[-1],
+            centres=centres,
             dual_coef=dual_coef,
         )
-        return member, settings
+
+    @cached_property
+    def _start(self) -> Additive:
+        return additive_fit(self.sample, self.transform, self.split)
 
     @cached_property
     def _z(self) -> Tensor:
@@ -148,7 +185,7 @@ class _Problem:
     @cached_property
     def _weight(self) -> Tensor:
         if self.rough:
-            return robust_weight(self.sample.rows.terms, self._z, self.start.coef, self.split)
+            return robust_weight(self.sample.rows.terms, self._z, self._start.coef, self.split)
         return self.split.weight
 
     @cached_property
@@ -161,68 +198,46 @@ class _Problem:
 
     @cached_property
     def _used(self) -> Tensor:
-        return (self.start.variance * self._weight.sum() > NEGLIGIBLE).nonzero()[:, 0]
+        return (self._start.variance * self._weight.sum() > NEGLIGIBLE).nonzero()[:, 0]
 
-    @property
-    def _prior_spread(self) -> Tensor:
-        return self.start.variance[self._used].sqrt()
+    def _prior_spread(self, settings: Hyperparameters) -> Tensor:
+        return (self._start.variance[self._used] * settings.terms_variance).sqrt()
 
     @cached_property
     def _prediction_coef(self) -> Tensor:
         """Of the additive fit's standardised prediction, which the smooth kernel does not see."""
         if not self.rough:
-            return torch.zeros_like(self.start.coef)
-        fitted = linear(self.sample.rows.terms, self.start.coef)[self.split.train]
-        return self.start.coef / fitted.std(correction=0).clamp(min=1e-6)
+            return torch.zeros_like(self._start.coef)
+        fitted = linear(self.sample.rows.terms, self._start.coef)[self.split.train]
+        return self._start.coef / fitted.std(correction=0).clamp(min=1e-6)
 
-    @property
-    def _column(self) -> Tensor:
-        """Which of the scales each input takes, and last the additive prediction."""
-        return pad(self.sample.layout.input_column, (0, 1), value=len(self.start.relevance))
+    def _points(self, settings: Hyperparameters) -> Tensor:
+        scale = settings.scale[self.sample.layout.input_column]
+        return kernel_points(self.sample.rows, scale, self._prediction_coef * settings.scale[-1]).float()
 
-    def _scaled_terms(self, rows: Tensor, spread: Tensor) -> Tensor:
+    def _scaled_terms(self, rows: Tensor, settings: Hyperparameters) -> Tensor:
         """The used terms, scaled so that each coefficient has a prior variance of 1."""
         terms = self.sample.rows.terms
-        return (terms[rows][:, self._used] * spread.to(terms.dtype)).float()
+        return (terms[rows][:, self._used] * self._prior_spread(settings).to(terms.dtype)).float()
 
-    def _learn_scales(self) -> Hyperparameters:
-        some, rows = slice(LEARNING_ROWS), self.split.train[:LEARNING_ROWS]
-        scale = pad(normalize(self.start.relevance**RELEVANCE_POWER, dim=0), (0, 1), value=PREDICTION_SCALE)
-        signal = min(max(float(self._centred.square().mean()) / self.start.noise, 1), LARGEST_SIGNAL)
-        given = Observations(
-            kernel_points(self.sample.rows.at(rows), scale.new_ones(()), self._prediction_coef).float(),
-            self._scaled_terms(rows, self._prior_spread),
-            self._centred[some],
-            (1 / self._weight[some]).float(),
-        )
-        return kernel_scales.learn(Hyperparameters(scale, signal / 2, 1 / 2), given, self._column, self.rough)
-
-    def _count_centres(self, points: Tensor, spread: Tensor, signal_variance: float) -> int:
-        if len(points) > EXACT_ROWS:
-            return CENTRES
-        if len(points) <= SPARE * FEW_CENTRES:
-            return 0
-        moments, variance, _ = self._on_centres(points, spread, FEW_CENTRES, signal_variance)
-        freedom = moments.freedom(variance)[1][len(self._used) :].sum()
-        return FEW_CENTRES if SPARE * freedom < FEW_CENTRES else 0
-
-    def _on_centres(
-        self, points: Tensor, spread: Tensor, count: int, signal_variance: float
-    ) -> tuple[Moments, Tensor, Tensor]:
-        """Nyström's features after the terms: their moments and prior variances, and the centres' factor."""
-        centres = points[self.split.train[:count]]
-        upper = centres_factor(centres, self.rough)
+    def _nystrom(self, settings: Hyperparameters, count: int) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
+        """What makes some rows' scaled terms and Nyström's features; the centres; and their factor."""
+        points = self._points(settings)
+        centres, upper = points[:count], centres_factor(points[:count], self.rough)
 
         def features(rows: Tensor) -> Tensor:
             kernel_features = nystrom(matern(points[rows], centres, self.rough), upper)
-            return torch.cat([self._scaled_terms(rows, spread), kernel_features], 1)
+            return torch.cat([self._scaled_terms(rows, settings), kernel_features], 1)
 
-        moments = Moments.of(features, self.split.train, self._centred.double(), self._weight)
-        is_kernel = torch.arange(len(self._used) + len(centres)) >= len(self._used)
-        variance = torch.ones_like(is_kernel, dtype=torch.float64).masked_fill(is_kernel, signal_variance)
-        return moments, moments.tuned(variance, is_kernel.long(), 2, VARIANCE_PRIOR), upper
+        return features, centres, upper
 
-    def _exact(
+    def _variances(self, moments: Moments, settings: Hyperparameters) -> Tensor:
+        """Of the coefficients of those features, after two of MacKay's steps."""
+        is_kernel = torch.arange(len(moments.mean) - 1) >= len(self._used)
+        variance = torch.ones_like(moments.mean[1:]).masked_fill(is_kernel, settings.signal_variance)
+        return moments.tuned(variance, is_kernel.long(), 2, VARIANCE_PRIOR)
+
+    def _dual_solution(
         self, points: Tensor, terms: Tensor, signal_variance: float, tune: bool
     ) -> tuple[Tensor, float]:
         """The dual solution with every row as a centre, and the signal variance, after one step if `tune`."""

@@ -29,7 +29,6 @@ class Hyperparameters(NamedTuple):
     scale: Tensor  # for each column, and last for the additive fit's prediction
     signal_variance: float  # of the kernel, in units of the noise
     terms_variance: float  # the factor on the additive fit's prior variances
-    centres: int = 0  # how many rows are centres of the kernel; 0 for all
 
 
 class Observations(NamedTuple):

@@ -28,6 +28,8 @@ SIZES = 7
 MAX_TERMS, ROWS_FOR_A_TERM = 40, 4
 # So is a column with more categories than this.
 MAX_CATEGORIES = 12
+# So few coefficients are settled by this many rows.
+MOST_ROWS = 50_000
 
 
 class ComponentsMember(LinearMember):
@@ -79,7 +81,8 @@ def _fit(
     converged = []
 
     def fit(split: Split) -> tuple[Tensor, Tensor]:
-        data = check_data(X[split.train], sample.y[split.train], split.weight, "auto")
+        train = split.train[:MOST_ROWS]
+        data = check_data(X[train], sample.y[train], split.weight[:MOST_ROWS], "auto")
         mask = candidate_mask("nested", order, True, data, groups)[sizes]
         fields = fit_candidates(replace(data, weighted=False), sample.options, mask, None, averaged=False)
         converged.append(bool(fields["converged"].all()))

@@ -15,7 +15,7 @@ from ...._core.loss import elementwise_loss
 from ..adam import Adam
 from ..member import Fitted, Member
 from ..rows import Rows, in_chunks
-from ..sample import Sample
+from ..sample import KEPT_MODELS, Sample
 from ..transform import Transform
 from .block import best_block_transform
 
@@ -23,8 +23,6 @@ from .block import best_block_transform
 BLOCK_NOISES = {"free": 0.4, "steady": 1.2}
 # On embeddings a second hidden layer lowered the loss by up to a third, and more units did not.
 HIDDEN = 48
-# With fewer folds, each trains several networks; with more, neighbouring folds share one.
-NETWORKS = 5
 LEARNING_RATE, BATCH_ROWS = 0.008, 128
 # Training may take the larger of this many steps and this many passes over the rows.
 STEPS, EPOCHS = 500, 20
@@ -72,7 +70,9 @@ def network_members(sample: Sample) -> list[Fitted]:
 def _fit(sample: Sample, transform: Transform, name: str, noise: float) -> Fitted:
     inputs = sample.rows.components
     scale = float(inputs[: 4 * CHECKED_ROWS].square().mean().rsqrt())
-    weights, tests = sample.rotation(NETWORKS)
+    turns = sample.rotation(KEPT_MODELS)
+    tests = [split.test for split in turns]
+    weights = torch.stack([torch.zeros_like(sample.y).index_copy_(0, each.train, each.weight) for each in turns])
     layers = _train(sample, inputs, scale, transform(sample.y).float(), weights.float(), tests, noise)
 
     def held_out(network: int) -> tuple[Tensor, Tensor]:

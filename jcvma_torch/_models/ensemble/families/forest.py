@@ -1,0 +1,113 @@
+"""Extremely randomised trees (Geurts, Ernst and Wehenkel, 2006), grown by scikit-learn.
+
+Each tree is grown until a leaf holds about one row, so the trees' forecasts are a sample of the targets of
+similar rows. Its quantiles or expectiles forecast each level directly (Meinshausen, 2006), which suits a
+target that has several humps or many ties. Each fold grows its share of the trees, and all are kept.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..member import Fitted, Member
+from ..rows import Rows
+from ..sample import Sample
+from ..trees import Tree, TreeFeatures, Trees
+from .additive import additive_fit, best_additive_transform
+
+# More trees hardly help, and fewer are grown if they would pass this many rows in all, or the model would
+# take too much room. A tree on more rows than the third number takes a random part of them.
+MOST_TREES, ROWS_IN_ALL, ROWS_FOR_A_TREE = 100, 1_200_000, 30_000
+# A split is the best of one random threshold in each of this share of the features, and at most so many.
+FEATURES_TRIED, MOST_TRIED = 0.6, 16
+# A tree is seldom deeper by itself, and a forecast takes a step for each level.
+MAX_DEPTH = 32
+# Newton's method finds a sample's expectile in a few steps.
+EXPECTILE_STEPS = 6
+
+
+class ForestMember(Member):
+    tau: tuple[float, ...]
+    p: int
+    steps: int
+    features: TreeFeatures
+    trees: Trees
+
+    def forward(self, rows: Rows) -> Tensor:
+        return self.outputs(self.trees(self.features(rows)).to(self.features.effects.dtype))
+
+    def outputs(self, leaves: Tensor) -> Tensor:
+        """From the trees' forecasts `(N, n)`, on the transform's scale."""
+        ordered = leaves.sort(0).values
+        median, targets = _quantiles(ordered, (0.5,)), self.transform.back(ordered)
+        at_levels = _quantiles(targets, self.tau) if self.p == 1 else _expectiles(targets, self.tau, self.steps)
+        middles = self.transform.back(torch.cat([ordered.mean(0, keepdim=True), median]))
+        return torch.cat([at_levels, middles, (ordered - median).abs().mean(0, keepdim=True)])
+
+
+def _quantiles(ordered: Tensor, levels: tuple[float, ...]) -> Tensor:
+    """The k-th of N values stands at k / (N + 1), so that few trees cover as many outcomes as many do."""
+    count = len(ordered)
+    places = [min(max(level * (count + 1) - 1, 0), count - 1) for level in levels]
+    return torch.stack([ordered[int(at)].lerp(ordered[min(int(at) + 1, count - 1)], at % 1) for at in places])
+
+
+def _expectiles(values: Tensor, levels: tuple[float, ...], steps: int) -> Tensor:
+    found = []
+    for level in levels:
+        expectile = values.mean(0)
+        for _ in range(steps):
+            cost = torch.full_like(values, level).where(values > expectile, 1 - level)
+            expectile = (cost * values).sum(0) / cost.sum(0)
+        found.append(expectile)
+    return torch.stack(found)
+
+
+def forest_members(sample: Sample) -> list[Fitted]:
+    from sklearn.tree import ExtraTreeRegressor
+
+    if not len(sample.layout.kind):
+        return []
+    transform, turns = best_additive_transform(sample), sample.rotation()
+    features = TreeFeatures.of(sample, [additive_fit(sample, transform, split).coef for split in turns])
+    table, z = features(sample.rows).numpy(force=True), transform(sample.y).numpy(force=True)
+    rows_for_a_tree, random = min(len(turns[0].train), ROWS_FOR_A_TREE), np.random.default_rng(sample.distinct.seed)
+    count = -(-min(MOST_TREES, ROWS_IN_ALL // rows_for_a_tree) // len(turns))
+
+    trees, leaves = [], []
+    for turn, split in enumerate(turns):
+        own, train, weight = features.of_fit(turn, len(turns)), split.train.numpy(force=True), split.weight.numpy(force=True)
+        X, tested, forecasts = table[:, own], table[split.test.numpy(force=True)][:, own], []
+        tried = min(max(round(FEATURES_TRIED * len(own)), 1), MOST_TRIED)
+        for seed in random.integers(2**31, size=count):
+            some = random.permutation(len(train))[:ROWS_FOR_A_TREE]
+            tree = ExtraTreeRegressor(max_features=tried, max_depth=MAX_DEPTH, random_state=seed)
+            tree.fit(X[train[some]], z[train[some]], weight[some], check_input=False)
+            trees.append(_tree(tree.tree_, own))
+            forecasts.append(tree.predict(tested, check_input=False))
+        leaves.append(sample.y.new_tensor(np.stack(forecasts)))
+    name = transform.describe("forest")
+    member = ForestMember(
+        family="forest",
+        transform=transform,
+        levelled=(f"{name}, at its own level",),
+        middles=(f"mean of the {name}", f"median of the {name}"),
+        has_spread=True,
+        tau=sample.levels,
+        p=sample.options.p,
+        steps=EXPECTILE_STEPS,
+        features=features,
+        trees=Trees.of(trees),
+    )
+    outputs = ((split.test, member.outputs(own)) for split, own in zip(turns, leaves, strict=True))
+    return [Fitted(member, sample.held_out(outputs))]
+
+
+def _tree(nodes: Any, features: np.ndarray) -> Tree:
+    """From scikit-learn's record of a tree, which stands in depth-first order."""
+    is_leaf = nodes.children_right < 0
+    jump = np.where(is_leaf, 0, nodes.children_right - np.arange(nodes.node_count))
+    value = np.where(is_leaf, nodes.value[:, 0, 0], nodes.threshold)
+    return Tree(features[nodes.feature.clip(min=0)], value, jump, nodes.max_depth)
