@@ -13,9 +13,9 @@ from .._core.progress import DELAY
 from .._models.averaging import Bounds
 from .._models.ensemble.families import Family
 from .._models.ensemble.fitting import fit_ensemble
-from .._models.ensemble.validation import Validation
 from .._models.ensemble.model import Ensemble
 from .._models.ensemble.rows import Columns
+from .._models.ensemble.validation import Validation
 from .ensemble_settings import notify_of_thin_tails
 
 

@@ -6,8 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._models.ensemble.validation import Validation
 from .._models.ensemble.model import Ensemble
+from .._models.ensemble.validation import Validation
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -277,7 +277,7 @@ def _dated_log(forecasts: Any, candidates: list[str]) -> tuple[Any, dict[str, An
     weights = torch.eye(1, oof.shape[-1], dtype=oof.dtype).repeat(len(oof), 1)
     earlier = np.setdiff1d(np.arange(oof.shape[1]), forecasts.rows)
     names = ["ensemble", "seasonal naive", *candidates]
-    return HeldOut(oof, weights), {"folds": [(earlier, np.sort(forecasts.rows))], "names": names}
+    return HeldOut(lambda: oof, weights), {"folds": [(earlier, np.sort(forecasts.rows))], "names": names}
 
 
 def _describe_folds(args: argparse.Namespace) -> str:

@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from .._core.levels import shown_places
 from .._core.names import count
 from .model import Model, TableModel, shorten
 
@@ -94,9 +95,12 @@ def loss_name(p: int) -> str:
 
 
 def title(model: TableModel, method: str) -> str:
-    levels = ", ".join(f"{level:g}" for level in model.levels)
+    levels, name = model.levels, loss_name(model.settings["p"])
+    aim = f"the {', '.join(f'{level:g}' for level in levels)} {name}{'s' if len(levels) > 1 else ''}"
+    if len(shown_places(levels)) < len(levels):
+        aim = f"{count(len(levels), name)} from {min(levels):g} to {max(levels):g}"
     return (
-        f"{method} for the {levels} {loss_name(model.settings['p'])}{'s' * (len(model.levels) > 1)}"
+        f"{method} for {aim}"
         + (f" of {shorten(model.target, _NAME_LENGTH)}" if model.target else "")
         + f": {count(model.rows, 'row')}, {count(len(model.used_columns), 'column')}, "
         + count(model.weights.shape[1], "candidate")
@@ -106,6 +110,9 @@ def title(model: TableModel, method: str) -> str:
 
 
 def section(heading: str, table: pd.DataFrame, style: str, keep_zeros: bool = False) -> str:
+    """Of many levels it prints a few."""
+    if table.columns.name == "tau":
+        table = table.iloc[:, shown_places(table.columns.tolist())]
     used = table if keep_zeros else table[(table != 0).any(axis="columns")]
     if used.empty:
         return ""

@@ -1,11 +1,17 @@
 """`JCVMAEnsemble` on undated rows: what it finds, how honest it is, and its life as an estimator."""
 
 import json
+import os
 import pickle
+import subprocess
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 import torch
 from scipy import optimize, stats
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -283,3 +289,62 @@ def test_the_studies_take_it_as_a_method():
     assert table["rank"].tolist() == [1, 2, 1, 2]
     alone = jt.JCVMAEnsemble().fit(X[:140], y[:140]).predict(X[140:])
     assert np.abs(forecasts["ensemble"][10:] - alone).mean() < 0.15
+
+
+def test_the_default_dtype_changes_nothing():
+    X, y, *_ = curved(120)
+    plain = jt.JCVMAEnsemble(members=["auto", "boosted", "block", "network"], cv=2).fit(X, y)
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert np.array_equal(sklearn.clone(plain).fit(X, y).predict(X), plain.predict(X))
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_fits_in_two_threads_leave_the_warning_filters_alone():
+    jt.JCVMAEnsemble(members="nested").fit(*curved(60)[:2])  # whatever is imported on first use may add some
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda seed: jt.JCVMAEnsemble(members="nested").fit(*curved(60, seed)[:2]), range(6)))
+    assert not [each for each in warnings.filters if each not in before]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
+def test_a_forked_child_fits_and_predicts_after_its_parent_used_two_threads():
+    program = """
+import os, signal, numpy as np, torch, jcvma_torch as jt
+torch.set_num_threads(2)
+X = np.random.default_rng(0).normal(size=(1100, 3))
+model = jt.JCVMAEnsemble(cv=2).fit(X, X[:, 0] * X[:, 1])
+if not os.fork():
+    signal.alarm(120)
+    os._exit(int(not np.allclose(model.predict(X), model.fit(X, X[:, 0] * X[:, 1]).predict(X), atol=0.3)))
+assert os.wait()[1] == 0
+"""
+    threads = {"OMP_NUM_THREADS": "2", "OMP_WAIT_POLICY": "passive"}
+    subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | threads)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.parametrize("kind", [jt.JCVMAEnsemble, jt.JCVMARegressor])
+def test_one_fit_gives_any_level(kind, p):
+    rng = np.random.default_rng(0)
+    X, levels = rng.normal(size=(900, 2)), np.linspace(0.01, 0.99, 900)
+    model = kind(tau="all", p=p).fit(X, X[:, 0] + rng.normal(size=900))
+    fan = model.predict(X[:50], tau=levels)
+    assert (np.diff(fan) >= 0).all() and np.array_equal(
+        model.predict(X[:50], row_tau=levels[:50]), fan.diagonal()
+    )
+    assert np.abs(model.predict(X, tau=0.73) - X[:, 0] - normal_location(0.73, p)).mean() < 0.15
+    assert max(map(len, str(model.summary()).splitlines())) <= 130
+    with pytest.raises(ValueError, match=r"0\.995 is outside what was fitted, levels from 0\.01 to 0\.99"):
+        model.predict(X, tau=0.995)
+    with pytest.raises(ValueError, match="a level for each row"):
+        model.predict(X, row_tau=[0.5])
+
+
+def test_a_number_among_a_files_members_is_damage(fitted):
+    document = json.loads(json.dumps(model_file.to_document(fitted._model)))
+    for changed in ({"state": document["state"] | {"members.0._extra_state": 7}}, {"state": [7]}):
+        with pytest.raises(ValueError, match="damaged"):
+            model_file.from_document(document | changed, "file")

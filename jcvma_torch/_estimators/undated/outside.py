@@ -91,7 +91,9 @@ def _design(sample: Sample) -> Tensor:
 def _fit(sample: Sample, regressor: Any, name: str) -> list[Fitted]:
     (prefix, last), design = _last_step(regressor), _design(sample)
     by_level = [_level_parameters(last, tau, sample.options.p) for tau in sample.levels]
-    labels = {"levelled": (f"{name}, at its own level",)} if by_level[0] else {"middles": (name,)}
+    labels: dict[str, Any] = (
+        {"levelled": (f"{name}, at its own level",)} if by_level[0] else {"middles": (name,)}
+    )
 
     def fit(split: Split) -> tuple[OutsideMember, Tensor]:
         rows, weights = split.train, {f"{prefix}sample_weight": split.weight.numpy()}

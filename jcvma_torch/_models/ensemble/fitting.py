@@ -61,4 +61,8 @@ def _within_reach(bounds: Bounds, transform: Transform) -> Bounds:
 
 def _suitable(sample: Sample, families: Mapping[str, Family]) -> dict[str, Family]:
     has_view = {"block": sample.block is not None, "columns": len(sample.layout.kind) or sample.block is None}
-    return {name: each for name, each in families.items() if has_view[each.sees] and len(sample.y) >= each.least_rows}
+    return {
+        name: each
+        for name, each in families.items()
+        if has_view[each.sees] and len(sample.y) >= each.least_rows
+    }

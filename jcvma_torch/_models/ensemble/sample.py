@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
-from ..._core.folds import Folds
 from ..._core.inputs import is_integer
 from ..._core.options import Options
 from ..features.blocks import Block
@@ -112,7 +111,9 @@ class Sample:
         if folds.train is not None or folds.count <= KEPT_MODELS:
             return list(self.splits())[1:] * -(-least // folds.count)
         is_tested = [folds.label % KEPT_MODELS == turn for turn in range(KEPT_MODELS)]
-        return [Split(None, (~own).nonzero()[:, 0], self.weight[~own], own.nonzero()[:, 0]) for own in is_tested]
+        return [
+            Split(None, (~own).nonzero()[:, 0], self.weight[~own], own.nonzero()[:, 0]) for own in is_tested
+        ]
 
     def moments(
         self, terms: Callable[[Tensor], Tensor], z: Tensor, weight: Tensor
@@ -120,7 +121,10 @@ class Sample:
         """Each split with its `Moments.of` these rows. A few folds that partition the rows share one pass."""
         folds, parts = self.distinct.folds, []
         if folds.train is None and folds.count <= SHARING_FOLDS:
-            parts = [Moments.of(terms, each.test, z[each.test], weight[each.test]) for each in list(self.splits())[1:]]
+            parts = [
+                Moments.of(terms, each.test, z[each.test], weight[each.test])
+                for each in list(self.splits())[1:]
+            ]
         for place, split in enumerate(self.splits()):
             if parts:
                 yield split, Moments.joined([part for own, part in enumerate(parts, 1) if own != place])

@@ -44,8 +44,8 @@ class HeldOutRows(NamedTuple):
 class Blend(Part):
     """The average of the members' middles, and the *signs* of how far off it may be.
 
-    The signs are smooth functions of the blend's own value, how far the members disagree there, and how unsure
-    some say that they are.
+    The signs are smooth functions of the blend's own value, how far the members disagree there, and how
+    unsure some say that they are.
     """
 
     transform: Transform

@@ -54,7 +54,7 @@ class Trees(Part):
         )
 
     def forward(self, features: Tensor) -> Tensor:
-        """Each tree's forecast `(N, n)` for features `(n, F)`. It is flat between splits: its gradient is 0."""
+        """Each tree's forecast `(N, n)` for features `(n, F)`. Between splits its gradient is 0."""
         features = features.detach().float().contiguous()
         if not is_traced() and features.is_cpu and len(features) * len(self.roots) >= MANY_WALKS:
             found = features.new_empty(len(self.roots), len(features))
@@ -78,7 +78,7 @@ def _walk(
     found: np.ndarray,
     depth: int,
 ) -> None:
-    """The same walk as `Trees.forward`, a row at a time. Its indices are checked, as they come from a file."""
+    """The walk of `Trees.forward`, a row at a time. Its indices are checked, as they come from a file."""
     for tree, root in enumerate(roots):
         for row in range(len(features)):
             node = root

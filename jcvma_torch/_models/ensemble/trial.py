@@ -1,4 +1,4 @@
-"""Time is spent where it pays: on many rows, a costly family must first earn its weight on a sample of them."""
+"""Time goes where it pays: on many rows, a costly family must first earn its weight on a sample."""
 
 from dataclasses import replace
 
@@ -53,8 +53,12 @@ def _first_rows(sample: Sample) -> Sample:
     rows, distinct = torch.cat([train, test]), sample.distinct
     is_trained_on = torch.arange(len(rows)) < len(train)
     folds = Folds(1, torch.zeros_like(test), (~is_trained_on).nonzero()[:, 0], is_trained_on[None].double())
-    distinct = distinct._replace(table=distinct.table[rows], y=sample.y[rows], weight=sample.weight[rows], folds=folds)
+    distinct = distinct._replace(
+        table=distinct.table[rows], y=sample.y[rows], weight=sample.weight[rows], folds=folds
+    )
     ordered = sorted(sample.levels)
     levels = ordered if len(ordered) <= _LEVELS else [ordered[len(ordered) * step // 4] for step in (1, 2, 3)]
     options = replace(sample.options, tau=tuple(levels), bagging=0)
-    return replace(sample, distinct=distinct, rows=sample.rows.at(rows), options=options, is_trial=True, shared={})
+    return replace(
+        sample, distinct=distinct, rows=sample.rows.at(rows), options=options, is_trial=True, shared={}
+    )

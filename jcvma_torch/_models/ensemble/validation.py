@@ -40,7 +40,12 @@ class Validation(NamedTuple):
 
 
 def validate(
-    ensemble: Ensemble, data: Data, sample: Sample, fitted: list[Fitted], candidates: Candidates, average: Average
+    ensemble: Ensemble,
+    data: Data,
+    sample: Sample,
+    fitted: list[Fitted],
+    candidates: Candidates,
+    average: Average,
 ) -> Validation:
     options, rows, views = sample.options, candidates.rows, sample.views
 
@@ -60,7 +65,9 @@ def validate(
 
     linear_loss = None
     if straight := [place for place, label in enumerate(ensemble.labels) if _is_straight(label)]:
-        lines = candidates._replace(forecasts=candidates.forecasts[..., straight], width=torch.ones_like(rows.y))
+        lines = candidates._replace(
+            forecasts=candidates.forecasts[..., straight], width=torch.ones_like(rows.y)
+        )
         linear_loss = loss(Average.of(lines, options, ensemble.bounds).held_out[..., None])[:, 0]
     return Validation(
         forecasts=forecasts,
@@ -68,7 +75,7 @@ def validate(
         candidates=lambda: by_given_row(candidates.forecasts.mT).mT,
         candidate_loss=loss(candidates.forecasts),
         linear_loss=linear_loss,
-        converged=all(each.converged for each in (*fitted, candidates, average)),
+        converged=candidates.converged and average.converged and all(each.converged for each in fitted),
         shuffled=sample.distinct.kept,
         blocks=[kept for block in views.blocks if (kept := sorted(set(block) - set(views.single)))],
         copies=sample.distinct.copies,
@@ -80,7 +87,10 @@ def validate(
 
 def _is_straight(label: str) -> bool:
     """Whether a candidate is a straight line in the columns. The ridge fits stand for the large models."""
-    return label.startswith(("nested,", "components,")) or label in (f"ridge, {WAYS[0]}", f"linear kernel, {WAYS[0]}")
+    return label.startswith(("nested,", "components,")) or label in (
+        f"ridge, {WAYS[0]}",
+        f"linear kernel, {WAYS[0]}",
+    )
 
 
 def _is_too_good(sample: Sample, fitted: list[Fitted]) -> bool:
@@ -97,7 +107,9 @@ def _is_too_good(sample: Sample, fitted: list[Fitted]) -> bool:
         for kinds in (_LOOKING_UP, _SMOOTH)
     )
     has_few_values = (y.unique(return_counts=True)[1] / len(y)).square().sum() > TIED_SHARE
-    return bool(looking_up and smooth and not has_few_values and min(looking_up) < IMPLAUSIBLE_SHARE * min(smooth))
+    return bool(
+        looking_up and smooth and not has_few_values and min(looking_up) < IMPLAUSIBLE_SHARE * min(smooth)
+    )
 
 
 def _by_given_row(tested: Tensor, distinct_rows: int, place: Tensor, values: Tensor) -> Tensor:

@@ -38,7 +38,9 @@ class Candidates(NamedTuple):
             return cls(rows, outputs.candidates.clamp(*bounds).mT, torch.ones_like(rows.y), None, True)
         is_block = sample.block is not None and not sample.views.overlap
         transform = best_block_transform(sample) if is_block else best_additive_transform(sample)
-        levels, from_middles, width, converged = fit_levels(rows, sample.layout, transform, outputs, sample.options)
+        levels, from_middles, width, converged = fit_levels(
+            rows, sample.layout, transform, outputs, sample.options
+        )
         forecasts = torch.cat([outputs.candidates, from_middles], 1).clamp_(*bounds).mT
         return cls(rows, forecasts, width, levels, converged)
 

@@ -29,8 +29,12 @@ FAMILIES = {
     "nested": Family(nested_members, "columns", "straight lines in the strongest columns"),
     "ridge": Family(ridge_members, "columns", "straight lines in all columns"),
     "additive": Family(additive_members, "columns", "a smooth curve for each column"),
-    "kernel": Family(partial(kernel_members, rough=False), "columns", "curves that also interact", on_trial=True),
-    "rough": Family(partial(kernel_members, rough=True), "columns", "curves corrected by similar rows", on_trial=True),
+    "kernel": Family(
+        partial(kernel_members, rough=False), "columns", "curves that also interact", on_trial=True
+    ),
+    "rough": Family(
+        partial(kernel_members, rough=True), "columns", "curves corrected by similar rows", on_trial=True
+    ),
     "boosted": Family(boosted_members, "columns", "curves corrected by boosted trees", least_rows=1_000),
     "forest": Family(forest_members, "columns", "a forest of random trees", on_trial=True, least_rows=100),
     "components": Family(component_members, "block", "straight lines in the features' main directions"),

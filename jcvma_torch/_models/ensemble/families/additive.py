@@ -79,7 +79,9 @@ def additive_fit(sample: Sample, transform: Transform, split: Split) -> Additive
     if split.number is not None:
         return additive_fits(sample, transform).by_split[split.number]
     z = transform(sample.y)
-    return _fit(sample, z, split, Moments.of(sample.rows.terms.__getitem__, split.train, z[split.train], split.weight))
+    return _fit(
+        sample, z, split, Moments.of(sample.rows.terms.__getitem__, split.train, z[split.train], split.weight)
+    )
 
 
 def best_additive_transform(sample: Sample) -> Transform:

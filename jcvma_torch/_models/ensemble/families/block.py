@@ -147,4 +147,6 @@ def _fit_on_centres(
         coef[1:] = torch.linalg.solve_triangular(upper.double(), coef[1:, None], upper=True)[:, 0]
         return coef, in_chunks(lambda rows: linear(at_centres(rows), coef), split.test)
 
-    return sample.cross_fit(fit, sample.moments(lambda rows: nystrom(at_centres(rows), upper), z, sample.weight))
+    return sample.cross_fit(
+        fit, sample.moments(lambda rows: nystrom(at_centres(rows), upper), z, sample.weight)
+    )

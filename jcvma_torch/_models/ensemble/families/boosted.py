@@ -76,7 +76,9 @@ def _binned(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.unique(ordered)
         below = np.arange(len(values) - 1)
         if len(values) > BINS:
-            below = np.intersect1d(below, values.searchsorted(ordered[np.arange(1, BINS) * len(ordered) // BINS]))
+            below = np.intersect1d(
+                below, values.searchsorted(ordered[np.arange(1, BINS) * len(ordered) // BINS])
+            )
         own_edges[: len(below)] = (values[below] + values[below + 1]) / 2
         own_bins[:] = own_edges.searchsorted(column)
     return bins, edges

@@ -129,17 +129,19 @@ class _Problem:
             member = self._member(settings, found, centres, dual_coef)
             return member, member(self.sample.rows.at(split.test))
 
-        return Fitted(*self.sample.cross_fit(fit, self.sample.moments(features, self._z - self._mean, self._weight)))
+        return Fitted(
+            *self.sample.cross_fit(fit, self.sample.moments(features, self._z - self._mean, self._weight))
+        )
 
     def count_centres(self, settings: Hyperparameters) -> int:
         """0 stands for all rows."""
+        if len(self.sample.y) > EXACT_ROWS or self.sample.is_trial:
+            return TRIAL_CENTRES if self.sample.is_trial else CENTRES
         if len(self.sample.y) <= SPARE * FEW_CENTRES:
             return 0
-        if self.sample.is_trial:
-            return TRIAL_CENTRES
-        if len(self.sample.y) > EXACT_ROWS:
-            return CENTRES
-        moments = Moments.of(self._nystrom(settings, FEW_CENTRES)[0], self.split.train, self._centred.double(), self._weight)
+        moments = Moments.of(
+            self._nystrom(settings, FEW_CENTRES)[0], self.split.train, self._centred.double(), self._weight
+        )
         freedom = moments.freedom(self._variances(moments, settings))[1][len(self._used) :].sum()
         return FEW_CENTRES if SPARE * freedom < FEW_CENTRES else 0
 
@@ -157,7 +159,9 @@ class _Problem:
         column = pad(self.sample.layout.input_column, (0, 1), value=len(scale) - 1)
         return kernel_scales.learn(first, given, column, self.rough)
 
-    def _member(self, settings: Hyperparameters, found: Tensor, centres: Tensor, dual_coef: Tensor) -> KernelMember:
+    def _member(
+        self, settings: Hyperparameters, found: Tensor, centres: Tensor, dual_coef: Tensor
+    ) -> KernelMember:
         """`found` holds the intercept and the coefficients of the scaled terms."""
         coef, family = torch.zeros_like(self._start.coef), "rough" if self.rough else "kernel"
         coef[0], coef[1 + self._used] = self._mean + found[0], found[1:] * self._prior_spread(settings)
@@ -220,7 +224,9 @@ class _Problem:
         terms = self.sample.rows.terms
         return (terms[rows][:, self._used] * self._prior_spread(settings).to(terms.dtype)).float()
 
-    def _nystrom(self, settings: Hyperparameters, count: int) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
+    def _nystrom(
+        self, settings: Hyperparameters, count: int
+    ) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
         """What makes some rows' scaled terms and Nyström's features; the centres; and their factor."""
         points = self._points(settings)
         centres, upper = points[:count], centres_factor(points[:count], self.rough)

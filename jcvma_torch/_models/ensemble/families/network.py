@@ -72,7 +72,9 @@ def _fit(sample: Sample, transform: Transform, name: str, noise: float) -> Fitte
     scale = float(inputs[: 4 * CHECKED_ROWS].square().mean().rsqrt())
     turns = sample.rotation(KEPT_MODELS)
     tests = [split.test for split in turns]
-    weights = torch.stack([torch.zeros_like(sample.y).index_copy_(0, each.train, each.weight) for each in turns])
+    weights = torch.stack(
+        [torch.zeros_like(sample.y).index_copy_(0, each.train, each.weight) for each in turns]
+    )
     layers = _train(sample, inputs, scale, transform(sample.y).float(), weights.float(), tests, noise)
 
     def held_out(network: int) -> tuple[Tensor, Tensor]:
@@ -81,13 +83,18 @@ def _fit(sample: Sample, transform: Transform, name: str, noise: float) -> Fitte
         return tests[network], outputs.double()
 
     name = transform.describe(f"{name} network")
+    first, first_bias, second, last, last_bias = layers
     member = NetworkMember(
         family="network",
         transform=transform,
         levelled=(f"{name}, at its own level",),
         middles=(name,),
         scale=scale,
-        **dict(zip(("first", "first_bias", "second", "last", "last_bias"), layers, strict=True)),
+        first=first,
+        first_bias=first_bias,
+        second=second,
+        last=last,
+        last_bias=last_bias,
     )
     return Fitted(member, transform.back(sample.held_out(map(held_out, range(len(tests))))))
 
