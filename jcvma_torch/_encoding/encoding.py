@@ -152,9 +152,9 @@ class Encoding:
 
     def select(self, table: Table) -> pd.DataFrame:
         """The values of these columns in a new table, matched by name and read as they were learned."""
-        found = {find(column.name, table.names): column.kind for column in self.columns}
+        exact = set(table.names)
+        found = {each.name if each.name in exact else find(each.name, table.names): each.kind for each in self.columns}
         if len(found) < len(self.columns):
-            exact = set(table.names)
             raise ValueError(f"there is no column {listing(n for n in self.names if n not in exact)}")
         values = table.values(found).set_axis(self.names, axis="columns")
         self._notify_of_far_rows(values)

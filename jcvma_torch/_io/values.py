@@ -108,7 +108,8 @@ class Table:
             self._refuse(name, np.isnan(numbers) & ~readings.gap, "has another decimal mark than its column")
             self._refuse(name, np.isinf(numbers), f"is infinite: correct it, or use {option('missing')}")
         self._record(name, column, numbers, mark, unit)
-        if kind is None and any(
+        is_written = column.dtype.kind not in "biuf"
+        if kind is None and is_written and any(
             _ZERO_PADDED.fullmatch(str(cell)) for cell in as_objects(column.iloc[:SAMPLE])
         ):
             notify(

@@ -17,8 +17,8 @@ from .rows import Columns
 # Fewer numbers than the first are no block. Up to the second, seeing them one by one is cheap enough to try
 # in any case. Past the third it is too slow, since its cost grows as their cube.
 LEAST_BLOCK, ALWAYS_SINGLE, MOST_SINGLE = 48, 100, 1_000
-# Of a wider array, this many columns that stand out may still be seen one by one.
-MOST_STANDING_OUT = 32
+# Of a wider array, a few columns that stand out may still be seen one by one. More are learned features.
+MOST_STANDING_OUT = 16
 # A column stands out if its association with the target is this many robust standard deviations of those of
 # all columns. Among thousands of columns that are alike, chance gives about 4.
 STANDING_OUT = 6.0
@@ -61,7 +61,7 @@ def choose_views(table: Tensor, y: Tensor, columns: Columns, wants_single: bool,
     if wants_single and len(numbers) > ALWAYS_SINGLE:
         standing_out = [numbers[place] for place in _standing_out(table[:RANKED_ROWS, numbers], ranks)]
         if len(numbers) > MOST_SINGLE or not (has_units or standing_out):
-            single = sorted(others + standing_out[:MOST_STANDING_OUT])
+            single = sorted(others + standing_out) if len(standing_out) <= MOST_STANDING_OUT else others
     return Views(single if wants_single else others, [numbers, *columns.blocks], dead, has_units)
 
 

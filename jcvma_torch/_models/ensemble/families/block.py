@@ -121,7 +121,7 @@ def _fit_exactly(sample: Sample, z: Tensor, kernel: Tensor, penalty: float) -> t
 
     def fit(split: Split) -> tuple[Tensor, Tensor]:
         mean = z[split.train] @ split.weight / split.weight.sum()
-        covariance = kernel[split.train[:, None], split.train].add_(1)
+        covariance = kernel.index_select(0, split.train).index_select(1, split.train).add_(1)
         covariance.diagonal().add_(penalty / split.weight.float())
         lower = factor(covariance, torch.finfo(kernel.dtype).eps)
         dual = torch.cholesky_solve((z[split.train, None] - mean).float(), lower)[:, 0].double()

@@ -21,17 +21,17 @@ from .block import best_block_transform
 
 # The standard deviation of the noise, beside inputs whose mean variance is 1.
 BLOCK_NOISES = {"free": 0.4, "steady": 1.2}
-# On embeddings a second hidden layer lowered the loss by up to a third, and more units did not.
-HIDDEN = 48
-LEARNING_RATE, BATCH_ROWS = 0.008, 128
+# On embeddings a second hidden layer lowered the loss by up to a third, and half as many units again by 1%.
+HIDDEN = 32
+LEARNING_RATE, BATCH_ROWS = 0.008, 96
 # Training may take the larger of this many steps and this many passes over the rows.
-STEPS, EPOCHS = 500, 20
+STEPS, EPOCHS = 400, 15
 # The networks that are kept are a running mean of this share of the steps so far, which takes the place of a
 # falling learning rate (Polyak and Juditsky, 1992).
 AVERAGED_SHARE = 0.1
 # The held-out loss is checked this often, on at most this many rows of each fold. Training stops once it has
 # gone on for the last share beyond the best check.
-CHECKS, CHECKED_ROWS, PATIENCE = 50, 1_024, 0.5
+CHECKS, CHECKED_ROWS, PATIENCE = 33, 1_024, 0.5
 # Drawing fresh noise would take a fifth of the time, so each step takes a slice of this many rows of it.
 NOISE_ROWS = 4_096
 
@@ -40,8 +40,8 @@ class NetworkMember(Member):
     """N networks with two hidden layers of H units, the second of which adds to the first."""
 
     scale: float  # of the inputs
-    first: Tensor  # (N, inputs, H)
-    first_bias: Tensor  # (N, 1, H)
+    first: Tensor  # (inputs, N, H)
+    first_bias: Tensor  # (N, H)
     second: Tensor  # (N, H, H)
     last: Tensor  # (N, H, T + 1)
     last_bias: Tensor  # (N, 1, T + 1)
@@ -55,8 +55,15 @@ class NetworkMember(Member):
 def _outputs(inputs: Tensor, layers: Sequence[Tensor]) -> Tensor:
     """`(N, n, T + 1)` for inputs `(n, inputs)`."""
     first, first_bias, second, last, last_bias = layers
-    hidden = silu(torch.baddbmm(first_bias, inputs.expand(len(first), -1, -1), first))
+    side_by_side = torch.addmm(first_bias.flatten(), inputs, first.flatten(1))  # one product for all networks
+    hidden = silu(side_by_side).unflatten(1, first_bias.shape).transpose(0, 1)
     return torch.baddbmm(last_bias, hidden + silu(hidden @ second), last)
+
+
+def _own_outputs(inputs: Tensor, layers: Sequence[Tensor], network: int) -> Tensor:
+    """`(n, T + 1)`: those of one network."""
+    own = slice(network, network + 1)
+    return _outputs(inputs, [layers[0][:, own], *(each[own] for each in layers[1:])])[0]
 
 
 def network_members(sample: Sample) -> list[Fitted]:
@@ -78,8 +85,7 @@ def _fit(sample: Sample, transform: Transform, name: str, noise: float) -> Fitte
     layers = _train(sample, inputs, scale, transform(sample.y).float(), weights.float(), tests, noise)
 
     def held_out(network: int) -> tuple[Tensor, Tensor]:
-        own = [each[network, None] for each in layers]
-        outputs = in_chunks(lambda rows: _outputs(scale * inputs[rows], own)[0].T, tests[network])
+        outputs = in_chunks(lambda rows: _own_outputs(scale * inputs[rows], layers, network).T, tests[network])
         return tests[network], outputs.double()
 
     name = transform.describe(f"{name} network")
@@ -119,8 +125,8 @@ def _train(
 
     count = len(tests)
     layers = [  # scaled as torch's own linear layers are, and starting near the target's own levels
-        normal(count, width, HIDDEN) / (3 * width) ** 0.5,
-        z.new_zeros(count, 1, HIDDEN),
+        normal(width, count, HIDDEN) / (3 * width) ** 0.5,
+        z.new_zeros(count, HIDDEN),
         normal(count, HIDDEN, HIDDEN) / HIDDEN**0.5,
         normal(count, HIDDEN, len(levels)) / (10 * HIDDEN) ** 0.5,
         z[: 4 * CHECKED_ROWS].quantile(levels).repeat(count, 1, 1),
@@ -145,10 +151,13 @@ def _train(
         for mean, layer in zip(averaged, layers, strict=True):
             mean.lerp_(layer, min(1 / (AVERAGED_SHARE * step + 3), 1))
         if step % interval == 0:
-            losses = loss(_outputs(checked_inputs, averaged), checked, sample.weight[checked]).float()
+            outputs = [_own_outputs(own, averaged, network) for network, own in enumerate(checked_inputs)]
+            losses = loss(torch.stack(outputs), checked, sample.weight[checked]).float()
             is_better = (others := losses.sum() - losses) < best_loss
             best_loss, best_step = others.minimum(best_loss), step if is_better.any() else best_step
-            best = [new.where(is_better[:, None, None], old) for new, old in zip(averaged, best, strict=True)]
+            best[0][:, is_better] = averaged[0][:, is_better]
+            for kept, new in zip(best[1:], averaged[1:], strict=True):
+                kept[is_better] = new[is_better]
             if step > (1 + PATIENCE) * best_step + 3 * interval:
                 break
     return best
