@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from .._io.values import Table
+    from ..studies import Comparison
 
 _METHODS = ["JCVMA5", "SAIC", "SBIC", "EWA", "sample"]
 
@@ -30,6 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--time", metavar="COLUMN", help="sort by these dates or numbers (default: file order)"
     )
+    group.add_argument(
+        "--series", **options.NAMES, help="columns that tell series apart; each is tested alone"
+    )
     group.add_argument("--gap", type=int, default=0, metavar="N", help="rows left out before each forecast")
     group.add_argument("--refit-every", type=int, default=1, metavar="N", help="rows forecast from each fit")
     parser.add_argument("--forecasts", metavar="ROWS.csv", help="save every method's forecast of every row")
@@ -39,13 +43,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     options.check_outputs([args.out, args.forecasts], [args.file])
+    import pandas as pd
+
+    from .._core.names import find_all, listing
+    from .._io import read_table, write_table
+    from .._io.series_names import series_names
+    from ..studies import Comparison
+
+    table = read_table(args.file, options.read_options(args))
+    if not (by := find_all(args.series, table.names)):
+        result = _backtest(args, table)
+    else:
+        results = {}
+        for key, rows in series_names(table, by).groupby(by, dropna=False):
+            try:
+                results[key] = _backtest(
+                    args, replace(table, cells=table.cells.loc[rows.index].drop(columns=by))
+                )
+            except ValueError as error:
+                raise ValueError(f"in the series {listing(key)}: {error}") from None
+        joined = {
+            field: pd.concat({key: getattr(each, field) for key, each in results.items()}, names=by)
+            for field in ("table", "forecasts")
+        }
+        result = Comparison(
+            **{field: each.reset_index(by, allow_duplicates=True) for field, each in joined.items()}
+        )
+    if args.forecasts:
+        write_table(args.forecasts, result.forecasts)
+    protocol.report(args, result)
+
+
+def _backtest(args: argparse.Namespace, table: "Table") -> "Comparison":
     from .._core.errors import notify
     from .._estimators.dated.order import date_columns, notify_of_disorder
-    from .._io import read_table, write_table
     from ..studies import backtest
 
     windows = {name: getattr(args, name) for name in ("window", "expanding", "gap", "refit_every")}
-    table = read_table(args.file, options.read_options(args))
     design = options.load_design(args, table)
     given = protocol.arguments(args, design)
     if args.time:
@@ -58,10 +92,7 @@ def run(args: argparse.Namespace) -> None:
         given["methods"].append("naive")
     elif time is None and "naive" in given["methods"]:
         notify("the rows have no regular dates, one for each, so the method naive repeats the last known row")
-    result = backtest(**given, **windows, time=time)
-    if args.forecasts:
-        write_table(args.forecasts, result.forecasts)
-    protocol.report(args, result)
+    return backtest(**given, **windows, time=time)
 
 
 def _in_time_order(table: "Table", time: str, lines: "pd.Index") -> "pd.Index":

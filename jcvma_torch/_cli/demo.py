@@ -1,10 +1,12 @@
-"""`jcvma demo`: the method on scikit-learn's bundled diabetes data, and the ensemble on a simulated table."""
+"""`jcvma demo`: the method on scikit-learn's diabetes data, and then a bakery's forecast and order."""
 
 import argparse
 
 _TAU = 0.9
 _SPLITS, _TRAINING_ROWS = 200, 100
-_SIMULATED_ROWS = 500
+_DAYS = 210
+# Each item's usual sales in a day, and the costs of a unit too few and of a unit too many.
+_ITEMS = [("rolls", 120, 0.45, 0.05), ("rye bread", 30, 2.0, 1.0), ("cream cake", 4, 3.0, 9.0)]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,11 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     import numpy as np
-    from sklearn.datasets import load_diabetes, make_friedman1
+    from sklearn.datasets import load_diabetes
 
     from .._api.functions import jcvma, regress
     from .._core.loss import flexible_loss
-    from .._estimators.ensemble import JCVMAEnsemble
     from .._estimators.regressor import JCVMARegressor
 
     frame, target = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
@@ -47,7 +48,32 @@ def run(args: argparse.Namespace) -> None:
         versus = f"{loss.mean() / ours.mean() - 1:+7.1%}, worse than JCVMA in {(loss > ours).sum()} splits"
         print(f"  {name:<14}{loss.mean():7.2f}  {'' if loss is ours else versus}".rstrip())
 
-    print("\nWhere effects bend and interact, the ensemble does better. Friedman's (1991) simulated table:\n")
-    X, y = make_friedman1(_SIMULATED_ROWS, noise=1, random_state=args.seed)
-    print(JCVMAEnsemble(_TAU, random_state=args.seed).fit(X, y).summary())
+    _order_for_a_bakery(args.seed)
+
+
+def _order_for_a_bakery(seed: int) -> None:
+    import numpy as np
+    import pandas as pd
+
+    from .._estimators.ensemble import JCVMAEnsemble
+
+    items = pd.DataFrame(_ITEMS, columns=["item", "usual", "too few", "too many"])
+    sales = items.merge(pd.DataFrame({"date": pd.date_range("2025-01-06", periods=_DAYS)}), how="cross")
+    busy = np.where(sales["date"].dt.day_name() == "Saturday", 1.6, 1)
+    units = np.random.default_rng(seed).poisson(sales["usual"] * busy)
+    model = JCVMAEnsemble("all", time="date", series="item").fit(sales[["item", "date"]], units)
+
+    print(f"\nNow a forecast, from {_DAYS} days of a made-up bakery's sales. Rolls in the coming week:\n")
+    week = model.forecast(7, items[["item"]][:1], tau=[0.1, 0.5, 0.9]).iloc[:, 1:]
+    week.columns = ["day", "quiet (0.1)", "likely (0.5)", "busy (0.9)"]
+    print(week.assign(day=week["day"].dt.strftime("%a %d %b")).to_string(index=False, float_format="%.0f"))
+
+    print("\nThe week's order. The more a unit too few costs beside a unit too many, the higher the level:\n")
+    items["level"] = items["too few"] / (items["too few"] + items["too many"])
+    for place, level in enumerate(items["level"]):
+        totals = model.forecast(7, items[["item"]].loc[[place]], tau=[0.5, level], total=True)
+        items.loc[place, ["likely sales", "order"]] = totals.iloc[0, -2:].to_numpy(float).round()
+    items = items.drop(columns="usual").astype({"likely sales": int, "order": int})
+    print(items.to_string(index=False, float_format="%.2f"))
     print("\nOn a table of your own: jcvma fit FILE --target COLUMN --cost-under 9 --cost-over 1 --ensemble")
+    print("On receipts: jcvma fit FILE --target UNITS --time DATE --series ITEM --step day --tau all")

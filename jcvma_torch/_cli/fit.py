@@ -2,10 +2,11 @@
 
 import argparse
 import json
+import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,7 +29,9 @@ _LINEAR_ONLY: dict[str, Any] = {
     "order_on": "auto",
 }
 _LINEAR_ONLY |= {"always": [], "smoothing": "auto", "no_intercept": False, "no_sort": False}
-_DATED_ONLY: dict[str, Any] = {"series": [], "horizon": None}
+_DATED_ONLY: dict[str, Any] = {"series": [], "exclude": []} | dict.fromkeys(
+    ["horizon", "step", "absent", "holidays"]
+)
 _UNDATED_ONLY: dict[str, Any] = {"members": [], "forward": False, "group": None, "trend": []}
 
 
@@ -45,7 +48,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--ensemble", action="store_true", help="also average curves and interactions; usually more accurate"
     )
     group.add_argument(
-        "--members", **options.NAMES, help="any of nested, ridge, additive, kernel and rough (default: all)"
+        "--members",
+        **options.NAMES,
+        help="families: nested, ridge, additive, kernel, rough, boosted, forest, components, block, network",
     )
     group.add_argument(
         "--bounds",
@@ -64,6 +69,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--series", **options.NAMES, help="columns that tell several series apart")
     group.add_argument(
         "--horizon", type=int, metavar="H", help="the steps ahead that validation looks (default: a season)"
+    )
+    group.add_argument("--step", metavar="STEP", help="sum receipts by hour, day, week, month and so on")
+    group.add_argument(
+        "--absent", choices=["zero", "unknown"], help="what a date without a row means (zero with --step)"
+    )
+    group.add_argument("--holidays", metavar="PLACE", help="a country or region, such as DE or US-CA")
+    group.add_argument(
+        "--exclude",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FROM..TO",
+        help="periods not to learn from, as in 2020-03..2020-06",
+    )
+    group.add_argument(
+        "--wide", action="store_true", help="the file has a column for each series or date; needs no --target"
     )
 
     group = parser.add_argument_group("the linear average's candidates")
@@ -104,16 +125,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     kind.add_argument("--group", metavar="COLUMN", help="keep rows with one value of this in one fold")
     kind.add_argument("--forward", action="store_true", help="test each fold after its training rows")
     group.add_argument("--weight", metavar="COLUMN", help="a column of row weights")
-    options.add_table_arguments(parser)
+    options.add_table_arguments(parser, needs_target=False)
+    parser.set_defaults(refuse=parser.error)
 
 
 def run(args: argparse.Namespace) -> None:
     levels = options.levels(args)
-    args.ensemble |= args.time is not None
+    if args.target is None and not args.wide:
+        args.refuse(
+            "the following arguments are required: --target (or --wide, for a column a series or date)"
+        )
+    args.ensemble |= args.time is not None or args.wide
     _check_flags(args)
     options.check_outputs([args.out, args.report], [args.file])
     if args.logdir:
         local_folder(args.logdir, "--logdir")
+    from .._estimators.dated.offsets import offsets_of
     from .._io.frames import release_cells
 
     with _noting() as notes:
@@ -125,10 +152,13 @@ def run(args: argparse.Namespace) -> None:
         training = regressor._training(
             chosen.values, chosen.target, chosen.weight, chosen.group, written=chosen.written, dates=dates
         )
+        if args.time is not None:
+            offsets = offsets_of(dates[args.time]) if args.time in dates else []
+            training.settings |= {"offsets": offsets, "exclude": list(map(_period, args.exclude))}
         del chosen, dates
         fit = regressor._fit(training)
 
-    y, written = training.y, []
+    y, weight, written = training.y, training.weight, []
     if args.out:
         regressor.save(args.out)
         written.append(f"Model: {args.out}")
@@ -147,9 +177,10 @@ def run(args: argparse.Namespace) -> None:
             {"names": regressor.candidates_} if args.ensemble else {"columns": list(regressor.term_names_)}
         )
         if args.time is not None:
+            y, weight = fit.y, fit.weight
             fit, own = _dated_log(fit, regressor.candidates_)
             given |= own
-        log_fit(args.logdir, fit, y, sample_weight=training.weight, hparams=shown, **given)
+        log_fit(args.logdir, fit, y, sample_weight=weight, hparams=shown, **given)
         written.append(f"TensorBoard log: {args.logdir}")
     if args.json:
         print(json.dumps(_result(regressor, notes), indent=2))
@@ -165,9 +196,20 @@ def _bound(text: str) -> float | None:
         raise argparse.ArgumentTypeError(f"expected a number or 'none'; got {text!r}") from None
 
 
+def _period(text: str) -> list[str]:
+    """The first and the last instant of "2020-03..2020-06", or of "2020-03-17"."""
+    import pandas as pd
+
+    if re.fullmatch(r"\d{4}[-\dQT: ]*(\.\.\d{4}[-\dQT: ]*)?", text):
+        with suppress(ValueError):
+            ends = text.split("..")
+            return [str(pd.Period(ends[0]).start_time), str(pd.Period(ends[-1]).end_time.floor("s"))]
+    raise ValueError(f"--exclude takes periods such as 2020-03..2020-06 or 2020-12-24; got {text!r}")
+
+
 def _check_flags(args: argparse.Namespace) -> None:
     """A flag of the other kind of model would be ignored in silence."""
-    dated = args.time is not None
+    dated = args.time is not None or args.wide
     kinds = [
         ("--time", dated, _UNDATED_ONLY | _LINEAR_ONLY, _DATED_ONLY),
         ("--ensemble", args.ensemble, _LINEAR_ONLY, _ENSEMBLE_ONLY),
@@ -182,16 +224,27 @@ def _check_flags(args: argparse.Namespace) -> None:
 
 def _select(args: argparse.Namespace) -> tuple["Selection", "pd.DataFrame"]:
     """The chosen rows and columns, and those rows' cells in all the file's columns of dates."""
-    from .._core.names import find, find_all, quote
+    from .._core.errors import notify
+    from .._core.names import find_all, fold, quote
     from .._encoding.design import select
     from .._estimators.dated.calendar import local_dates
     from .._estimators.dated.order import date_columns
     from .._io import read_table
+    from .._io.date_parts import with_whole_dates
+    from .._io.series_names import series_names
+    from .._io.wide import long_rows, wide_layout
 
-    table, choices = read_table(args.file, options.read_options(args)), options.column_choices(args)
-    dates = date_columns(table.cells)
+    table = read_table(args.file, options.read_options(args))
+    if args.wide:
+        given = {name: getattr(args, name) for name in ("time", "series", "target", "drop")}
+        (table, args.time, args.series, args.target), args.drop = long_rows(table, **given), []
+    elif fold(args.target) not in map(fold, table.names) and (layout := wide_layout(table)):
+        notify(f"if the file has a column for each {layout}, forecast it with --wide")
     if args.time is not None:
-        args.time, args.series = find(args.time, table.names), find_all(args.series, table.names)
+        args.series = find_all(args.series, table.names)
+        table, args.time = with_whole_dates(table, args.time, args.series)
+    choices, dates = options.column_choices(args), date_columns(table.cells)
+    if args.time is not None:
         taken = find_all([args.target, *args.drop, *filter(None, [args.weight])], table.names)
         for name in {args.time, *args.series} & set(taken):
             raise ValueError(
@@ -209,9 +262,10 @@ def _select(args: argparse.Namespace) -> tuple["Selection", "pd.DataFrame"]:
     chosen = select(table, args.target, weight=args.weight, group=args.group, **choices)
     lines = chosen.values.index
     if args.time is not None:
-        times = local_dates(replace(table, cells=table.cells.loc[lines, [args.time]]), args.time)
-        chosen = replace(chosen, values=chosen.values.assign(**{args.time: times}))
-    return chosen, table.cells.loc[lines, dates]
+        kept = replace(table, cells=table.cells if len(lines) == len(table.cells) else table.cells.loc[lines])
+        own = {args.time: local_dates(kept, args.time), **series_names(kept, args.series)}
+        chosen = replace(chosen, values=chosen.values.assign(**own))
+    return chosen, table.cells[dates] if args.wide else table.cells.loc[lines, dates]
 
 
 @contextmanager
@@ -247,7 +301,9 @@ def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection
         from .._estimators.ensemble import JCVMAEnsemble
 
         members = [name for text in args.members for name in text.split(",")]
-        shared |= {"time": args.time, "series": args.series, "horizon": args.horizon}
+        shared |= {
+            name: getattr(args, name) for name in ("time", "series", "horizon", "step", "absent", "holidays")
+        }
         return JCVMAEnsemble(members=members or "auto", bounds=args.bounds or "auto", **shared)
     from .._estimators.regressor import JCVMARegressor
 
@@ -276,7 +332,7 @@ def _dated_log(forecasts: Any, candidates: list[str]) -> tuple[Any, dict[str, An
     )
     weights = torch.eye(1, oof.shape[-1], dtype=oof.dtype).repeat(len(oof), 1)
     earlier = np.setdiff1d(np.arange(oof.shape[1]), forecasts.rows)
-    names = ["ensemble", "seasonal naive", *candidates]
+    names = ["ensemble", "seasonal naive", *candidates][: oof.shape[-1]]
     return HeldOut(lambda: oof, weights), {"folds": [(earlier, np.sort(forecasts.rows))], "names": names}
 
 

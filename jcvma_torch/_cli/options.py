@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._core.levels import ALL_LEVELS
+
 if TYPE_CHECKING:
     from .._encoding.design import Design
     from .._io import ReadOptions
@@ -17,13 +19,13 @@ _LIST: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 NAMES: dict[str, Any] = {**_LIST, "metavar": "NAME"}
 
 
-def add_table_arguments(parser: argparse.ArgumentParser) -> None:
+def add_table_arguments(parser: argparse.ArgumentParser, needs_target: bool = True) -> None:
     """FILE, --target, the choice of columns, and the reading flags."""
     parser.usage = "%(prog)s FILE --target COLUMN [options]"  # FILE after a list of names would join it
     parser.add_argument(
         "file", metavar="FILE", help="a table as text, a workbook, Parquet and so on; - is standard input"
     )
-    parser.add_argument("--target", required=True, metavar="COLUMN", help="the column to predict")
+    parser.add_argument("--target", required=needs_target, metavar="COLUMN", help="the column to predict")
     group = parser.add_argument_group("columns (separate names with spaces or commas)")
     group.add_argument("--columns", **NAMES, help="use only these predictors (default: all)")
     group.add_argument("--drop", **NAMES, help="leave these out")
@@ -56,7 +58,7 @@ def add_loss_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="T",
-        help="one level or several, between 0 and 1 (default: 0.5)",
+        help="one level or several, between 0 and 1, or 'all' for a grid from 0.01 to 0.99 (default: 0.5)",
     )
     group.add_argument("--cost-under", type=_cost, metavar="C", help="the cost of predicting a unit too few")
     group.add_argument("--cost-over", type=_cost, metavar="C", help="the cost of predicting a unit too many")
@@ -70,8 +72,21 @@ def add_loss_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_wanted_levels(parser: argparse.ArgumentParser) -> None:
+    """For `predict`: --tau, or the two costs, each a number or a column's name."""
+    group = parser.add_argument_group("other levels, between the fitted ones")
+    group.add_argument("--tau", type=_levels, nargs="+", action="extend", metavar="T", help="one or several")
+    for side, what in (("under", "few"), ("over", "many")):
+        group.add_argument(
+            f"--cost-{side}",
+            type=_cost_or_column,
+            metavar="C",
+            help=f"the cost of a unit too {what}: a number, or a column of FILE",
+        )
+
+
 def levels(args: argparse.Namespace, default: float = 0.5) -> list[float]:
-    """The distinct levels in rising order, from --tau or from the two costs."""
+    """The distinct levels in rising order, from --tau or from the two costs; none if a cost is a column."""
     under, over = args.cost_under, args.cost_over
     if under is None and over is None:
         return sorted({level for given in args.tau or [[default]] for level in given})
@@ -79,7 +94,7 @@ def levels(args: argparse.Namespace, default: float = 0.5) -> list[float]:
         raise ValueError("give --tau or the two costs, not both")
     if under is None or over is None:
         raise ValueError("--cost-under and --cost-over go together: give both")
-    return [under / (under + over)]
+    return [] if str in (type(under), type(over)) else [under / (under + over)]
 
 
 def read_options(args: argparse.Namespace) -> "ReadOptions":
@@ -132,6 +147,8 @@ def _number(text: str) -> float:
 
 
 def _levels(text: str) -> list[float]:
+    if text == "all":
+        return list(ALL_LEVELS)
     values = [_number(part) for part in text.split(",")]
     if not all(0 < value < 1 for value in values):
         raise argparse.ArgumentTypeError(f"a level lies strictly between 0 and 1, such as 0.95; got {text!r}")
@@ -142,6 +159,10 @@ def _cost(text: str) -> float:
     if not 0 < _number(text) < math.inf:
         raise argparse.ArgumentTypeError(f"a cost is a number above 0; got {text!r}")
     return float(text)
+
+
+def _cost_or_column(text: str) -> float | str:
+    return text if math.isnan(_number(text)) else _cost(text)
 
 
 def _smoothing(text: str) -> float | str:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.names import advice, quote, tidy
+from .._core.names import advice, distinct, quote, tidy
 from .._encoding.encoding import Encoding
 from .._io.values import Table
 from .._io.written import Writing
@@ -221,3 +221,7 @@ def _label(columns: list[str]) -> str:
         return shorten(whole, _LABEL_LENGTH)
     between = ", ..., " if len(columns) > 2 else ", "
     return f"{shorten(columns[0], 16)}{between}{shorten(columns[-1], 20)} ({len(columns)} columns)"
+
+
+def prediction_names(levels: list[float]) -> list[str]:
+    return distinct([f"prediction_{level}" for level in levels] if levels[1:] else ["prediction"])

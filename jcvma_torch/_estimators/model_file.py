@@ -62,11 +62,12 @@ def save_model(model: TableModel, path: str | os.PathLike[str]) -> None:
 
 def load_model(path: str | os.PathLike[str]) -> TableModel:
     with open(path, "rb") as file:
-        if os.fstat(file.fileno()).st_size > MAX_DOCUMENT_BYTES:
+        # Many series make a large model, and whatever was saved must load.
+        if os.fstat(file.fileno()).st_size > MAX_DOCUMENT_BYTES and FORMAT.encode() not in file.peek()[:100]:
             raise ValueError(
                 f"{path} is not a model file: it is larger than {MAX_DOCUMENT_BYTES // 10**6} MB"
             )
-        data = file.read(MAX_DOCUMENT_BYTES)
+        data = file.read() if os.path.isfile(path) else file.read(MAX_DOCUMENT_BYTES)  # a device has no end
     try:
         document = json.loads(data)
     except (ValueError, RecursionError) as error:

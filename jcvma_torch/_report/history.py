@@ -1,63 +1,120 @@
-"""The report's figure of a model of dated rows: the history, the past forecasts, and the band ahead."""
+"""What the report of dated rows shows: each series' history, forecasts and accuracy, as plain values."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from .._estimators.base import Training
+from .._core.levels import shown_places
 from .._estimators.dated.fit import Forecasts
 from .._estimators.dated.model import DatedModel
 from .._estimators.dated.panel import key_label
 from .._estimators.model import shorten
 from .figures import bare_axes
 
-_MOST_SERIES = 4
-_SHOWN_SPANS = 2.5  # times the steps that were forecast again, so that those stay readable
-_LEAST_SHOWN = 120
+_SHOWN_HORIZONS, _LEAST_SHOWN = 4, 28  # of history: the forecast is then a fifth of the chart
+_LEAD_GROUPS = 12  # a longer horizon is scored in groups of steps
+_EFFECT_SERIES = 200  # the largest, on which the predictors' effects are measured
 
 
-def history(model: DatedModel, training: Training, forecasts: Forecasts, figure: Figure) -> None:
-    """A panel for each of the largest series. The predictors ahead stay at their recent means."""
-    panel, place = forecasts.panel, {key: number for number, key in enumerate(forecasts.panel.keys)}
-    largest = np.argsort(-model.forecaster.size.numpy(), kind="stable")[:_MOST_SERIES]
-    figure.set_figheight(max(3.9, 0.6 + 2.2 * len(largest)))
-    past = forecasts.by_row(forecasts.average)
-    shown = max(_LEAST_SHOWN, int(_SHOWN_SPANS * model.settings["cv"] * model.horizon))
-    panels = figure.subplots(len(largest), squeeze=False)[:, 0]
-    for series, ax in zip(largest, map(bare_axes, panels), strict=True):
-        last, own = model.last[series], panel.used & (panel.series == place[model.keys[series]])
-        rows = np.flatnonzero(own & (panel.position > last - shown))
-        steps = (
-            pd.DataFrame(np.vstack([training.y[rows], past[:, rows]]).T).groupby(panel.position[rows]).mean()
+def describe(model: DatedModel, fit: Forecasts) -> dict[str, Any]:
+    """The `chart` is for the page's script. Series come largest first; predictors have usual values."""
+    panel, horizon, places = fit.panel, model.horizon, shown_places(model.levels)
+    order = np.r_[
+        np.argsort(-model.forecaster.size.numpy(), kind="stable"),
+        len(model.forecaster.size) : len(model.keys),
+    ]
+    rank = {model.keys[series]: place for place, series in enumerate(order)}
+    series = np.array([rank[key] for key in panel.keys])[panel.series]
+    steps = (
+        np.arange(
+            max(model.end - max(_SHOWN_HORIZONS * horizon, _LEAST_SHOWN), panel.first.min() - 1), model.end
         )
-        steps = steps.reindex(range(steps.index[0], last + 1))  # a missing date breaks the lines
-        times = model.calendar.times(steps.index.to_numpy())
-        ax.plot(times, steps[0], color="#1d2329", lw=1, marker=".", ms=2.5, label="Observed")
-        _band(ax, times, steps.to_numpy().T[1:], "#0072B2", "Past forecasts")
+        + 1
+    )
 
-        with warnings.catch_warnings(action="ignore"):  # the fit has already told of these rows' gaps
-            X = model.encoding.matrix(training.values[own & (panel.position > last - model.horizon)]).mean(0)
-        position = last + np.arange(1, model.horizon + 1)
-        ahead = model.predict_steps(np.full_like(position, series), position, np.tile(X, (model.horizon, 1)))
-        _band(ax, model.calendar.times(position), ahead, "#D55E00", "Forecast")
-        ax.xaxis.set_major_locator(locator := AutoDateLocator())
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-        ax.set_title(shorten(key_label(model.keys[series]), 60), size="medium", parse_math=False)
-    figure.supylabel(shorten(model.target or "", 40), size="medium", parse_math=False)
-    legend = dict(zip(*panels[0].get_legend_handles_labels()[::-1], strict=True))
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False)
+    past = np.full((len(order), 1 + len(places), len(steps)), np.nan)
+    rows = np.flatnonzero((panel.series >= 0) & (panel.position >= steps[0]))
+    past[series[rows], 0, panel.position[rows] - steps[0]] = fit.y[rows]
+    recent = panel.position[fit.rows] >= steps[0]
+    rows = fit.rows[recent]
+    past[series[rows], 1:, panel.position[rows] - steps[0]] = fit.average[places][:, recent].T
+    ahead = model.end + np.arange(1, horizon + 1)
+    wanted = (
+        order.repeat(horizon),
+        np.tile(ahead, len(order)),
+        np.full((len(order) * horizon, fit.X.shape[1]), np.nan),
+    )
+    forecasts = model.predict_steps(*wanted)[places].reshape(len(places), len(order), horizon).swapaxes(0, 1)
+    totals = model.predict_steps(*wanted, summed=horizon)[places].T
+
+    losses = _losses(model, fit)
+    by_series = losses.groupby(series[fit.rows]).mean().reindex(range(len(order)))
+    width = -(-horizon // _LEAD_GROUPS)
+    by_lead = losses.groupby((fit.lead - 1) // width * width + 1).mean()
+    by_lead.index = [f"{low}" + f" to {min(low + width - 1, horizon)}" * (width > 1) for low in by_lead.index]
+    names = [key_label(model.keys[each]) or model.target or "The series" for each in order]
+    chart = {
+        "levels": [model.levels[place] for place in places],
+        "dates": [model.calendar.label(step) for step in (*steps, *ahead)],
+        **{name: _rounded(each) for name, each in (("past", past), ("ahead", forecasts), ("totals", totals))},
+    }
+    return {
+        "chart": chart,
+        "series": list(zip(names, totals, by_series["ours"], by_series["rule"], strict=True)),
+        "losing": int((by_series["ours"] > by_series["rule"]).sum()),
+        "by_lead": by_lead,
+        "effects": _effects(model, fit.X[panel.used], order[:_EFFECT_SERIES]),
+    }
 
 
-def _band(ax: Axes, times: np.ndarray, by_level: np.ndarray, color: str, label: str) -> None:
-    """Shade from the lowest level to the highest, with a line at each level between them."""
-    ordered = np.sort(by_level, axis=0)
-    if len(ordered) > 1:
-        ax.fill_between(times, ordered[0], ordered[-1], color=color, alpha=0.22, label=label)
-    style: dict[str, Any] = {"marker": "o", "ms": 4} if len(times) == 1 else {}
-    for line in ordered[1:-1] if len(ordered) > 2 else ordered:
-        ax.plot(times, line, color=color, lw=1.2, label=label, **style)
+def first_series(described: dict[str, Any], figure: Figure) -> None:
+    """The largest series, for a reader whose browser runs no scripts."""
+    chart, ax = described["chart"], bare_axes(figure.subplots())
+    dates, (observed, *past) = (
+        pd.to_datetime(chart["dates"], format="mixed"),
+        np.array(chart["past"][0], float),
+    )
+    ax.plot(dates[: len(observed)], observed, color="#1d2329", lw=1, marker=".", label="Observed")
+    for times, lines, color, label in (
+        (dates[: len(observed)], np.array(past), "#0072B2", "Past forecasts"),
+        (dates[len(observed) :], np.array(chart["ahead"][0]), "#D55E00", "Forecast"),
+    ):
+        ax.fill_between(times, lines.min(0), lines.max(0), color=color, alpha=0.22)
+        ax.plot(times, np.median(lines, 0), color=color, lw=1.2, marker=".", label=label)
+    ax.xaxis.set_major_locator(locator := AutoDateLocator())
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    ax.set_title(shorten(described["series"][0][0], 60), size="medium", parse_math=False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+
+
+def _rounded(values: np.ndarray) -> list[Any]:
+    """Five digits of each series' largest value keep the page small. A gap becomes None."""
+    rounded = []
+    for own in values:
+        digits = 4 - int(np.floor(np.log10(np.abs(np.nan_to_num(own)).max() or 1)))
+        rounded.append(np.where(np.isnan(own), np.array(None), own.round(digits)).tolist())
+    return rounded
+
+
+def _losses(model: DatedModel, fit: Forecasts) -> pd.DataFrame:
+    """Of each row that was forecast, as the mean over the levels."""
+    errors, levels = fit.y[fit.rows] - np.stack([fit.average, fit.naive]), np.array(model.levels)[:, None]
+    losses = np.abs(levels - (errors <= 0)) * np.abs(errors) ** model.settings["p"]
+    return pd.DataFrame(losses.mean(1).T, columns=["ours", "rule"])
+
+
+def _effects(model: DatedModel, X: np.ndarray, series: np.ndarray) -> list[tuple[str, float, float, float]]:
+    """For each term a low and a high value, and the mean change in the next forecast between them."""
+    middle, effects = int(np.abs(np.array(model.levels) - 0.5).argmin()), []
+    for place, term in enumerate(model.encoding.terms):
+        low, high = np.nanquantile(X[:, place], [0.1, 0.9], method="nearest")
+        low, high = (low, high) if low < high else (np.nanmin(X[:, place]), np.nanmax(X[:, place]))
+        rows = np.full((2 * len(series), X.shape[1]), np.nan)
+        rows[:, model.encoding.groups == model.encoding.groups[place]] = 0  # a category's other terms
+        rows[:, place] = np.repeat([low, high], len(series))
+        found = model.predict_steps(np.tile(series, 2), np.full(len(rows), model.end + 1), rows)[middle]
+        effects.append((term, low, high, float(np.diff(found.reshape(2, -1).mean(1))[0])))
+    return sorted(effects, key=lambda effect: -abs(effect[-1]))

@@ -1,10 +1,12 @@
 """One self-contained HTML page that explains a fit."""
 
 import base64
+import hashlib
 import io
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib.resources import files
 from typing import Any
 
 import jinja2
@@ -16,9 +18,8 @@ from .._core import __version__
 from .._core.files import atomic_path
 from .._estimators.base import Training
 from .._estimators.summary import loss_name
-from . import explanations, figures
+from . import explanations, figures, history
 from .calibration import share_below
-from .history import history
 
 # Text stays text, so the browser finds a font for any script; the salt makes the page repeatable.
 _SVG_STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "jcvma", "text.usetex": False}
@@ -36,6 +37,11 @@ def write_report(path: str, regressor: Any, training: Training, fit: Any, **abou
     """Write the page of a regressor whose `_fit` just gave `fit`. `about` has `source`, `folds`, `notes`."""
     model, oof, y, weight = regressor._model, regressor.oof_prediction_, training.y, training.weight
     levels, p = model.levels, model.settings["p"]
+    if model.KIND == "dated":  # its rows may be sums, or zeros that the table left out
+        oof, y, weight = model.shaped(fit.average).T, fit.y[fit.rows], fit.weight[fit.rows]
+        script = files(__package__).joinpath("dated.js").read_text("utf-8")
+        about |= {"dated": history.describe(model, fit), "script": script}
+        about["script_hash"] = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     images = {
         "predictions": _image(lambda figure: figures.predictions(y, oof, tau=levels, ax=figure.subplots())),
         "calibration": _image(
@@ -44,7 +50,7 @@ def write_report(path: str, regressor: Any, training: Training, fit: Any, **abou
     }
     images |= {name: _image(partial(draw, regressor)) for name, draw in _DRAWINGS.get(model.KIND, {}).items()}
     if model.KIND == "dated":
-        images["history"] = _image(partial(history, model, training, fit))
+        images["history"] = _image(partial(history.first_series, about["dated"]))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, ""),
         autoescape=True,

@@ -234,10 +234,12 @@ def test_demo(jcvma):
     assert "bmi" in out
     ours, largest = (float(re.search(rf"  {name} +([\d.]+)", out)[1]) for name in ("JCVMA", "largest model"))
     assert 5 < ours < largest
-    ensemble, linear = (
-        float(re.search(rf"  {name} +([\d.]+)", out)[1]) for name in ("ensemble", "linear average")
+    rolls, cake = (
+        list(map(float, re.search(rf"{name} +(\d.*)", out)[1].split())) for name in ("rolls", "cake")
     )
-    assert ensemble < 0.7 * linear
+    # A week's sales are Poisson with means of 912 and 30.4, at the levels 0.9 and 0.25.
+    assert rolls[-1] == pytest.approx(951, rel=0.03) and cake[-1] == pytest.approx(27, abs=4)
+    assert "Sat 09 Aug" in out and "x3" not in out
 
 
 @pytest.mark.parametrize(

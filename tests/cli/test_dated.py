@@ -1,6 +1,7 @@
 """Forecasting from the command line."""
 
 import base64
+import hashlib
 import io
 import json
 import re
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 
 from jcvma_torch import JCVMAEnsemble
 
+from ..estimators.dated.test_orders import receipts
 from .test_commands import jcvma  # noqa: F401
 
 FIT = "fit months.csv --target units --tau 0.1 0.5 0.9 --out m.json "
@@ -108,3 +110,100 @@ def test_backtest_adds_the_naive_forecast_for_dated_rows(run):
 )
 def test_flags_that_do_not_go_together(run, line, message):
     assert message in run(line, status=1)[1][-1]
+
+
+def printed(run, line):
+    return pd.read_csv(io.StringIO(run(line)[0]), keep_default_na=False)
+
+
+def test_from_receipts_and_costs_to_an_order(run):
+    receipts().to_csv("receipts.csv", index=False)
+    Path("costs.csv").write_text("shop,margin,waste\ncake,1,3\nbread,9,1\n")
+    fit = "fit receipts.csv --target y --time date --series shop --tau all --folds 1 --out m.json"
+    assert "--step" in run(fit, status=1)[1][-1]
+    run(fit + " --step day --report r.html --logdir logs")
+    order = "predict m.json costs.csv --ahead 7 --total --cost-under margin --cost-over "
+    rows, model = printed(run, order + "waste"), JCVMAEnsemble.load("m.json")
+    assert list(rows) == ["shop", "margin", "waste", "from", "to", "level", "prediction"]
+    assert rows[["shop", "to", "level"]].to_numpy().tolist() == [
+        ["cake", "2024-05-06", 0.25],
+        ["bread", "2024-05-06", 0.9],
+    ]
+    assert rows["prediction"][1] == pytest.approx(model.forecast(7, tau=0.9, total=True)["prediction"][0])
+    assert printed(run, order + "1")["level"].tolist() == [0.5, 0.9]
+    assert "--tau all" in run(order + "0.001", status=1)[1][-1]
+    assert "no column 'wast'" in run(order + "wast", status=1)[1][-1]
+    assert list(printed(run, "predict m.json --ahead 1 --tau 0.3 0.97"))[-1] == "prediction_0.97"
+    Path("costs.csv").write_text("shop,margin,waste\ncake,1,3\nbread,,1\n")
+    assert "'margin', line 3: a cost" in run(order + "waste", status=1)[1][-1]
+
+
+def test_costs_may_be_columns_for_a_table_without_dates(run):
+    run("fit shops.csv --target units --drop date --tau 0.1 0.5 0.9 --out m.json")
+    rows = printed(run, "predict m.json shops.csv --cost-under shop --cost-over 2").query("shop == 2")
+    assert_allclose(
+        rows["prediction"], printed(run, "predict m.json shops.csv")["prediction_0.5"][rows.index]
+    )
+
+
+def test_wide_tables_and_typed_files_are_forecast_like_the_long_one(run):
+    long = pd.read_csv("shops.csv", parse_dates=["date"]).drop(columns="price")
+    long["shop"] = long["shop"].map({2: "NA", 10: "1.10"})
+    long.to_parquet("long.parquet")
+    long.pivot(index="date", columns="shop", values="units").to_csv("by_shop.csv")
+    long.assign(date=long["date"].dt.date).pivot(index="shop", columns="date", values="units").to_csv(
+        "by_date.csv"
+    )
+    assert "--wide" in " ".join(run("fit by_date.csv --target units --time date", status=1)[1])
+    found = []
+    for table in (
+        "long.parquet --target units --time date --series shop",
+        "by_shop.csv --wide",
+        "by_date.csv --wide",
+    ):
+        run(f"fit {table} --folds 1 --out m.json")
+        run("predict m.json --ahead 2 --out next.xlsx")
+        found.append(pd.read_excel("next.xlsx", keep_default_na=False, dtype=object).to_numpy())
+    assert found[0][:, 0].tolist() == ["1.10", "1.10", "NA", "NA"]
+    for other in found[1:]:
+        assert other[:, :2].tolist() == found[0][:, :2].tolist()
+        assert_allclose(other[:, 2].astype(float), found[0][:, 2].astype(float), rtol=1e-6)
+
+
+def test_an_excluded_period_counts_as_weight_zero(run):
+    table = pd.read_csv("months.csv")
+    table.loc[40:43, "units"] += 8
+    table.assign(year=table["date"].str[:4], month=table["date"].str[5:7]).drop(columns="date").to_csv(
+        "months.csv", index=False
+    )
+    run(FIT + "--time year,month --exclude 2022-05..2022-08")
+    with pytest.warns(UserWarning, match="skips 4 steps"):
+        model = JCVMAEnsemble([0.1, 0.5, 0.9], time="date").fit(
+            table[["date"]], table["units"], ~table.index.isin(range(40, 44))
+        )
+    assert_allclose(
+        printed(run, "predict m.json --ahead 3").iloc[:, 1:], model.forecast(3).iloc[:, 1:], rtol=1e-6
+    )
+    assert "must be from 1 to 95," in run("predict m.json --ahead 100000", status=1)[1][-1]
+    assert "no row lies from 2031" in run(FIT + "--time year,month --exclude 2031", status=1)[1][-1]
+    assert "takes periods such as" in run(FIT + "--time year,month --exclude spring", status=1)[1][-1]
+
+
+def test_backtest_tests_each_series_alone(run):
+    run("backtest shops.csv --target units --time date --series shop --window 54 --quiet --forecasts f.csv")
+    naive = pd.read_csv("f.csv").query("shop == 10")["naive"]
+    assert_allclose(naive, pd.read_csv("months.csv")["units"][42:48])
+
+
+def test_the_report_holds_every_series_and_their_names_stay_text(run):
+    hostile = "</script><img src=x onerror=alert(1)>"
+    table = pd.read_csv("shops.csv")
+    table.assign(shop=table["shop"].map({2: hostile, 10: "plain"})).to_csv("shops.csv", index=False)
+    run(FIT.replace("months", "shops") + "--time date --series shop --folds 1 --report r.html")
+    page = Path("r.html").read_text()
+    assert "<img src=x" not in page and page.count("&lt;/script&gt;") == 2 and ">price</th>" in page
+    chart = json.loads(re.search(r'id="data">(.*?)</script>', page)[1])
+    assert chart["past"][1][0][-1] == pytest.approx(pd.read_csv("months.csv")["units"].iloc[-1], abs=0.01)
+    assert np.shape(chart["ahead"]) == (2, 3, 12) and chart["dates"][-12] == "2024-01-31"
+    script = re.search(r"<script>(.*?)</script>", page, re.S)[1]
+    assert base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() in page

@@ -22,6 +22,8 @@ def clock_at(calendar: Calendar, holidays: Holidays, position: Tensor) -> Clock:
     times = calendar.times(distinct.numpy())
     ticks = times.astype(np.int64)
     shares = np.stack([_share_of_year(times, calendar.monthly), ticks % WEEK / WEEK, ticks % DAY / DAY], -1)
+    if calendar.days or calendar.quarter:  # uneven dates drift through the year, but each keeps its place
+        shares[:, 0] = distinct.numpy() % calendar.season / calendar.season
     fields = (
         shares,
         ticks // DAY % 7,

@@ -1,17 +1,21 @@
 """From a table of dated rows to a fitted model."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
 from ..._core.errors import NoPredictorWarning, notify, silenced
 from ..._core.inputs import check_count, is_integer
-from ..._core.names import advice, count, listing, option, quote
+from ..._core.names import advice, count, find_all, listing, option, quote
 from ..._encoding.encoding import Encoding
 from ..._encoding.leaks import notify_leaks
+from ..._io.clocks import zone_of
+from ..._io.series_names import merge_spellings
 from ..._io.values import Table
 from ..._models.series.fit import MIN_ROWS, fit_series
 from ..._models.series.plan import Plan
@@ -19,37 +23,46 @@ from ..._models.series.rows import Rows
 from ..._models.series.terms import Predictors
 from ..base import DEFAULT_FOLDS, Training
 from ..candidates import resolve
-from .calendar import zone_of
+from .calendar import WEEK, Calendar, clock_times
 from .clock import clock_at, step_of
 from .holidays import Holidays
 from .model import DatedModel, with_gaps
+from .offsets import Offsets
 from .order import date_columns
 from .panel import Panel, key_label
+from .steps import calendar_of, refuse_stray_date, summed, with_zeros
 
 MAX_PREDICTOR_TERMS = 200  # the work grows with the square of their number
+_PART = 0.9  # of the least of its neighbours, less their noise: a step below that may be incomplete
 _SHORTEST_HORIZON = 3  # by default, for steps that have no season
 
 
 class Forecasts(NamedTuple):
-    """A fit's forecasts of the last rows of its own table."""
+    """A fit's forecasts of its last rows. Its rows are the table's, but summed and with zeros if asked."""
 
     panel: Panel
-    rows: np.ndarray  # (P,): their numbers
+    y: np.ndarray
+    weight: np.ndarray
+    X: np.ndarray
+    source: np.ndarray  # for each of the table's rows, the number of its row here, or -1
+    rows: np.ndarray  # (P,): the numbers of those that were forecast
     lead: np.ndarray  # (P,)
     average: np.ndarray  # (T, P)
     naive: np.ndarray  # (T, P)
     members: np.ndarray  # (T, P, M); with no candidates for a table of very many series
 
     def by_row(self, forecasts: np.ndarray) -> np.ndarray:
-        """One of the last three fields for all of the table's rows, with NaN for those not forecast."""
-        every = np.full((len(forecasts), len(self.panel.series), *forecasts.shape[2:]), np.nan)
+        """One of the last three fields for all rows, with NaN for those not forecast."""
+        every = np.full((len(forecasts), len(self.y), *forecasts.shape[2:]), np.nan)
         every[:, self.rows] = forecasts
         return every
 
 
 def dated_settings(estimator: Any, names: list[str]) -> dict[str, Any]:
     """An ensemble's `time`, `series` and `horizon`, checked against its other parameters."""
-    time, series = (resolve(getattr(estimator, name), names, name) for name in ("time", "series"))
+    given = estimator.time
+    time = find_all([given], names) if isinstance(given, str) else resolve(given, names, "time")
+    series = resolve(estimator.series, names, "series")
     horizon = None if estimator.horizon is None else check_count(estimator.horizon, "horizon", 1)
     about = {name: getattr(estimator, name) for name in ("step", "absent", "holidays")}
     if estimator.time is None:
@@ -58,10 +71,14 @@ def dated_settings(estimator: Any, names: list[str]) -> dict[str, Any]:
         return {"time": None, "series": [], "horizon": None}
     if not isinstance(about["holidays"], str | None):
         raise ValueError(f"holidays must be a country's code, such as 'DE'; got {about['holidays']!r}")
-    if len(time) != 1:
-        raise ValueError(f"time must be one column; got {estimator.time!r}")
-    if time[0] in series:
-        raise ValueError(f"the column {quote(time[0])} cannot be both the time and a series")
+    if about["step"] is not None:
+        calendar_of(about["step"])
+    if about["absent"] not in (None, "zero", "unknown"):
+        raise ValueError(f'absent must be "zero" or "unknown"; got {about["absent"]!r}')
+    if not time:
+        raise ValueError(f"time must name a column; got {estimator.time!r}")
+    for name in set(time) & set(series):
+        raise ValueError(f"the column {quote(name)} cannot be both the time and a series")
     if not (isinstance(estimator.members, str) and estimator.members == "auto"):
         raise ValueError('dated rows have members of their own: with time=, members must be "auto"')
     cv = DEFAULT_FOLDS if estimator.cv is None else estimator.cv
@@ -69,16 +86,19 @@ def dated_settings(estimator: Any, names: list[str]) -> dict[str, Any]:
         raise ValueError(
             f"with {option('time')}, {advice('--folds', 'cv')} must be a number from 1 up; got {cv!r}"
         )
-    return {"time": time[0], "series": series, "horizon": horizon, "cv": int(cv)} | about
+    return {"time": ",".join(time), "series": series, "horizon": horizon, "cv": int(cv)} | about
 
 
-def fit_dated(training: Training, limits: tuple[float, float], bar: tqdm) -> tuple[DatedModel, Forecasts]:
+def fit_dated(
+    training: Training, limits: tuple[float, float], offsets: Offsets, bar: tqdm
+) -> tuple[DatedModel, Forecasts]:
     """Fit every series of a table."""
-    table = Table(training.values)
-    settings, y = training.settings, training.y
-    weight = np.ones(len(y)) if training.weight is None else training.weight
-    panel = Panel.learn(table, settings["time"], settings["series"], weight > 0)
+    settings, given = training.settings, training
+    zone = zone_of(training.values[settings["time"]])
+    training, panel, source = _on_steps(training)
+    y, weight = training.y, np.ones(len(training.y)) if training.weight is None else training.weight
     _check_lengths(panel)
+    _notify_of_parts(panel, y)
     calendar = panel.calendar
     encoding, X = _predictors(training, panel)
     holidays = Holidays.of(settings["holidays"], calendar, panel.first.min(), panel.last.max())
@@ -108,8 +128,9 @@ def fit_dated(training: Training, limits: tuple[float, float], bar: tqdm) -> tup
     lags = plan.step.lags
     rule = 1 + int((losses[:, 1 : 1 + len(lags)] + np.finfo(float).tiny).mean(0).argmin())
     _notify_of_shocks(panel, used[fit.shocked.numpy()])
+    scored, lead = used[fit.validation.rows.numpy()], fit.validation.lead.numpy()
     model = DatedModel(
-        **training.description(encoding),
+        **given.description(encoding),
         weights=fit.weights.numpy(),
         cv_loss=losses[:, 0],
         naive_loss=losses[:, rule],
@@ -118,7 +139,10 @@ def fit_dated(training: Training, limits: tuple[float, float], bar: tqdm) -> tup
         candidate_cv_loss=losses[:, 1 + len(lags) :],
         converged=fit.converged.numpy(),
         calendar=calendar,
-        zone=zone_of(table.cells[settings["time"]]),
+        zone=zone,
+        offsets=[] if zone else offsets,
+        end=int(panel.position[panel.position <= plan.last + plan.span].max()),  # rows of weight 0 may follow
+        shares=_shares(y[scored], held_out[..., 0], weight[scored], plan.p),
         horizon=plan.horizon,
         keys=[panel.keys[series] for series in order],
         last=panel.last[order],
@@ -126,10 +150,68 @@ def fit_dated(training: Training, limits: tuple[float, float], bar: tqdm) -> tup
         forecaster=fit.forecaster,
         scored=len(fit.validation.rows),
     )
-    scored, lead = used[fit.validation.rows.numpy()], fit.validation.lead.numpy()
     return model, Forecasts(
-        panel, scored, lead, held_out[..., 0], held_out[..., rule], held_out[..., 1 + len(lags) :]
+        panel,
+        y,
+        weight,
+        X,
+        source,
+        scored,
+        lead,
+        held_out[..., 0],
+        held_out[..., rule],
+        held_out[..., 1 + len(lags) :],
     )
+
+
+def _on_steps(training: Training) -> tuple[Training, Panel, np.ndarray]:
+    """The rows to be fitted, their places, and for each given row the number of its own among them."""
+    settings, source, calendar = training.settings, np.arange(len(training.y)), None
+    time, by, step = settings["time"], settings["series"], settings["step"]
+    absent = settings["absent"] or ("zero" if step else None)
+    times = clock_times(Table(training.values), time)
+    counted = slice(None) if training.weight is None else training.weight > 0
+    refuse_stray_date(times[counted], training.values.index[counted], time)
+    names = merge_spellings(training.values[by], None if step else times)
+    training = replace(training, values=training.values.assign(**names))
+    if step:
+        training, source = summed(training, calendar := calendar_of(step), times)
+        times = training.values[time].to_numpy()
+    if absent == "zero":
+        if calendar is None and len(dates := np.unique(times)) > 1:
+            calendar = Calendar.learn(dates, np.zeros(len(dates)), time)
+        training = with_zeros(training, calendar, times) if calendar else training
+    for start, stop in settings.get("exclude", ()):  # from the command line
+        times = clock_times(Table(training.values), time)
+        kept = (times < np.datetime64(start)) | (times > np.datetime64(stop))
+        if kept.all() or not kept.any():
+            raise ValueError(f"--exclude: {'no' if kept.any() else 'every'} row lies from {start} to {stop}")
+        training = replace(training, weight=kept * (1.0 if training.weight is None else training.weight))
+        absent = absent or "unknown"
+    used = np.ones(len(training.y), bool) if training.weight is None else training.weight > 0
+    return training, Panel.learn(training.values, time, by, used, calendar, absent), source
+
+
+def _shares(y: np.ndarray, forecasts: np.ndarray, weight: np.ndarray, p: int) -> np.ndarray:
+    """(T, 2): the shares of rows, or for expectiles of the error, below each forecast, and at or below it."""
+    size = weight * np.abs(y - forecasts) ** (p - 1)
+    below = np.column_stack([(size * (y < forecasts)).sum(1), (size * (y <= forecasts)).sum(1)])
+    total = size.sum(1, keepdims=True)
+    return np.where(total > 0, below / np.where(total > 0, total, 1), [0, 1])
+
+
+def _notify_of_parts(panel: Panel, y: np.ndarray) -> None:
+    """A sum over a week or more that is far below its neighbours, at either end, may be of a part of it."""
+    means = pd.Series(y[panel.used]).groupby(panel.position[panel.used]).mean()
+    if panel.calendar.length < WEEK or panel.calendar.summed or len(means) < MIN_ROWS or y.min() < 0:
+        return
+    for own in (means, means[::-1]):
+        near = own.iloc[1 : 2 + max(panel.calendar.season, 4)]
+        if own.iloc[0] < _PART * near.min() - 2 * near.diff().abs().median():
+            notify(
+                f"the {panel.calendar.step} of {panel.calendar.label(own.index[0])} is far below those "
+                f"beside it: if the rows cover only a part of it, leave it out{advice(' (--exclude)', '')}"
+            )
 
 
 def _notify_of_shocks(panel: Panel, rows: np.ndarray) -> None:
@@ -181,6 +263,7 @@ def _predictors(training: Training, panel: Panel) -> tuple[Encoding, np.ndarray]
     if dates := date_columns(values):
         notify(f"left out {listing(dates)}: the trend and the seasons come from one column of dates")
         values = values.drop(columns=dates)
+    values = values.reset_index(drop=True)
     varies = values[panel.used].groupby(panel.series[panel.used]).nunique().max() > 1
     if not varies.all():
         notify(f"left out {listing(values.columns[~varies])}: no change within any series")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.errors import notify
-from ..._core.names import count, listing, option, quote
+from ..._core.names import advice, count, listing, option, quote
 from ..._io.values import Table
 from .calendar import HOUR, Calendar, clock_times
 
@@ -34,9 +34,17 @@ class Panel:
     rows: np.ndarray  # (S,): the steps that have a row
 
     @classmethod
-    def learn(cls, table: Table, time: str, by: list[str], counted: np.ndarray) -> Self:
-        """Find the series and the step from the `counted` rows."""
-        times, labels = clock_times(table, time), table.values(dict.fromkeys(by, "category"))
+    def learn(
+        cls,
+        values: pd.DataFrame,
+        time: str,
+        by: list[str],
+        counted: np.ndarray,
+        calendar: Calendar | None,
+        absent: str | None,
+    ) -> Self:
+        """Find the series from the `counted` rows, and their step too if no `calendar` is given."""
+        times, labels = clock_times(Table(values), time), values[by].reset_index(drop=True)
         series = np.where(counted, 0, -1)
         keys: list[Key] = [()]
         if by:
@@ -47,11 +55,13 @@ class Panel:
         placed = pd.DataFrame({"series": series, "time": times})[counted]
         repeated = placed.duplicated().to_numpy()
         if repeated.any():
-            _explain_repeats(table.cells[counted], placed, time, by)
+            _explain_repeats(values[counted], placed, time, by)
         distinct = placed[~repeated].sort_values(["series", "time"])
         if len(distinct) == len(keys):
             raise ValueError(f"no series has two dates in {quote(time)}, so there is no step to forecast by")
-        calendar = Calendar.learn(distinct["time"].to_numpy(), distinct["series"].to_numpy(), time)
+        calendar = calendar or Calendar.learn(
+            distinct["time"].to_numpy(), distinct["series"].to_numpy(), time
+        )
 
         position = calendar.positions(times)
         last = pd.Series(position[counted]).groupby(series[counted]).max().to_numpy()
@@ -60,10 +70,15 @@ class Panel:
             notify(f"left out {count(old, 'row')} from more than {MAX_STEPS:,} steps before the last")
         steps = pd.Series(position[used]).groupby(series[used])
         first, rows = steps.min().to_numpy(), steps.nunique().to_numpy()
-        if gaps := int((last - first + 1 - rows).sum()):
+        if absent is None and (early := int((last < last.max()).sum())):
+            notify(
+                f"{early:,} of the series end before {calendar.label(last.max())}, and their later steps are "
+                f"taken as unknown; if they stand for zeros, {_say_zero()}"
+            )
+        if absent is None and (gaps := int((last - first + 1 - rows).sum())):
             notify(
                 f"{quote(time)} skips {count(gaps, 'step')} ({calendar.step}), taken as unknown; "
-                "if they stand for zeros, add them as rows"
+                f"if they stand for zeros, {_say_zero()}"
             )
         return cls(calendar, keys, series, times, position, used, first, last, rows)
 
@@ -72,6 +87,10 @@ class Panel:
         """The numbers of the used rows, by series and then by date."""
         rows = np.flatnonzero(self.used)
         return rows[np.lexsort([self.position[rows], self.series[rows]])]
+
+
+def _say_zero() -> str:
+    return "say so with " + advice("--absent zero", 'absent="zero"')
 
 
 def key_label(key: Key) -> str:
@@ -94,10 +113,13 @@ def _explain_repeats(cells: pd.DataFrame, placed: pd.DataFrame, time: str, by: l
         f"{date} in {cells.index.name or 'row'} {cells.index[first]}"
     )
     if names := _telling_apart(cells.drop(columns=[time, *by]), placed):
-        raise ValueError(f"{problem}: name {listing(by + names)} as the series ({option('series')})")
+        raise ValueError(
+            f"{problem}: name {listing(by + names)} as the series ({option('series')}), "
+            f"or sum the rows of each day, week or month ({option('step')})"
+        )
     raise ValueError(
-        f"{problem}: sum or remove the repeated rows, or name the columns that tell the series apart "
-        f"({option('series')})"
+        f"{problem}: sum or remove the repeated rows ({option('step')} sums them by day, week or month), "
+        f"or name the columns that tell the series apart ({option('series')})"
     )
 
 

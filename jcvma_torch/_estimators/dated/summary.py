@@ -7,6 +7,8 @@ from ..summary import EnsembleSummary, by_level, title
 from .model import DatedModel
 
 _NO_GAIN = 0.01
+# A level is flagged if the odds of a row below it are off by this factor, and by this many standard errors.
+_WRONG_ODDS, _BEYOND_CHANCE = 1.7, 2.5
 
 
 class DatedSummary(EnsembleSummary):
@@ -22,11 +24,24 @@ def summarise(model: DatedModel) -> DatedSummary:
     losses = np.column_stack([model.cv_loss, model.naive_loss])
     return DatedSummary(
         title(model, "JCVMA forecast"),
-        [_on_rows(model), _on_validation(model), _on_gain(model)],
+        [_on_rows(model), _on_validation(model), _on_gain(model), *miscalibration(model)],
         by_level(model, losses, ["ensemble", "seasonal naive"], "model"),
         by_level(model, model.weights @ held, traits, "trait"),
         by_level(model, model.weights, model.candidate_labels, "candidate"),
     )
+
+
+def miscalibration(model: DatedModel) -> list[str]:
+    """A sentence on the levels that were far off in validation, if any were. A tie counts for either side."""
+    levels = np.array(model.levels)
+    shares = levels.clip(*model.shares.T)
+    odds = shares * (1 - levels), levels * (1 - shares)
+    independent = model.scored / max(1, model.horizon / 2)
+    is_real = np.abs(shares - levels) * independent**0.5 > _BEYOND_CHANCE * np.sqrt(levels * (1 - levels))
+    wrong = np.flatnonzero(is_real & (np.maximum(*odds) > _WRONG_ODDS * np.minimum(*odds)))
+    what = "of those rows" if model.settings["p"] == 1 else "of its error"
+    found = [f"the {levels[each]:g} forecast was too high for {shares[each]:.1%} {what}" for each in wrong]
+    return [f"Take care, as not every level was calibrated: {listing(found, 3, str)}."] if found else []
 
 
 def _on_rows(model: DatedModel) -> str:

@@ -89,7 +89,7 @@ def _steps(blend: Blend, forecasts: Forecasts, weights: Tensor) -> Tensor:
 def _distance(plan: Plan, errors: Tensor, weight: Tensor, sums: Tensor) -> Tensor:
     """`(H, T)`: the levels of the standardised errors `(S, origins, H)`, shrunk to the normal law's."""
     weight = (weight / weight.sum(1, keepdim=True)).nan_to_num(0, 0, 0).flatten(0, 1).T
-    errors = errors.nan_to_num(0, 0, 0).flatten(0, 1).T
+    errors = errors.nan_to_num(0, 0, 0).flatten(0, 1).T.round(decimals=6)  # a constant misses by rounding
     found = location(errors, weight.where(weight.any(1, keepdim=True), 1), plan.levels, plan.p)
     normal = found.new_tensor([normal_location(tau, plan.p) for tau in plan.levels])
     beyond = sums[:, None] * found.new_tensor([min(tau, 1 - tau) for tau in plan.levels])

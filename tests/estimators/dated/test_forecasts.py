@@ -41,7 +41,7 @@ def test_it_follows_trend_and_season_and_beats_the_naive_forecast(p, frequency):
     losses = model.summary().cv_loss
     assert (losses.loc["ensemble"] < losses.loc["seasonal naive"]).all()
     assert_allclose(model.weights_.sum(1), 1)
-    assert_array_equal(model._model.ahead(12)["date"], table["date"][84:])
+    assert_array_equal(model.forecast(12)["date"], table["date"][84:])
 
 
 def test_a_series_without_noise_is_continued():
@@ -212,14 +212,14 @@ def test_the_daily_peak_keeps_its_local_hour_across_daylight_saving(start, form)
 def test_the_hours_ahead_are_those_of_the_time_zone(start):
     hours = pd.date_range(start, periods=12 * 24, freq="h", tz="Europe/Berlin")
     model = fit(pd.DataFrame({"date": hours[:240], "y": 1.0}), tau=0.5, cv=2)
-    assert model._model.ahead(48)["date"].tolist() == hours[240:].tolist()
+    assert model.forecast(48)["date"].tolist() == hours[240:].tolist()
 
 
 def test_weekdays_keep_their_place_across_a_leap_day_and_closed_days_are_skipped():
     days = pd.bdate_range("2024-01-01", "2024-03-08")
     table = pd.DataFrame({"date": days, "y": 10.0 + days.day_of_week})
     model = fit(table[:-10], tau=0.5)
-    assert_array_equal(model._model.ahead(10)["date"], days[-10:])
+    assert_array_equal(model.forecast(10)["date"], days[-10:])
     assert_allclose(model.predict(table[-10:]), table["y"][-10:], atol=0.05)
     with pytest.warns(TableWarning, match="next open step for 1 row"):
         model.predict(pd.DataFrame({"date": ["2024-03-02"]}))
