@@ -153,7 +153,10 @@ class Encoding:
     def select(self, table: Table) -> pd.DataFrame:
         """The values of these columns in a new table, matched by name and read as they were learned."""
         exact = set(table.names)
-        found = {each.name if each.name in exact else find(each.name, table.names): each.kind for each in self.columns}
+        found = {
+            each.name if each.name in exact else find(each.name, table.names): each.kind
+            for each in self.columns
+        }
         if len(found) < len(self.columns):
             raise ValueError(f"there is no column {listing(n for n in self.names if n not in exact)}")
         values = table.values(found).set_axis(self.names, axis="columns")

@@ -34,8 +34,8 @@ class JCVMARegressor(TableEstimator):
 
     Parameters
     ----------
-    tau : float or sequence of T floats
-        The level: the cost of a unit too few, over the sum of the two costs.
+    tau : float, sequence of T floats, or "all"
+        The level: the cost of a unit too few, over the sum of the two costs. "all" is a grid of levels.
     p : {1, 2}
         1 for quantiles, 2 for expectiles.
     candidates : "nested", "subsets", lists of columns, or a bool mask
@@ -76,6 +76,13 @@ class JCVMARegressor(TableEstimator):
         How far each column of `X` moves the training predictions, on average. It is 0 for one left out.
     oof_prediction_ : (n[, T])
         Each training row predicted by the fits that did not see it. It is not saved.
+
+    Examples
+    --------
+    >>> X = pd.DataFrame({"price": np.linspace(1, 9, 50)})
+    >>> model = JCVMARegressor(tau=[0.1, 0.9]).fit(X, 80 - 4 * X["price"] + np.tile([-1, 1], 25))
+    >>> model.predict(X[:3]).shape, model.coef_.round().tolist()
+    ((3, 2), [[-4.0], [-4.0]])
     """
 
     _MODEL = Model

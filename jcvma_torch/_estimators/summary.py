@@ -116,7 +116,7 @@ def section(heading: str, table: pd.DataFrame, style: str, keep_zeros: bool = Fa
     used = table if keep_zeros else table[(table != 0).any(axis="columns")]
     if used.empty:
         return ""
-    rows = [[heading, *(each if isinstance(each, str) else f"tau={each:g}" for each in table.columns)]]
+    rows = [[heading, *(each if isinstance(each, str) else f"level {each:g}" for each in table.columns)]]
     for name, values in used.head(_PRINTED_ROWS).iterrows():
         rows.append(["  " + shorten(name, _NAME_LENGTH), *(format(value, style) for value in values)])
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))

@@ -109,8 +109,10 @@ class Table:
             self._refuse(name, np.isinf(numbers), f"is infinite: correct it, or use {option('missing')}")
         self._record(name, column, numbers, mark, unit)
         is_written = column.dtype.kind not in "biuf"
-        if kind is None and is_written and any(
-            _ZERO_PADDED.fullmatch(str(cell)) for cell in as_objects(column.iloc[:SAMPLE])
+        if (
+            kind is None
+            and is_written
+            and any(_ZERO_PADDED.fullmatch(str(cell)) for cell in as_objects(column.iloc[:SAMPLE]))
         ):
             notify(
                 f"read {quote(name)} as numbers, though leading zeros suggest codes ({option('categorical')})"

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from .._estimators.ensemble import JCVMAEnsemble
 from .._estimators.model import shorten
-from .figures import bare_axes, styled
+from .figures import bare_axes, few_styled
 
 _MOST_BARS, _PANELS_ACROSS = 12, 3
 
@@ -29,13 +29,16 @@ def effects(ensemble: JCVMAEnsemble, figure: Figure) -> None:
     panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
     for ax, curve in zip(map(bare_axes, panels), curves, strict=False):
         column = model.encoding.columns[curve.column]
-        line = "none" if column.categories else "-"
-        for forecasts, (level, (color, marker, _)) in zip(curve.forecasts, styled(model.levels), strict=True):
+        values, forecasts, line = np.array(curve.values), np.array(curve.forecasts), "-"
+        if column.categories:  # they stand in the order of their effects
+            order = np.argsort(forecasts.mean(axis=0), kind="stable")
+            forecasts, line = forecasts[:, order], "none"
+        for place, level, (color, marker, _) in few_styled(model.levels):
             ax.plot(
-                curve.values, forecasts, marker=marker, ms=4, ls=line, color=color, label=f"tau = {level:g}"
+                values, forecasts[place], marker=marker, ms=4, ls=line, color=color, label=f"Level {level:g}"
             )
         if column.categories:
-            names = [shorten(each or "(missing)", 12) for each in column.categories[: len(curve.values)]]
+            names = [shorten(column.categories[code] or "(missing)", 12) for code in order]
             ax.set_xticks(
                 np.arange(len(names)),
                 names,

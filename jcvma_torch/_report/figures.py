@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.labels import warn_of_shuffled_rows
+from .._core.levels import shown_places
 from .._estimators.base import TableEstimator
 from .._estimators.model import shorten
 from .calibration import share_below
@@ -25,6 +26,7 @@ _STYLES = [
 _MOST_BARS = 15
 _MOST_NAMED_CANDIDATES = 16
 _MOST_POINTS = 3_000
+_FAN_GROUPS = 30
 _MOST_BINS, _ROWS_IN_BIN = 10, 40
 
 
@@ -33,11 +35,11 @@ def weights(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
     fitted, ax = _fitted(model), bare_axes(ax)
     total = fitted.weights.sum(axis=0)
     shown = np.sort(np.argsort(-total, kind="stable")[: min(np.count_nonzero(total), _MOST_BARS)])
-    height = 0.8 / len(fitted.levels)
-    for place, (level, (color, _, hatch)) in enumerate(styled(fitted.levels)):
-        centres = np.arange(len(shown)) - 0.4 + (place + 0.5) * height
+    height = 0.8 / len(shown_places(fitted.levels))
+    for turn, (place, level, (color, _, hatch)) in enumerate(few_styled(fitted.levels)):
+        centres = np.arange(len(shown)) - 0.4 + (turn + 0.5) * height
         widths = fitted.weights[place, shown]
-        ax.barh(centres, widths, height, color=color, hatch=hatch, ec="white", label=f"tau = {level:g}")
+        ax.barh(centres, widths, height, color=color, hatch=hatch, ec="white", label=f"Level {level:g}")
     labels = fitted.candidate_labels
     ax.set_yticks(range(len(shown)), [labels[each] for each in shown], parse_math=False)
     margin = max(5 - len(shown), 0) / 2 + 0.6  # so that one or two bars do not fill the plot
@@ -52,11 +54,11 @@ def cv_loss(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
     """Each candidate's CV loss as a point, filled if it has weight, and the average's as a line."""
     fitted, ax = _fitted(model), bare_axes(ax)
     places = np.arange(fitted.weights.shape[1])
-    for place, (level, (color, marker, _)) in enumerate(styled(fitted.levels)):
+    for place, level, (color, marker, _) in few_styled(fitted.levels):
         losses, used = fitted.candidate_cv_loss[place], fitted.weights[place] > 0
         names = ["Candidate without weight", "Candidate with weight", "Average"]
         if len(fitted.levels) > 1:
-            names = ["", f"Candidates, tau = {level:g}", f"Average, tau = {level:g}"]
+            names = ["", f"Candidates, level {level:g}", f"Average, level {level:g}"]
         ax.plot(places[~used], losses[~used], marker, color=color, mfc="none", ms=5, label=names[0])
         ax.plot(places[used], losses[used], marker, color=color, ms=6, label=names[1])
         ax.axhline(fitted.cv_loss[place], color=color, linestyle="--", linewidth=1.2, label=names[2])
@@ -82,13 +84,31 @@ def predictions(y: Any, prediction: Any, *, tau: Any = None, ax: Axes | None = N
     step = (len(y) - 1) // _MOST_POINTS + 1
     levels = [None] * len(by_level) if tau is None else np.ravel(tau).tolist()
     for predicted, (level, (color, marker, _)) in zip(by_level, styled(levels), strict=True):
-        label = "" if level is None else f"tau = {level:g}"
+        label = "" if level is None else f"Level {level:g}"
         ax.plot(y[::step], predicted[::step], marker, color=color, ms=3.5, mew=0, alpha=0.5, label=label)
     ax.axline((y[0], y[0]), slope=1, color="black", linewidth=1, label="Predicted = observed")
     sampled = f" (one row in {step})" if step > 1 else ""
     ax.set(xlabel="Observed", ylabel="Predicted", title=f"Predicted against observed{sampled}")
     _legend(ax)
     return ax
+
+
+def fan(y: np.ndarray, prediction: np.ndarray, levels: list[float], ax: Axes) -> None:
+    """Many levels as nested bands: their means in groups of rows, from the lowest forecasts to the highest."""
+    y, by_level = _paired(y, prediction, levels)
+    rising, ax = by_level[np.argsort(levels)], bare_axes(ax)
+    order = np.argsort(rising[len(levels) // 2], kind="stable")
+    groups = np.array_split(np.arange(len(y)), min(len(y), _FAN_GROUPS))
+    middles, means = (
+        [rows.mean() for rows in groups],
+        np.stack([rising[:, order[rows]].mean(1) for rows in groups], 1),
+    )
+    for low, high in zip(means[: len(levels) // 2], means[::-1], strict=False):
+        ax.fill_between(middles, low, high, color=_STYLES[0][0], alpha=2 / len(levels), linewidth=0)
+    step = (len(y) - 1) // _MOST_POINTS + 1
+    ax.plot(np.arange(len(y))[::step], y[order][::step], ".", color="black", ms=2.5, mew=0, alpha=0.6)
+    title = f"Levels from {min(levels):g} to {max(levels):g}, and outcomes"
+    ax.set(xlabel="Rows, from the lowest forecast to the highest", title=title)
 
 
 def calibration(y: Any, prediction: Any, *, tau: Any, p: int = 1, ax: Axes | None = None) -> Axes:
@@ -106,8 +126,8 @@ def calibration(y: Any, prediction: Any, *, tau: Any, p: int = 1, ax: Axes | Non
         groups = np.array_split(np.argsort(predicted, kind="stable"), bins)
         shares = [share_below(y[rows], predicted[rows], p) for rows in groups]
         centres = [predicted[rows].mean() for rows in groups]
-        ax.plot(centres, shares, marker=marker, color=color, linewidth=1, label=f"Found, tau = {level:g}")
-        ax.axhline(level, color=color, linestyle="--", linewidth=1.2, label=f"Aim, tau = {level:g}")
+        ax.plot(centres, shares, marker=marker, color=color, linewidth=1, label=f"Found, level {level:g}")
+        ax.axhline(level, color=color, linestyle="--", linewidth=1.2, label=f"Aim, level {level:g}")
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ylabel = "Rows at or below the prediction" if p == 1 else "Share of error from predicting too high"
     ax.set(
@@ -139,6 +159,11 @@ def _legend(ax: Axes) -> None:
 
 def styled(levels: Sequence[Any]) -> Iterator[tuple[Any, tuple[str, str, str]]]:
     return zip(levels, cycle(_STYLES))
+
+
+def few_styled(levels: Sequence[float]) -> list[tuple[int, float, tuple[str, str, str]]]:
+    """The place, value and style of each of the few levels that stand for many."""
+    return [(place, levels[place], style) for place, style in styled(shown_places(levels))]
 
 
 def _paired(y: Any, prediction: Any, tau: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -11,15 +11,16 @@ from typing import Any
 
 import jinja2
 import matplotlib
-import numpy as np
 from matplotlib.figure import Figure
 
 from .._core import __version__
 from .._core.files import atomic_path
+from .._core.levels import shown_places
 from .._estimators.base import Training
 from .._estimators.summary import loss_name
+from .._estimators.undated.summary import remarks
 from . import explanations, figures, history
-from .calibration import share_below
+from .calibration import Errors, share_below
 
 # Text stays text, so the browser finds a font for any script; the salt makes the page repeatable.
 _SVG_STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "jcvma", "text.usetex": False}
@@ -36,18 +37,20 @@ _DRAWINGS: dict[str, dict[str, Callable[[Any, Figure], object]]] = {
 def write_report(path: str, regressor: Any, training: Training, fit: Any, **about: Any) -> None:
     """Write the page of a regressor whose `_fit` just gave `fit`. `about` has `source`, `folds`, `notes`."""
     model, oof, y, weight = regressor._model, regressor.oof_prediction_, training.y, training.weight
-    levels, p = model.levels, model.settings["p"]
     if model.KIND == "dated":  # its rows may be sums, or zeros that the table left out
         oof, y, weight = model.shaped(fit.average).T, fit.y[fit.rows], fit.weight[fit.rows]
         script = files(__package__).joinpath("dated.js").read_text("utf-8")
         about |= {"dated": history.describe(model, fit), "script": script}
         about["script_hash"] = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    shown, p, oof = shown_places(model.levels), model.settings["p"], oof.reshape(len(y), -1)
+    levels, few = [model.levels[place] for place in shown], oof[:, shown]
     images = {
-        "predictions": _image(lambda figure: figures.predictions(y, oof, tau=levels, ax=figure.subplots())),
-        "calibration": _image(
-            lambda figure: figures.calibration(y, oof, tau=levels, p=p, ax=figure.subplots())
-        ),
+        "calibration": _image(lambda on: figures.calibration(y, few, tau=levels, p=p, ax=on.subplots()))
     }
+    if len(shown) < len(model.levels):
+        images["fan"] = _image(lambda on: figures.fan(y, oof, model.levels, on.subplots()))
+    else:
+        images["predictions"] = _image(lambda on: figures.predictions(y, oof, tau=levels, ax=on.subplots()))
     images |= {name: _image(partial(draw, regressor)) for name, draw in _DRAWINGS.get(model.KIND, {}).items()}
     if model.KIND == "dated":
         images["history"] = _image(partial(history.first_series, about["dated"]))
@@ -64,7 +67,10 @@ def write_report(path: str, regressor: Any, training: Training, fit: Any, **abou
         p=p,
         loss=loss_name(p),
         summary=regressor.summary(),
-        shares=[share_below(y, predicted, p, weight) for predicted in np.atleast_2d(oof.T)],
+        shares=[share_below(y, predicted, p, weight) for predicted in few.T],
+        shown=shown,
+        errors=Errors.of(y, oof, model.levels, weight),
+        remarks=remarks(model) if model.KIND == "ensemble" else [],
         images=images,
         version=__version__,
         **about,

@@ -38,6 +38,11 @@ def summarise(model: EnsembleModel) -> EnsembleSummary:
     )
 
 
+def remarks(model: EnsembleModel) -> list[str]:
+    """The findings that the report's tables and figures do not show already."""
+    return [sentence for sentence in (_on_gain(model), _on_training_rows(model)) if sentence]
+
+
 def _joined(parts: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 

@@ -85,7 +85,9 @@ def _fit(sample: Sample, transform: Transform, name: str, noise: float) -> Fitte
     layers = _train(sample, inputs, scale, transform(sample.y).float(), weights.float(), tests, noise)
 
     def held_out(network: int) -> tuple[Tensor, Tensor]:
-        outputs = in_chunks(lambda rows: _own_outputs(scale * inputs[rows], layers, network).T, tests[network])
+        outputs = in_chunks(
+            lambda rows: _own_outputs(scale * inputs[rows], layers, network).T, tests[network]
+        )
         return tests[network], outputs.double()
 
     name = transform.describe(f"{name} network")
