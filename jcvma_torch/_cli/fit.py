@@ -230,6 +230,7 @@ def _select(args: argparse.Namespace) -> tuple["Selection", "pd.DataFrame"]:
     from .._estimators.dated.calendar import local_dates
     from .._estimators.dated.order import date_columns
     from .._io import read_table
+    from .._io.clocks import local_moments
     from .._io.date_parts import with_whole_dates
     from .._io.series_names import series_names
     from .._io.wide import long_rows, wide_layout
@@ -264,6 +265,11 @@ def _select(args: argparse.Namespace) -> tuple["Selection", "pd.DataFrame"]:
     if args.time is not None:
         kept = replace(table, cells=table.cells if len(lines) == len(table.cells) else table.cells.loc[lines])
         own = {args.time: local_dates(kept, args.time), **series_names(kept, args.series)}
+        chosen = replace(chosen, values=chosen.values.assign(**own))
+    elif args.ensemble:
+        own = {
+            name: local_moments(table, name)[lines] for name, kind in chosen.kinds.items() if kind == "date"
+        }
         chosen = replace(chosen, values=chosen.values.assign(**own))
     return chosen, table.cells[dates] if args.wide else table.cells.loc[lines, dates]
 

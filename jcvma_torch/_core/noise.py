@@ -45,14 +45,23 @@ def dead_columns(X: Tensor, weight: Tensor | None = None) -> Tensor:
     ranges = X.amax(-2).float() - X.amin(-2).float() if X.itemsize < 4 else X.amax(-2) - X.amin(-2)
     if not (tiny := ranges < DEAD_RANGE).any():
         return tiny
+    return tiny & (ranges < DEAD_RANGE * _shared_scale(X, ranges))
+
+
+def is_embedding(X: Tensor) -> bool:
+    """Whether the columns of `X` `(n, K)` share one scale, as learned features do."""
+    return bool(_shared_scale(X, X.amax(-2) - X.amin(-2)) > 0)
+
+
+def _shared_scale(X: Tensor, ranges: Tensor) -> Tensor:
+    """`(..., 1)`: the median of the columns' ranges, or 0 unless they are an embedding's."""
     # Dummies and counts share a scale too, but no network made them.
     learned = (X.frac() != 0).any(-2) & (ranges > 0)
     middle = (learned.sum(-1, keepdim=True) - 1).clamp(min=0) // 2  # CUDA has no deterministic `median`
     scale = torch.where(learned, ranges, torch.inf).sort(-1).values.gather(-1, middle)
     on_scale = learned & (ranges > scale / SCALE_FACTOR) & (ranges < scale * SCALE_FACTOR)
     needed = (LEAST_SHARE_ON_SCALE * learned.sum(-1, keepdim=True)).clamp(min=LEAST_DIMENSIONS)
-    is_embedding = on_scale.sum(-1, keepdim=True) >= needed
-    return is_embedding & tiny & (ranges < DEAD_RANGE * scale)
+    return torch.where(on_scale.sum(-1, keepdim=True) >= needed, scale, 0)
 
 
 def _is_coarse(tiny: Tensor, precision: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._io.values import Kind, Table
 from .._io.written import Writing
 from .encoding import Encoding
 from .leaks import notify_leaks, notify_of_codes
+from .vectors import with_vectors_spread
 
 
 @dataclass(frozen=True)
@@ -120,10 +121,11 @@ def select(
             raise ValueError(f"column {quote(name)}, {valid.index.name} {valid.idxmin()}: expected {need}")
         return column
 
-    kinds = kinds_of(table.cells[names], categorical, trend)
+    predictors = with_vectors_spread(table.cells[names])
+    kinds, names = kinds_of(predictors, categorical, trend), list(predictors.columns)
     weights = complete(weight, "number", "a row weight of 0 or more")
     groups = complete(group, "category", "the name of a group")
-    values = table.values(kinds)
+    values = replace(table, cells=predictors).values(kinds)
     return Selection(
         values if known.all() else values[known], y[known], kinds, weights, groups, table.written(names)
     )

@@ -11,16 +11,15 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-import torch
 
 from .._core.errors import NoPredictorWarning, notify, tally, warn
 from .._core.names import distinct, find, listing, option, quote
-from .._core.noise import dead_columns
 from .._io.dates import as_numbers, holds_dates
 from .._io.settings import MAX_CELLS, MAX_COLUMNS
 from .._io.values import Kind, Table
 from . import notices
 from .relations import Relations, sample_rows
+from .vectors import with_vectors_spread
 from .words import Words, holds_sentences
 
 MAX_CATEGORIES = 100  # in a column that was not declared categorical
@@ -124,6 +123,10 @@ class Encoding:
 
     def _ignoring_dead(self, sample: np.ndarray) -> Self:
         """A fit leaves out an embedding's dead dimensions, so no new value there is far off or unrelated."""
+        import torch  # only a fit waits for it
+
+        from .._core.noise import dead_columns
+
         dead = dead_columns(torch.from_numpy(sample)).numpy() & self.numeric
         sample[:, dead] = 0
         columns = list(self.columns)
@@ -152,6 +155,7 @@ class Encoding:
 
     def select(self, table: Table) -> pd.DataFrame:
         """The values of these columns in a new table, matched by name and read as they were learned."""
+        table = replace(table, cells=with_vectors_spread(table.cells))
         exact = set(table.names)
         found = {
             each.name if each.name in exact else find(each.name, table.names): each.kind

@@ -33,3 +33,10 @@ def on_local_clocks(table: Table, zones: Mapping[str, str | None]) -> Table:
         elif cells.dt.tz is not None:
             local[name] = cells.dt.tz_convert(zone or cells.dt.tz).dt.tz_localize(None)
     return replace(table, cells=local)
+
+
+def local_moments(table: Table, name: str) -> pd.Series:
+    """A column of dates in its own time zone, if that has a name, and otherwise by its clock alone."""
+    if zone_of(table.cells[name]):
+        return plain(table.cells[name])
+    return on_local_clocks(table, {name: None}).values({name: "date"})[name].dt.tz_localize(None)

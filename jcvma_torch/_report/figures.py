@@ -94,7 +94,7 @@ def predictions(y: Any, prediction: Any, *, tau: Any = None, ax: Axes | None = N
 
 
 def fan(y: np.ndarray, prediction: np.ndarray, levels: list[float], ax: Axes) -> None:
-    """Many levels as nested bands: their means in groups of rows, from the lowest forecasts to the highest."""
+    """Many levels as nested bands: their means in groups of rows, from low forecasts to high ones."""
     y, by_level = _paired(y, prediction, levels)
     rising, ax = by_level[np.argsort(levels)], bare_axes(ax)
     order = np.argsort(rising[len(levels) // 2], kind="stable")

@@ -134,7 +134,7 @@ def test_names_stay_text_in_the_report_and_in_predictions(jcvma, tmp_path):
         "=1+1",
         "{{7*7}}",
         "'<i>': no values",
-        "9 times",
+        "9 : 1",
         "slightly optimistic",
         "jcvma compare",
     ]:

@@ -30,7 +30,7 @@ def test_every_output_agrees_with_python(table, capsys):
     assert result["cv_loss"] == model.cv_loss_.tolist() and result["training_rows"] == 120
     np.testing.assert_allclose(np.sum(list(result["family_weights"].values()), 0), 1)
     page = Path("page.html").read_text()
-    assert "depends most on &lt;b&gt;$a$" in page and "<b>" not in page and page.count("<img") == 4
+    assert "typical error" in page and "<b>" not in page and page.count("<img") == 4
     assert any("kernel" in tag for tag in scalars("logs/fit-1/overall"))
     assert main(["predict", "model.json", "sales.csv", "--only-predictions", "--out", "new.parquet"]) == 0
     assert np.array_equal(pd.read_parquet("new.parquet"), model.predict(table[0]))
@@ -50,3 +50,17 @@ def test_a_plain_fit_ends_by_pointing_to_the_ensemble(table, capsys):
 )
 def test_flags_of_the_other_model_are_refused(table, capsys, flags, message):
     assert main(["fit", "sales.csv", "--target", "sales", *flags]) == 1 and message in capsys.readouterr().err
+
+
+def test_a_file_with_vectors_and_local_dates_at_all_levels(tmp_path):
+    rng = np.random.default_rng(0)
+    days, vectors = pd.date_range("2023-01-01", periods=300, tz="Europe/London"), rng.normal(size=(300, 48))
+    truth = 20 * (days.day_of_week == 5) + vectors.sum(1)
+    table = pd.DataFrame({"day": days, "picture": list(vectors), "y": truth + rng.normal(size=300)})
+    table.to_parquet(file := str(tmp_path / "rows.parquet"))
+    model, page, out = (str(tmp_path / name) for name in ("model.json", "page.html", "out.csv"))
+    flags = ["--ensemble", "--tau", *map(str, np.arange(1, 10) / 10), "--out", model, "--report", page]
+    assert main(["fit", file, "--target", "y", *flags]) == main(["predict", model, file, "--out", out]) == 0
+    assert np.abs(pd.read_csv(out).iloc[:, -5] - truth).mean() < 1.5
+    text = " ".join((tmp_path / "page.html").read_text().split())
+    assert "shows 3 of the 9 levels" in text and "A fan of the levels" in text and "typical error" in text

@@ -58,7 +58,6 @@ def test_the_words_of_wine_reviews_foretell_the_price():
         / oracles.loss(y[-1500:] - np.quantile(y[:2000], tau), tau, 1)
         for tau, forecast in zip(levels, forecasts.T, strict=True)
     ]
-    print(ratios, np.exp(np.log(ratios).mean()))
     assert np.exp(np.log(ratios).mean()) <= 0.87
 
 
@@ -70,7 +69,7 @@ def test_an_array_of_2048_features():
 
 
 def test_a_column_of_vectors_is_one_column(tmp_path):
-    (X, y, middle), shop = embedded(300, 32), np.tile(["a", "b"], 150)
+    (X, y, middle), shop = embedded(300, 64), np.tile(["a", "b"], 150)
     frame = pd.DataFrame({"shop": shop, "picture": [None, *X.numpy()[1:]]})
     model = jt.JCVMAEnsemble().fit(frame[:200], (y.numpy() + 3 * (shop == "a"))[:200])
     assert np.abs(model.predict(frame[200:]) - (middle.numpy() + 3 * (shop == "a"))[200:]).mean() < 0.4
@@ -78,8 +77,8 @@ def test_a_column_of_vectors_is_one_column(tmp_path):
         2,
     )
     assert set(model.summary().importances.index) == {"shop", "picture"}
-    with pytest.raises(ValueError, match="'picture', row 1: expected a vector of 32"):
-        model.predict(frame[:2].assign(picture=[np.zeros(32), np.zeros(31)]))
+    with pytest.raises(ValueError, match="'picture', row 1: expected a vector of 64"):
+        model.predict(frame[:2].assign(picture=[np.zeros(64), np.zeros(31)]))
 
 
 @pytest.mark.parametrize("written", [False, True])

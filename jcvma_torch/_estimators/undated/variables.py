@@ -17,9 +17,8 @@ from ..._encoding.encoding import Encoding
 from ..._encoding.vectors import places_by_column
 from ..._io.dates import calendar_moments
 from ..._models.ensemble.rows import Columns
+from ..._models.ensemble.views import LEAST_BLOCK
 
-# A shorter vector, such as a pair of coordinates, is taken as so many columns.
-LEAST_DIMENSIONS = 16
 CALENDAR_TERMS = 5
 
 
@@ -60,13 +59,14 @@ class Variables:
 
     @property
     def columns(self) -> Columns:
+        """A short vector, such as a pair of coordinates, is taken as so many single columns."""
         encoding, own = self.encoding, len(self.encoding.groups)
         is_number = encoding.numeric.tolist() + [False] * len(self.gapped)
         is_number += [True] * (len(self.source) - len(is_number))
         vectors = [
             places
             for places in places_by_column(encoding.terms).values()
-            if len(places) >= LEAST_DIMENSIONS and all(is_number[place] for place in places)
+            if len(places) >= LEAST_BLOCK and all(is_number[place] for place in places)
         ]
         texts = [
             np.flatnonzero(self.source == place).tolist()

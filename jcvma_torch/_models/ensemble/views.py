@@ -9,15 +9,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.noise import dead_columns
+from ..._core.noise import dead_columns, is_embedding
 from ..features.blocks import Block
 from .ridge import leave_one_out
 from .rows import Columns
 
 # Fewer numbers than the first are no block. Up to the second, seeing them one by one is cheap enough to try
-# in any case. Past the third it is too slow, since its cost grows as their cube.
-LEAST_BLOCK, ALWAYS_SINGLE, MOST_SINGLE = 48, 100, 1_000
-# Of a wider array, a few columns that stand out may still be seen one by one. More are learned features.
+# in any case, and up to the third if some stand out. Up to the fourth it is worth its time only for columns
+# in units of their own, and past that it is too slow, since its cost grows as their cube.
+LEAST_BLOCK, ALWAYS_SINGLE, SINGLE_IF_SOME_STAND_OUT, MOST_SINGLE = 48, 100, 250, 1_000
+# Otherwise a few columns that stand out may still be seen one by one. More are learned features.
 MOST_STANDING_OUT = 16
 # A column stands out if its association with the target is this many robust standard deviations of those of
 # all columns. Among thousands of columns that are alike, chance gives about 4.
@@ -60,7 +61,8 @@ def choose_views(table: Tensor, y: Tensor, columns: Columns, wants_single: bool,
     has_units = _gains_by_standardising(table[:PROBE_ROWS], ranks[:PROBE_ROWS], numbers)
     if wants_single and len(numbers) > ALWAYS_SINGLE:
         standing_out = [numbers[place] for place in _standing_out(table[:RANKED_ROWS, numbers], ranks)]
-        if len(numbers) > MOST_SINGLE or not (has_units or standing_out):
+        most = SINGLE_IF_SOME_STAND_OUT if standing_out else ALWAYS_SINGLE
+        if len(numbers) > (most if is_embedding(table[:RANKED_ROWS, numbers]) else MOST_SINGLE):
             single = sorted(others + standing_out) if len(standing_out) <= MOST_STANDING_OUT else others
     return Views(single if wants_single else others, [numbers, *columns.blocks], dead, has_units)
 
