@@ -1,6 +1,7 @@
 """The compile cache and the compiler may fail; a fit may not."""
 
 import errno
+import gc
 import os
 import subprocess
 import sys
@@ -64,6 +65,38 @@ def test_a_full_disk_costs_only_the_cache(new_entry, monkeypatch, caplog):
 def test_a_field_may_change_its_type(new_entry):
     for kernel in (new_entry(), new_entry()):
         assert [run(kernel, value) for value in (0.5, 2)] == [0.5, 2]
+
+
+class Table(NamedTuple):
+    values: np.ndarray
+    strided: records.StridedFloats
+    counts: np.ndarray
+    out: np.ndarray
+
+
+def mix(table):
+    """Every step that the package's compiler takes its own way."""
+    for i in range(-2, 3):
+        table.out[i] = table.values[i, -1] * table.strided[1, i] + max(table.counts[i], 0.5, i) ** 2
+        table.counts[i] += min(i, 1) // 2
+    for step in (-3, -1, 1, 2):
+        for i in range(table.counts[2], 4 * step, step):
+            table.strided[0, 0] = 2 * table.strided[0, 0] + i
+    table.values[0, 0], table.values[-1, 1] = 3, min(table.values[1, 1], np.nan)
+
+
+def test_the_compilers_shortcuts_give_pythons_own_results(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def table():
+        values = np.arange(15.0).reshape(5, 3)
+        return Table(values, (values + 7).T, np.array([3, -1, 0, 2, -4]), np.zeros(5))
+
+    compiled, plain = table(), table()
+    jit.entry(type(mix)(mix.__code__, globals()))(records.by_reference(compiled))
+    mix(plain)
+    np.testing.assert_equal(compiled, plain)
+    assert gc.isenabled()
 
 
 def test_the_cache_is_named_for_the_cpu():

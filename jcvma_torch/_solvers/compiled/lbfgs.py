@@ -55,7 +55,7 @@ def new_lbfgs(n: int, k: int) -> Lbfgs:
     return Lbfgs(padded_zeros(n), start, gradient, hessian, factor, moves, turns, inverse_curvatures, shares)
 
 
-@inlined
+@kernel
 def load_residuals(sample: Sample, n: int, coef: Floats, k: int, state: Lbfgs, scratch: Scratch) -> float:
     """Start from the exact fit `coef`. Returns the size below which a residual has been taken as 0."""
     combine(sample.q, k, coef, n, scratch.change)

@@ -102,7 +102,7 @@ def largest_size(vector: Floats, length: int) -> float:
     return max(a, b, c, d)
 
 
-@inlined
+@kernel
 def combine(matrix: Floats, count: int, coef: Floats, length: int, out: Floats) -> None:
     """`out = coef @ matrix[:count]`."""
     combine_from(matrix, count, coef, 0, length, out)
@@ -165,7 +165,7 @@ def project_from(matrix: Floats, count: int, vector: Floats, start: int, length:
         out[j], out[j1], out[j2], out[j3] = total(a), total(b), total(c), total(d)
 
 
-@inlined
+@kernel
 def add_outer(matrix: Floats, count: int, factor: float, left: Floats, right: Floats) -> None:
     """`matrix += factor * outer(left, right)`, for a square matrix."""
     if count >= WIDE:  # then it is faster in the order of memory
@@ -178,7 +178,7 @@ def add_outer(matrix: Floats, count: int, factor: float, left: Floats, right: Fl
             store(matrix, (j, i), load(matrix, (j, i)) + repeat(left[j]) * scaled)
 
 
-@inlined
+@kernel
 def copy_square(source: Floats, count: int, out: Floats) -> None:
     for j in range(count):
         for i in range(0, count, WIDTH):
@@ -252,7 +252,7 @@ def list_bits(bits: int, block: int, count: int, out: Ints) -> int:
     return count
 
 
-@inlined
+@kernel
 def find_crossings(side: Floats, residual: Floats, step: float, change: Floats, n: int, out: Ints) -> int:
     """List the rows where `residual - step * change` has the opposite sign to `side`; return how many."""
     count = 0

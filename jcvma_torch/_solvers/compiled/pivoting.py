@@ -11,7 +11,7 @@ import numpy as np
 
 from ..problem import PIVOT_TOLERANCE
 from .linalg import Floats, Ints, add_outer, add_scaled, combine, find_crossings, padded_zeros
-from .runtime.jit import inlined
+from .runtime.jit import inlined, kernel
 from .runtime.lanes import WIDTH, load, repeat, store
 from .scratch import Scratch
 from .selection import select
@@ -165,7 +165,7 @@ def exchange(vertex: Vertex, k: int, slot: int, scratch: Scratch) -> None:
         vertex.inverse[j, slot] = edge[j] * scale
 
 
-@inlined
+@kernel
 def follow_edge(
     rows: Rows,
     n: int,

@@ -107,7 +107,7 @@ def _interpolate(y: Floats, fitted: Floats, vertex: Vertex, k: int, out: Floats,
         out[j] = vertex.coef[j] + scratch.other[j]
 
 
-@inlined
+@kernel
 def remove_drift(sample: Sample, vertex: Vertex, k: int, scratch: Scratch) -> None:
     """Put the vertex back on its rows, whose fitted values are in `scratch.change`."""
     _interpolate(sample.nudged, scratch.change, vertex, k, vertex.coef, scratch)

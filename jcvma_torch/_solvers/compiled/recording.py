@@ -18,7 +18,7 @@ def _write_coef(run: Run, k: int, design: Design, coef: Floats, raw: Floats, out
     out[0] += run.centre
 
 
-@inlined
+@kernel
 def record(
     inputs: Inputs,
     run: Run,

@@ -5,11 +5,10 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, codegen, compiler, event
+from numba.core import caching, event
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
@@ -31,29 +30,12 @@ _OPTIONS: dict[str, Any] = {
 _INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 
 
-class _LinkOnlyLibrary(codegen.JITCodeLibrary):
-    """Code that is only ever linked into an entry, and optimised and assembled there."""
-
-    codegen = SimpleNamespace(set_env=lambda name, environment: None)
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-class _LinkOnlyCompiler(compiler.Compiler):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), "kernel")
-
-
-# Numba optimises and assembles each function with all its callees, at every level of the call tree,
-# which more than doubles the first compile. Avoiding that takes its internals, so only on known versions.
+# These shortcuts take Numba's internals, so other versions, and a run that checks bounds, go without them.
 _KNOWN_VERSION = numba.version_info.short <= (0, 68)
-if _KNOWN_VERSION:
-    _INTERNAL["pipeline_class"] = _LinkOnlyCompiler
+if numba.version_info.short == (0, 68) and not numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
+    from .compilers import EntryCompiler, KernelCompiler
+
+    _OPTIONS["pipeline_class"], _INTERNAL["pipeline_class"] = EntryCompiler, KernelCompiler
 
 # Numba notices a change only in the file of a cached function, not in the files of its callees.
 _ENGINE = Path(__file__).parents[1]

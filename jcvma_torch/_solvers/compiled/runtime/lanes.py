@@ -12,7 +12,8 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.core.typing.templates import ConcreteTemplate, infer_global
+from numba.extending import models, register_model
 
 # An intrinsic is defined with a typing context that its callers do not pass.
 intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
@@ -47,13 +48,21 @@ def _repeat(builder: Any, scalar: Any) -> Any:
     return _shuffle(builder, builder.insert_element(empty, scalar, _INDEX(0)), [0] * WIDTH)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array_type, index_type = signature.args[:2]
-    array = context.make_array(array_type)(context, builder, args[0])
-    index = cgutils.unpack_tuple(builder, args[1]) if isinstance(index_type, types.BaseTuple) else [args[1]]
-    return builder.bitcast(
-        cgutils.get_item_pointer(context, builder, array_type, array, index), _VECTOR.as_pointer()
+def entry_pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, wraparound: bool) -> Any:
+    """The address of `array[index]`, for a whole number or a tuple of them."""
+    field = context.data_model_manager[kind].get_field_position
+    shape, strides = (
+        [builder.extract_value(array, [field(name), axis]) for axis in range(kind.ndim)]
+        for name in ("shape", "strides")
     )
+    data = builder.extract_value(array, field("data"))
+    indices = [index] if isinstance(index.type, ir.IntType) else cgutils.unpack_tuple(builder, index)
+    return cgutils.get_item_pointer2(context, builder, data, shape, strides, kind.layout, indices, wraparound)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    pointer = entry_pointer(context, builder, signature.args[0], args[0], args[1], wraparound=False)
+    return builder.bitcast(pointer, _VECTOR.as_pointer())
 
 
 @intrinsic
@@ -138,19 +147,13 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=("contract",))
+    @infer_global(operation)
+    class Typing(ConcreteTemplate):
+        cases = (_LANES(_LANES, _LANES),)
 
-        return _LANES(left, right), generate
-
-    @overload(operation, jit_options={"forceinline": True})
-    def for_lanes(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return implementation if left == _LANES and right == _LANES else None
+    @extending.lower_builtin(operation, _Lanes, _Lanes)
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args, flags=("contract",))
 
 
 _define(operator.add, "fadd")
