@@ -15,7 +15,12 @@ from .results import RegressionResult
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MethodResult(RegressionResult):
-    """One method's linear model, and the weights and candidates behind it, shaped as in `jcvma`."""
+    """One method's linear model, and the weights and candidates behind it, shaped as in `jcvma`.
+
+    >>> equal = jt.baselines.fit_methods(torch.randn(40, 3), torch.randn(40), methods="EWA")["EWA"]
+    >>> equal.weights.tolist()
+    [0.25, 0.25, 0.25, 0.25]
+    """
 
     weights: Tensor
     """`(..., M)`; all zero for `"sample"`, which uses no candidate."""
@@ -46,7 +51,11 @@ def fit_methods(
 ) -> dict[str, MethodResult]:
     """Each method's model, by name, from one shared set of candidate fits. Other options as in `jcvma`.
 
+    >>> list(jt.baselines.fit_methods(torch.randn(40, 3), torch.randn(40), methods=["JCVMA5", "SBIC"]))
+    ['JCVMA5', 'SBIC']
+
     Args:
+        X, y: `(..., n, K)` and `(..., n)`.
         methods: Any of these. The first three use `folds`, or a number of their own as in `"JCVMA10"`.
             `"JCVMA"`: the weights of least cross-validation loss.
             `"MAP"`: the weights of least squared error on the same out-of-fold predictions.

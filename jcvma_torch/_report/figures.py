@@ -31,7 +31,11 @@ _MOST_BINS, _ROWS_IN_BIN = 10, 40
 
 
 def weights(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
-    """A bar for each candidate that has weight, up to the 15 heaviest."""
+    """A bar for each candidate that has weight, up to the 15 heaviest.
+
+    >>> jt.plots.weights(jt.JCVMARegressor().fit(torch.randn(40, 3), torch.randn(40))).get_xlabel()
+    'Weight'
+    """
     fitted, ax = _fitted(model), bare_axes(ax)
     total = fitted.weights.sum(axis=0)
     shown = np.sort(np.argsort(-total, kind="stable")[: min(np.count_nonzero(total), _MOST_BARS)])
@@ -51,7 +55,11 @@ def weights(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
 
 
 def cv_loss(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
-    """Each candidate's CV loss as a point, filled if it has weight, and the average's as a line."""
+    """Each candidate's CV loss as a point, filled if it has weight, and the average's as a line.
+
+    >>> jt.plots.cv_loss(jt.JCVMARegressor().fit(torch.randn(40, 3), torch.randn(40))).get_ylabel()
+    'CV loss'
+    """
     fitted, ax = _fitted(model), bare_axes(ax)
     places = np.arange(fitted.weights.shape[1])
     for place, level, (color, marker, _) in few_styled(fitted.levels):
@@ -78,7 +86,11 @@ def cv_loss(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
 
 
 def predictions(y: Any, prediction: Any, *, tau: Any = None, ax: Axes | None = None) -> Axes:
-    """Predicted, (n,) or (n, T), against observed. `tau` labels the levels."""
+    """Predicted, (n,) or (n, T), against the observed `y`, (n,). `tau` labels the levels.
+
+    >>> jt.plots.predictions([3, 5, 4], [[2, 4], [4, 7], [3, 5]], tau=[0.1, 0.9]).get_title()
+    'Predicted against observed'
+    """
     y, by_level = _paired(y, prediction, tau)
     ax = bare_axes(ax)
     step = (len(y) - 1) // _MOST_POINTS + 1
@@ -115,7 +127,10 @@ def calibration(y: Any, prediction: Any, *, tau: Any, p: int = 1, ax: Axes | Non
     """For rows grouped by their prediction, the share that should equal `tau`.
 
     For `p=1` it is the share of rows at or below the prediction; for `p=2`, the share of the
-    absolute error that those rows make.
+    absolute error that those rows make. `y` is (n,), and `prediction` is (n,) or (n, T).
+
+    >>> jt.plots.calibration([3, 5, 4, 9], [4, 6, 5, 7], tau=0.75).get_title()
+    'Calibration'
     """
     y, by_level = _paired(y, prediction, tau)
     if p not in (1, 2):

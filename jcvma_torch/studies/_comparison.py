@@ -17,6 +17,10 @@ _TIE_DECIMALS = 10  # relative losses that agree this far share a rank
 class Comparison:
     """Printing it gives each method's FPE over the largest model's, with the best two marked.
 
+    >>> X = np.random.default_rng(0).normal(size=(40, 2))
+    >>> jt.studies.compare(X[:, :1], X.sum(1), repeats=3, methods="EWA", order=None).table["method"].tolist()
+    ['EWA']
+
     Attributes:
         table: One row for each setting and method, with `fpe`, `relative_fpe`, their `_se`, and `rank`.
         forecasts: From `backtest`, one row for each setting and forecast, with a column for each method.

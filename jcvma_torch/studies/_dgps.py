@@ -16,7 +16,11 @@ from .._core.candidates import all_subsets
 
 @dataclass(frozen=True, kw_only=True)
 class Cell:
-    """One point of a study's grid. `r2` is None in a study that does not set it."""
+    """One point of a study's grid. `r2` is None in a study that does not set it.
+
+    >>> jt.studies.Study(dgp="design2", n=50).cells()
+    [Cell(dgp='design2', n=50, r2=None, p=1, tau=0.5)]
+    """
 
     dgp: str
     n: int
@@ -27,7 +31,11 @@ class Cell:
 
 @dataclass(frozen=True, kw_only=True)
 class DGP:
-    """The process of one cell.
+    """The process of one cell. `DGPS` maps the names of the paper's four to functions that make one.
+
+    >>> process = jt.studies.DGPS["design2"](jt.studies.Cell(dgp="design2", n=50, r2=None, p=1, tau=0.5))
+    >>> [part.shape for part in process.draw(np.random.default_rng(0), 60)]
+    [(60, 4), (60,)]
 
     Attributes:
         draw: `draw(rng, rows)` gives `X` (rows, K) and `y` (rows,), using no other source of chance.
@@ -45,7 +53,11 @@ class DGP:
 
 
 def normal_optimum(tau: float, p: int) -> tuple[float, float]:
-    """The best constant forecast of a standard normal (its quantile or expectile), and its expected loss."""
+    """The best constant forecast of a standard normal (its quantile or expectile), and its expected loss.
+
+    >>> [round(each, 3) for each in jt.studies.normal_optimum(tau=0.9, p=1)]
+    [1.282, 0.175]
+    """
     if not 0 < tau < 1 or p not in (1, 2):
         raise ValueError(f"tau must lie between 0 and 1 and p must be 1 or 2, got tau={tau!r} and p={p!r}")
 

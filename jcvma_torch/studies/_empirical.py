@@ -42,6 +42,10 @@ def compare(
 ) -> Comparison:
     """Score methods on the held-out rows of repeated random splits (the paper's section 4).
 
+    >>> X = np.random.default_rng(0).normal(size=(60, 3))
+    >>> len(jt.studies.compare(X[:, :2], X.sum(1), repeats=5).table)  # two orders and four methods
+    8
+
     Args:
         X: `(n, K)`. A NaN takes the median of its column in the training rows.
         y: `(n,)`.
@@ -97,7 +101,12 @@ def backtest(
 ) -> Comparison:
     """Forecast each row from earlier rows only. Rows are in time order, and `X[t]` is known before `y[t]`.
 
+    >>> X = np.random.default_rng(0).normal(size=(60, 3))
+    >>> len(jt.studies.backtest(X[:, :2], X.sum(1), window=50).forecasts)  # the rows after the first window
+    10
+
     Args:
+        X, y: `(n, K)` and `(n,)`.
         window: Numbers of training rows, or shares of `n` below 1.
         expanding: Train on all earlier rows; `window` is then the first training set's size.
         gap: Rows left out before each forecast, whose `y` is not yet known: `h - 1` for `h` steps ahead.

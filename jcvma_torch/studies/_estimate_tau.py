@@ -18,7 +18,12 @@ _MAX_ITERATIONS = 500
 
 @dataclass(frozen=True, kw_only=True)
 class TauEstimate:
-    """`j_statistic` and `j_pvalue` test that one level fits every instrument; None without instruments."""
+    """`j_statistic` and `j_pvalue` test that one level fits every instrument; None without instruments.
+
+    >>> estimate = jt.studies.estimate_tau([-1.0, -2.0, -3.0, 1.0] * 25)
+    >>> [round(end, 2) for end in estimate.interval(0.95)]
+    [0.66, 0.83]
+    """
 
     tau: float
     se: float
@@ -37,6 +42,9 @@ def estimate_tau(errors: Any, *, p: int = 1, instruments: Any = None, lags: int 
     """The level at which forecasts with these errors would be optimal, by iterated GMM.
 
     The moments are `E[v (tau - 1{e <= 0}) |e|^(p-1)] = 0`, for a constant `v` and each instrument.
+
+    >>> round(jt.studies.estimate_tau([-1.0, -2.0, -3.0, 1.0]).tau, 2)  # three forecasts in four were high
+    0.75
 
     Args:
         errors: (n,), outcome minus forecast, in time order.

@@ -37,6 +37,10 @@ def simulate(
 
     Under `torchrun` the processes share the work, the first writes the files, and all return the table.
 
+    >>> table = jt.studies.simulate(jt.studies.Study(dgp="design2", n=50, methods="EWA", replications=4))
+    >>> table["measure"].tolist()
+    ['fpe', 'efpe', 'normalised_efpe', 'mse', 'correct_weight']
+
     Args:
         dgps: Processes of your own, by the names that `study.dgp` uses.
         out: A folder for `results.csv`, the figures and finished cells. A rerun resumes from it.

@@ -17,6 +17,9 @@ class Study:
     """Every combination of `dgp`, `p`, `tau`, `n` and `r2` is a cell. One value stands for a list of one.
 
     Each `smoothing` is fitted to the same draws. `test_size` fresh rows score each replication.
+
+    >>> len(jt.studies.Study(dgp="dgp1", n=[50, 100], r2=[0.2, 0.5, 0.8]).cells())
+    6
     """
 
     dgp: Sequence[str]
