@@ -3,13 +3,14 @@
 Where the rows fall into groups of unequal noise, the worst ratio within one group is given too.
 """
 
+import argparse
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from sklearn.datasets import load_diabetes
-from workloads import DATA
 
 import jcvma_torch as jt
 
@@ -75,11 +76,11 @@ def grouped(rng: np.random.Generator) -> Iterator[Setting]:
             yield Setting(name, np.dstack([columns, idle]), y.astype(float), n, group)
 
 
-def real(rng: np.random.Generator) -> Iterator[Setting]:
+def real(rng: np.random.Generator, data: Path | None) -> Iterator[Setting]:
     tables = {"diabetes": load_diabetes(return_X_y=True)}
-    if DATA.is_dir():
-        wine = np.loadtxt(DATA / "winequality-red.csv", delimiter=";", skiprows=1)
-        bike = np.loadtxt(DATA / "bike_day.csv", delimiter=",", skiprows=1, usecols=[*range(2, 13), 15])
+    if data:
+        wine = np.loadtxt(data / "winequality-red.csv", delimiter=";", skiprows=1)
+        bike = np.loadtxt(data / "bike_day.csv", delimiter=",", skiprows=1, usecols=[*range(2, 13), 15])
         tables |= {"wine": (wine[:, :-1], wine[:, -1]), "bike": (bike[:, :-1], bike[:, -1])}
     for name, (X, y) in tables.items():
         rows = rng.random((REPLICATIONS, len(y))).argsort(1)
@@ -111,12 +112,20 @@ def summarise(what: str, table: np.ndarray) -> None:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="the tables of docs/performance.md")
+    data = parser.parse_args().data
     warnings.simplefilter("ignore", jt.RankWarning)
     print(f"{'':22}", *(f"p={p} {tau:<4}" for p in (1, 2) for tau in LEVELS), "   group")
     generator, tables = np.random.default_rng(0), {}
-    for source in (simulated, grouped, real):
-        table = tables[source.__name__] = []
-        for setting in source(generator):
+    sources = {
+        "simulated": simulated(generator),
+        "grouped": grouped(generator),
+        "real": real(generator, data),
+    }
+    for source, settings in sources.items():
+        table = tables[source] = []
+        for setting in settings:
             table.append(ratios := np.array([loss_ratios(setting, p) for p in (1, 2)]))
             shown = (f"{ratio:8.3f}" for ratio in (*ratios[:, 0].flat, ratios[:, 1].max()))
             print(f"{setting.name:16} n={setting.n:<3}", *shown, flush=True)

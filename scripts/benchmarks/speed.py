@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 import torch
 from peers import installed, peer_seconds
-from workloads import DATA, Workload, best_seconds, dgp1, from_arrays, report
+from workloads import Workload, best_seconds, dgp1, red_wine, report
 
 import jcvma_torch as jt
 
@@ -201,29 +201,28 @@ def large() -> None:
     report(f"1,000,000 rows: {big:.3g} s", f"{big / small:.3g} x 100,000 rows")
 
 
-def wide() -> None:
+def wide(data: Path | None) -> None:
     """Many candidates, and ties"""
     cases = {
         "100 nested on 2,000 rows": dgp1(1, 2000, 99),
         "1,024 subsets on 500 rows": dgp1(1, 500, 10, subsets=True),
     }
-    if DATA.is_dir():
-        wine = np.loadtxt(DATA / "winequality-red.csv", delimiter=";", skiprows=1)[None]
-        cases["wine"] = from_arrays(wine[..., :-1].copy(), wine[..., -1].copy())
+    if data:
+        cases["wine"] = red_wine(data)
     for what, work in cases.items():
         seconds = ours(work)
         for name in ("quantreg br", "quantreg fnb"):
             compare(what, seconds, name, work, 0.5)
 
 
-def very_wide() -> None:
+def very_wide(data: Path | None) -> None:
     """Hundreds of columns"""
     small, big = best_seconds(dgp1(1, 3000, 199).fit, dgp1(1, 3000, 399).fit, repeats=2)
     report(f"3,000 rows: 200 nested {small:.3g} s, 400 nested {big:.3g} s", f"{big / small:.3g} x as long")
-    if DATA.is_dir() and find_spec("lightgbm"):
+    if data and find_spec("lightgbm"):
         from lightgbm import LGBMRegressor
 
-        table = pd.read_csv(DATA / "AmesHousing.txt", sep="\t").drop(columns=["Order", "PID"])
+        table = pd.read_csv(data / "AmesHousing.txt", sep="\t").drop(columns=["Order", "PID"])
         y, trees = (
             table.pop("SalePrice"),
             LGBMRegressor(objective="quantile", alpha=0.5, n_jobs=1, verbose=-1),
@@ -280,7 +279,9 @@ if __name__ == "__main__":
     parser.add_argument(
         "sections", nargs="*", metavar="SECTION", help=f"of {', '.join(sections)}; default all"
     )
-    chosen = parser.parse_args().sections or list(sections)
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="the tables of docs/performance.md")
+    given = parser.parse_args()
+    chosen = given.sections or list(sections)
     if unknown := set(chosen) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")
     torch.set_num_threads(1)
@@ -288,4 +289,4 @@ if __name__ == "__main__":
         dgp1(1).fit(p=p)
     for name in chosen:
         print(sections[name].__doc__)
-        sections[name]()
+        sections[name](*([given.data] if name in ("wide", "very_wide") else []))

@@ -88,6 +88,7 @@ class Traffic(TorchDispatchMode):
 def count(samples: int, gigabytes: float, **options: Any) -> dict[str, float]:
     """The counts for each sample."""
     work = dgp1(samples)
+    work.first(1).fit(engine="tensor", **options)  # builds the weights layer, which later calls reuse
     with mock.patch.object(batching, "free_bytes", return_value=int(gigabytes * 2**30)), Traffic() as traffic:
         fit = work.fit(engine="tensor", **options)
     torch.testing.assert_close(fit.cv_loss, work.fit(engine="compiled", **options).cv_loss, rtol=1e-8, atol=0)

@@ -50,6 +50,12 @@ def dgp1(items: int, n: int = 400, K: int = 15, subsets: bool = False) -> Worklo
     return from_arrays(X, np.sqrt(35) / np.linalg.norm(coef) * signal + noise, subsets)
 
 
+def red_wine(data: Path) -> Workload:
+    """UCI Wine Quality (Cortez et al., 2009), whose target is a whole number and so has heavy ties."""
+    wine = np.loadtxt(data / "winequality-red.csv", delimiter=";", skiprows=1)[None]
+    return from_arrays(wine[..., :-1].copy(), wine[..., -1].copy())
+
+
 def best_seconds(*runs: Callable[[], object], repeats: int = 5) -> list[float]:
     """Each run's shortest wall time. Runs take turns, so that a slow spell of the machine hits them alike."""
     best = [np.inf] * len(runs)
