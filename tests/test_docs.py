@@ -84,6 +84,16 @@ def write_the_readers_files(folder):
     (folder / "sales.yaml").write_text("data: {file: sales.csv, target: demand}\ntraining: {max_epochs: 2}\n")
 
 
+def fetch_pretrained_models(page):
+    """Skip a page whose models can be neither found nor downloaded."""
+    code = "".join(python for _, python, _ in steps(page))
+    for model in re.findall(r'"(sentence-transformers/[^"]+)"', code):
+        try:
+            pytest.importorskip("huggingface_hub").hf_hub_download(model, "model.safetensors")
+        except OSError:
+            pytest.skip(f"{model} needs the network")
+
+
 def same_line(shown, printed, tolerance):
     """Equal words, and numbers that differ by the tolerance or by one in the last digit shown."""
     shown, printed = (NUMBER.split(" ".join(line.split())) for line in (shown, printed))
@@ -127,6 +137,7 @@ def anchors(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if any(any(s[1:]) for s in steps(page))], ids=name)
 def test_examples_run_and_print_what_is_shown(page, tmp_path):
+    fetch_pretrained_models(page)
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
     if page.parent != GUIDES:
         write_the_readers_files(tmp_path)

@@ -43,12 +43,12 @@ def scalars(scorer: Scorer, snapshot: Snapshot, names: Mapping[int, str], weight
     return by_level(scorer.levels, values)
 
 
-def head_scalars(fit: Any, y: Tensor, weight: Tensor | None, group: str) -> Scalars:
+def head_scalars(fit: Any, y: Tensor, weight: Tensor | None, is_held_out: bool) -> Scalars:
     """The loss, coverage and family weights in a head's fit, whose last rows have targets `y` `(n[, D])`."""
     levels = torch.as_tensor(fit.tau, dtype=torch.float64).reshape(-1).tolist()
     families = getattr(fit, "family_weights", {})  # the linear head has none, and an `oof` for each candidate
     forecasts = fit.oof if families else (fit.oof @ fit.weights[..., None])[..., 0].movedim(-1, 0)
-    values = {f"{group}/loss": float(fit.cv_loss.mean())}
+    values = {f"{HELD_OUT}/head_loss" if is_held_out else "head_training_loss": float(fit.cv_loss.mean())}
     values |= {f"family_weight/{name}": float(share.mean()) for name, share in families.items()}
     if fit.p == 2:
         return values
@@ -57,7 +57,7 @@ def head_scalars(fit: Any, y: Tensor, weight: Tensor | None, group: str) -> Scal
     shares = row_mean(below.float(), weight)
     # A grid of levels is charted by its ends and its middle.
     shown = range(len(levels)) if len(levels) <= MAX_LEVELS else [0, len(levels) // 2, -1]
-    return values | by_level([levels[at] for at in shown], {f"{group}/coverage": shares[list(shown)]})
+    return values | by_level([levels[at] for at in shown], {"head_coverage": shares[list(shown)]})
 
 
 def by_level(levels: list[float], values: Mapping[str, Tensor]) -> Scalars:

@@ -16,7 +16,7 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from .._api.fit_from import Backbone, FitFrom, Rows, batch_rows, extracting
 from .._core.errors import warn
 from .._core.inputs import check_count
-from .._report.tensorboard import HELD_OUT, head_scalars
+from .._report.tensorboard import head_scalars
 from . import _store
 from ._backbone import generators_kept, holding, redundant_features_allowed, trainable
 from ._gathering import agree_on_buffers, is_fitting, over_all_rows, training_state, validation_loader
@@ -143,8 +143,7 @@ class FitHead(Callback):
         self._fitted_to = state
         trainer.callback_metrics["head_loss"] = fit.cv_loss.detach().mean()
         scored = training if held_out is None else held_out
-        group = "head_on_training_rows" if held_out is None else f"{HELD_OUT}_head"
-        values = head_scalars(fit, scored.y, scored.weight, group)
+        values = head_scalars(fit, scored.y, scored.weight, is_held_out=held_out is not None)
         for logger in trainer.loggers:
             logger.log_metrics(values, trainer.global_step)
 

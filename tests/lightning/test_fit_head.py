@@ -39,10 +39,10 @@ def test_the_head_is_fitted_and_logged(make):
     run.fit(module, *loaders(X, y))
     assert_suits(callback.head, module, make)
     curves = scalars(run.logger.log_dir)
-    assert min(curves).startswith("1_held_out") and len(curves["1_held_out_head/loss"]) == 2
-    assert curves["1_held_out_head/loss"][-1][1] == pytest.approx(run.callback_metrics["head_loss"].item())
+    assert min(curves).startswith("1_held_out") and len(curves["1_held_out/head_loss"]) == 2
+    assert curves["1_held_out/head_loss"][-1][1] == pytest.approx(run.callback_metrics["head_loss"].item())
     for tau in LEVELS:
-        assert curves[f"1_held_out_head/coverage/tau={tau}"][-1][1] == pytest.approx(tau, abs=0.1)
+        assert curves[f"head_coverage/tau={tau}"][-1][1] == pytest.approx(tau, abs=0.1)
     weights = [curve[-1][1] for tag, curve in curves.items() if tag.startswith("family_weight/")]
     if make is quick_head:
         assert len(weights) == 2 and sum(weights) == pytest.approx(1)
