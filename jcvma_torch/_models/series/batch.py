@@ -27,6 +27,7 @@ from .totals import fit_totals
 from .unusual import Reading, read
 from .weighing import HeldOut, Pool, fit_own, fit_pool
 
+_SMALL_COUNT = 5  # a quantile of whole numbers is whole; above this, rounding it gains nothing
 _HEAVIEST = 1e4  # a row with more than this times the usual weight is fitted no better, and costs digits
 
 
@@ -110,7 +111,10 @@ def fit_batch(plan: Plan, grid: Grid, shared: Shared | None) -> BatchFit:
             blend, evidence, own, version = blend.take(kept), evidence.of(kept), own[kept], version[kept]
         pool = Pool(*(field[sharing[fold][own]] for field in shared.pool))
         alone, solved = fit_own(plan, blend, evidence, pool)
-        blend = alone.replace(correction=alone.correction + pool.correction)
+        is_count = (batch.y[own, : end + 1] % 1 == 0).all(1) & (plan.p == 1)
+        blend = alone.replace(
+            correction=alone.correction + pool.correction, rounded_below=_SMALL_COUNT * is_count
+        )
         converged &= solved
         if fold:
             places = (tested.origin == end).nonzero()[:, 0]
@@ -123,7 +127,9 @@ def fit_batch(plan: Plan, grid: Grid, shared: Shared | None) -> BatchFit:
             by_level = _by_level(plan, blend, ahead)
             adjusted = versions.adjustments[fold].take(own)(by_level, columns[steps], phases[steps])
             by_rule = rules[:, :, own[:, None], places]
-            found = torch.cat([adjusted[:1], by_rule, adjusted[1:]]).clamp(*blend.bounds.T[..., None])
+            found = torch.cat([blend.finished(adjusted[:1]), by_rule, adjusted[1:]]).clamp(
+                *blend.bounds.T[..., None]
+            )
             every[own[:, None], places], is_scored[steps] = found.permute(2, 3, 1, 0), True
 
     scored = is_scored[grid.series, grid.step]

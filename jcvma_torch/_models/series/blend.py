@@ -15,6 +15,7 @@ class Blend(BySeries):
     correction: Tensor  # (S, T): the same for their average, which calibrates it
     bounds: Tensor  # (S, 2)
     slot_spread: Tensor | None = None  # (S, SLOTS): factors on the errors, by weekday, hour and month
+    rounded_below: Tensor | None = None  # (S,): 0 unless the forecasts are quantiles of whole numbers
 
     def at_slots(self, forecasts: Forecasts, slots: Tensor) -> Forecasts:
         """The forecasts `(S, P, M)` with the scales of their steps' slots `(S, P, 3)`."""
@@ -30,6 +31,12 @@ class Blend(BySeries):
         if forecasts.levels is not None:
             candidates[..., -forecasts.levels.shape[-2] :] = forecasts.levels[..., level].clamp(*bounds)
         return candidates
+
+    def finished(self, forecasts: Tensor) -> Tensor:
+        """Forecasts `(..., S, P)` that the series can take: whole, for a small count, and in bounds."""
+        if self.rounded_below is not None:
+            forecasts = forecasts.round().where(forecasts.abs() < self.rounded_below[:, None], forecasts)
+        return forecasts.clamp(*self.bounds.T[..., None])
 
     def width(self, forecasts: Forecasts, weights: Tensor) -> Tensor:
         """`(S, P)`: the typical error of the average with these weights `(S, M)`."""

@@ -75,7 +75,7 @@ class FittedSeries(BySeries):
                 distance = blend.distance.T[..., None]
                 half_band = (found - middle).abs()
                 found += distance.sign() * (half_band.hypot(distance * unknown) - half_band)
-        return (found if totals else found.clamp(*blend.bounds.T[..., None]))[..., 0]
+        return (found if totals else blend.finished(found))[..., 0]
 
 
 class SeriesForecaster(Part):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._core.loss import mean_loss
-from ..averaging import best_weights, calibrating_distance
+from ..averaging import best_weights, location
 from .blend import Blend, weighted
 from .evidence import Evidence
 from .plan import Plan
@@ -34,6 +34,7 @@ _TELLING_GAIN, _LEAST_OWN = 10.0, 0.1
 # Weights are fitted to the same errors, which therefore look too small more often than too large.
 _TO_NARROW, _TO_WIDEN = 30.0, 10.0
 _TO_MOVE_ALL = 10.0  # the same for the held-out errors of all series
+_ROUNDING = 1e-9  # of an error: a narrower width is none, and no move by it could help
 _LEAST_WEIGHT = 0.002  # smaller ones change no forecast, and their candidates would fill the model file
 
 
@@ -151,8 +152,13 @@ def _diversification(blend: Blend, evidence: Evidence) -> Tensor:
 
 def _move(errors: Tensor, width: Tensor, weight: Tensor, tau: float, p: int) -> Tensor:
     """The move with the least loss, so that a large miss in a tiny width counts for what it cost."""
+    width = width.where(width > _ROUNDING * errors.abs(), 0)
     cost = weight * (width / width.amax(-1, keepdim=True)).nan_to_num() ** p
-    return calibrating_distance(errors, width, cost.where(cost.any(-1, keepdim=True), 1), tau, p)
+    distances = (errors / width).nan_to_num(0, 0, 0)
+    centre = distances.gather(-1, cost.argmax(-1, keepdim=True))
+    around = (distances - centre).round(decimals=6)  # without noise they differ by rounding alone
+    found = centre[..., 0] + location(around, cost.where(cost.any(-1, keepdim=True), 1), tau, p)
+    return found.round(decimals=5)
 
 
 def _pooled_correction(plan: Plan, held_out: list[HeldOut], nothing: Tensor) -> Tensor:
