@@ -106,7 +106,7 @@ def hourly(folder: Path) -> None:
 
 
 def totals(folder: Path) -> None:
-    """The 0.9 level of sums, beside two ways to get it from the forecasts of single steps."""
+    """The 0.9 level of sums, beside summed levels, and normal laws that take the steps as independent."""
     for name in ("hospital", "car_parts"):
         competition = SETS[name]
         Y = load(competition, folder)
@@ -117,10 +117,13 @@ def totals(folder: Path) -> None:
                 model.forecast(ahead, items).filter(like="prediction").to_numpy().reshape(len(Y), ahead, -1)
             )
             deviation = (steps[..., -1] - steps[..., 0]) / (2 * norm.ppf(0.9))
+            recent = Y[:, -2 * competition.horizon : -competition.horizon]
             ways = {
                 "total": model.forecast(ahead, items, tau=0.9, total=True)["prediction"].to_numpy(),
                 "summed levels": steps[..., -1].sum(1),
-                "independent normal": steps.mean(-1).sum(1)
+                "normal, from the last year": ahead * recent.mean(1)
+                + norm.ppf(0.9) * ahead**0.5 * recent.std(1, ddof=1),
+                "normal, from our steps": steps.mean(-1).sum(1)
                 + norm.ppf(0.9) * np.linalg.norm(deviation, axis=1),
             }
             for way, found in ways.items():

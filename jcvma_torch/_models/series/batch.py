@@ -36,7 +36,7 @@ class Shared(NamedTuple):
 
     effects: Tensor  # (F, 2, K): the `common_effects`
     pool: Pool  # with a first axis of F
-    totals: list[Tensor]  # what `fit_totals` shares, once it has run
+    correlation: Tensor | None  # (H,): of the errors within sums of each length, in fold 0
 
 
 class Validation(NamedTuple):
@@ -139,8 +139,8 @@ def fit_batch(plan: Plan, grid: Grid, shared: Shared | None) -> BatchFit:
     losses = elementwise_loss(errors, errors.new_tensor(plan.levels)[:, None], plan.p)
     of_paths = forecasts.at(slice(None), slice(len(past.origin) + len(tested.origin), None))
     sums = _evidence(plan, versions.batch, version, of_paths, paths, slots, n - 1)
-    totals = fit_totals(plan, blend, evidence, sums, shared.totals)
-    used = (blend.weights > 0).any(1) | (totals.weights > 0)
+    totals, correlation = fit_totals(plan, blend, sums, shared.correlation)
+    used = (blend.weights > 0).any(1)
     used[:, [other for place, other in enumerate(stand_ins) if other != place]] = True
     first = torch.arange(count, device=device)
     fitted = FittedSeries(
@@ -156,7 +156,7 @@ def fit_batch(plan: Plan, grid: Grid, shared: Shared | None) -> BatchFit:
     )
     shocked = grid.rows[readings[0].shocks[grid.series, grid.step]]
     losses = (grid.weight[series, step, None, None] * losses).sum(0)
-    return BatchFit(fitted, validation, losses, shocked, converged, shared)
+    return BatchFit(fitted, validation, losses, shocked, converged, shared._replace(correlation=correlation))
 
 
 def _as_given(plan: Plan, grid: Grid, present: Tensor) -> tuple[Terms, Clock, Batch]:
@@ -182,7 +182,7 @@ def _assumed(plan: Plan, readings: list[Reading]) -> Shared:
     effects[: len(readings)] = torch.stack([common_effects(each) for each in readings])
     shape = (len(effects), len(plan.levels), sum(len(kind.traits(plan)) for kind in KINDS))
     nothing = effects.new_zeros(shape)
-    return Shared(effects, Pool(nothing[:, 0] + 1 / shape[-1], nothing, nothing[..., 0].clone()), [])
+    return Shared(effects, Pool(nothing[:, 0] + 1 / shape[-1], nothing, nothing[..., 0].clone()), None)
 
 
 def _versions(

@@ -1,6 +1,6 @@
 """The fitted model. It holds what each series had shown by its last step, and so forecasts any step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,13 +11,15 @@ from ..._core.batching import chunk_size
 from ..averaging import uncrossed
 from ..part import Part
 from .adjustment import Adjustment, borrowed_factor
-from .blend import Blend, weighted
+from .blend import Blend
 from .clock import Clock, Step, slots_of
 from .members.member import Forecasts, Member, Query
 from .scales import History
 from .stacking import BySeries
 from .terms import Terms
-from .totals import Totals
+from .totals import Totals, moments
+
+Adjusting = Callable[[Tensor], Tensor]
 
 
 class Steps(NamedTuple):
@@ -43,39 +45,42 @@ class FittedSeries(BySeries):
     totals: Totals | None = None
     stand_ins: tuple[int, ...] = ()
 
-    def forward(self, steps: Steps, step: Step, moments: bool = False) -> Tensor:
-        """`(T, N)`, or with `moments` the mean and the typical error `(2, N)`."""
-        blend, slots = self.blend.take(steps.series), slots_of(steps.clock, step)[:, None]
-        totals = self.totals.take(steps.series) if moments and self.totals else None
-
-        def forecast(doubt: float) -> tuple[Tensor, Tensor]:
-            terms = self.terms(steps.series, steps.clock, steps.X, doubt)
-            query = Query(steps.series, steps.lead, terms, History(*self.history[steps.series].T))
-            forecasts = side_by_side([member(query) for member in self.members])
-            forecasts = forecasts.where_rare(self.terms.are_rare(terms), self.stand_ins)
-            forecasts = blend.at_slots(forecasts.at(slice(None), None), slots)
-            found = totals.steps(blend, forecasts) if totals else blend(forecasts)
-            middle = weighted(forecasts.points, blend.weights.mean(1))[None]
-            if self.adjustment is None:
-                return found, middle
-            adjusted = partial(
-                self.adjustment.take(steps.series), terms=terms[:, None], phases=steps.clock.phases[:, None]
+    def forward(self, steps: Steps, step: Step) -> Tensor:
+        """`(T, N)`"""
+        blend, forecasts, adjusted = self._candidates(steps, step)
+        found = adjusted(blend(forecasts))
+        if steps.X.isnan().any():
+            distance, half_band = (
+                blend.distance.T[..., None],
+                (found - adjusted(moments(blend, forecasts)[:1])).abs(),
             )
-            if totals:
-                mean = adjusted(found[:1])
-                return torch.cat([mean, adjusted(found.sum(0, keepdim=True)) - mean]), adjusted(middle)
-            return adjusted(found), adjusted(middle)
+            found += distance.sign() * (half_band.hypot(distance * self._unknown(steps, step)) - half_band)
+        return blend.finished(found)[..., 0]
 
-        found, middle = forecast(0.0)
-        if steps.X.isnan().any():  # a predictor that is not known adds errors of its own
-            unknown = (forecast(1.0)[1] - forecast(-1.0)[1]).abs() / 2
-            if totals:
-                found[1] = found[1].hypot(unknown[0])
-            else:
-                distance = blend.distance.T[..., None]
-                half_band = (found - middle).abs()
-                found += distance.sign() * (half_band.hypot(distance * unknown) - half_band)
-        return (found if totals else blend.finished(found))[..., 0]
+    def moments(self, steps: Steps, step: Step) -> Tensor:
+        """`(2, N)`: the mean of each step, and its typical error."""
+        blend, forecasts, adjusted = self._candidates(steps, step)
+        mean, above = adjusted(moments(blend, forecasts).cumsum(0))
+        unknown = self._unknown(steps, step) if steps.X.isnan().any() else 0 * mean
+        return torch.stack([mean, (above - mean).hypot(unknown)])[..., 0]
+
+    def _candidates(self, steps: Steps, step: Step, doubt: float = 0.0) -> tuple[Blend, Forecasts, Adjusting]:
+        """Each step as a series of its own: its blend, its forecasts `(N, 1, M)`, and its adjustment."""
+        terms, blend = self.terms(steps.series, steps.clock, steps.X, doubt), self.blend.take(steps.series)
+        query = Query(steps.series, steps.lead, terms, History(*self.history[steps.series].T))
+        forecasts = side_by_side([member(query) for member in self.members])
+        forecasts = forecasts.where_rare(self.terms.are_rare(terms), self.stand_ins).at(slice(None), None)
+        forecasts = blend.at_slots(forecasts, slots_of(steps.clock, step)[:, None])
+        if self.adjustment is None:
+            return blend, forecasts, lambda found: found
+        own = self.adjustment.take(steps.series)
+        return blend, forecasts, partial(own, terms=terms[:, None], phases=steps.clock.phases[:, None])
+
+    def _unknown(self, steps: Steps, step: Step) -> Tensor:
+        """`(N, 1)`: the typical error that comes of the gaps among the predictors."""
+        both = (self._candidates(steps, step, doubt) for doubt in (1.0, -1.0))
+        high, low = (adjusted(moments(blend, forecasts))[0] for blend, forecasts, adjusted in both)
+        return (high - low).abs() / 2
 
 
 class SeriesForecaster(Part):
@@ -109,15 +114,17 @@ class SeriesForecaster(Part):
             raise ValueError("this model is from a release without totals: fit it again")
         series = steps.series[::count]
         own = series < len(self.size)
-        totals, moments = steps.X.new_zeros(len(self.levels), len(series)), steps.X.new_zeros(2, len(steps.X))
+        totals, by_step = steps.X.new_zeros(len(self.levels), len(series)), steps.X.new_zeros(2, len(steps.X))
         if not own.all():
             totals[:, ~own] = (
                 self(steps.at((~own).repeat_interleave(count)), step).unflatten(1, (-1, count)).sum(-1)
             )
         for rows in self._chunks(steps):
-            moments[:, rows] = self.fitted(steps.at(rows), step, moments=True)
-        found = self.fitted.totals.take(series[own])(*moments.unflatten(1, (-1, count))[:, own])
-        totals[:, own] = found.clamp(*count * self.fitted.blend.bounds[series[own]].T)
+            by_step[:, rows] = self.fitted.moments(steps.at(rows), step)
+        blend = self.fitted.blend.take(series[own])
+        totals[:, own] = self.fitted.totals.take(series[own])(
+            blend, *by_step.unflatten(1, (-1, count))[:, own]
+        )
         return uncrossed(totals, self.levels)
 
     def _chunks(self, steps: Steps) -> list[Tensor]:

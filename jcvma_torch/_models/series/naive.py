@@ -22,6 +22,13 @@ def normal_location(tau: float, p: int) -> float:
     return float(location(torch.special.ndtri(shares), None, tau, p))
 
 
+def gamma_levels(mean: Tensor, deviation: Tensor, normal: Tensor, p: int) -> Tensor:
+    """From the `normal` law's, by Wilson and Hilferty's cube. Where the mean is not positive, those stay."""
+    third = (deviation / mean / 3).clamp(max=0.9)  # beyond this the cube falls as the deviation grows
+    skewed = mean * (1 - third.square() * (p == 1) + normal * third).clamp(min=0) ** 3
+    return torch.where(mean > 0, skewed, mean + normal * deviation)
+
+
 def simple_rules(y: Tensor, lags: Sequence[int], pairs: Pairs, levels: Sequence[float], p: int) -> Tensor:
     """`(rules, T, S, P)`: the `seasonal_naive` forecasts for seasons of each of these lengths."""
     return torch.stack([seasonal_naive(y, min(lag, y.shape[1]), pairs, levels, p) for lag in lags])

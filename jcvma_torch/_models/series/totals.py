@@ -3,17 +3,15 @@
 import torch
 from torch import Tensor
 
-from ..averaging import best_weights, location
 from .blend import Blend, weighted
 from .evidence import Evidence
 from .members.member import Forecasts
-from .naive import normal_location
+from .naive import gamma_levels, normal_location
 from .plan import Plan
 from .stacking import BySeries
 
-_OWN_WEIGHTS = 0.5  # of a series' own weights for its mean; the rest are those of its levels
-_POOLED_SUMS = 4.0  # independent sums of its own, at which a series believes them as much as all others'
-_SUMS_BEYOND = 5.0  # independent sums beyond a level, at which they are believed as much as the normal law
+_SMALL_SAMPLE = 0.4  # over the number of sums: the variance is larger by this share, as in Student's t
+_POOLED_SUMS = 10.0  # independent sums of its own, at which a series believes them as much as all others'
 
 
 class Totals(BySeries):
@@ -22,75 +20,52 @@ class Totals(BySeries):
     `H` is the horizon. A longer sum takes the numbers of the longest.
     """
 
-    weights: Tensor  # (S, M): of the average that forecasts the mean
     alone: Tensor  # (S, H)
     together: Tensor  # (S, H)
-    distance: Tensor  # (S, H, T): from the sum of the means to each level, in standard deviations
+    normal: tuple[float, ...]  # the levels of the standard normal law
+    p: int
 
-    def steps(self, blend: Blend, forecasts: Forecasts) -> Tensor:
-        """`(2, S, P)`: the mean of each step, and its typical error."""
-        return _steps(blend, forecasts, self.weights)
-
-    def forward(self, mean: Tensor, width: Tensor) -> Tensor:
-        """`(T, S)` from the `steps` `(S, ahead)`."""
-        last = min(mean.shape[1], self.alone.shape[1]) - 1
-        variance = (
-            self.alone[:, last] * width.square().sum(1) + self.together[:, last] * width.sum(1).square()
-        )
-        return mean.sum(1) + self.distance[:, last].T * variance.sqrt()
-
-
-def fit_totals(plan: Plan, blend: Blend, evidence: Evidence, paths: Evidence, shared: list[Tensor]) -> Totals:
-    """From the `evidence` of single steps, and that of whole `paths`.
-
-    `shared` is empty for the sample of series, which fills it for the others.
-    """
-    counted = evidence.weight.where(evidence.weight.any(-1, keepdim=True), 1)
-    points = evidence.forecasts.points.clamp(*blend.bounds.T[..., None, None])
-    best, _ = best_weights(points, evidence.y, counted, plan.options(0.5, p=2))
-    weights = blend.weights.mean(1).lerp(best, _OWN_WEIGHTS)
-    mean, width = _steps(blend, blend.at_slots(paths.forecasts, paths.slots), weights)
-
-    origins, path = paths.pairs.origin.unique(return_inverse=True)
-    by_lead = mean.new_zeros(4, len(mean), len(origins), plan.horizon)
-    known = paths.weight > 0
-    by_pair = [paths.y - mean, width, width.square(), paths.weight * paths.pairs.lead.double().sqrt()]
-    by_lead[:, :, path, paths.pairs.lead - 1] = torch.stack(by_pair) * known
-    errors, equal, independent = by_lead[:3].cumsum(-1)
-    equal, weight = equal.square(), by_lead[3].square()  # a gap inside a sum counts as no error and no width
-
-    def summed(values: Tensor) -> Tensor:
-        return (weight * values).sum(1)
-
-    lengths = torch.arange(1, plan.horizon + 1).to(mean)
-    sums = (weight.sum(1).square() / weight.square().sum(1)).nan_to_num() * (plan.stride / lengths).clamp(
-        max=1
-    )
-    step_ratio = (summed(by_lead[0].square().cumsum(-1)) / summed(independent)).nan_to_num(1, 1, 1)
-    excess = summed(errors.square()) / step_ratio - summed(independent)
-    correlation = (excess / summed(equal - independent)).nan_to_num(0, 0, 0).clamp(-0.2, 1)
-    if is_sample := not shared:
-        shared.append(((sums * correlation).sum(0) / sums.sum(0)).nan_to_num(0.5))
-    correlation = shared[0].lerp(correlation, sums / (sums + _POOLED_SUMS)).clamp(min=0)
-    alone, together = step_ratio * (1 - correlation), step_ratio * correlation
-    if is_sample:
-        deviation = (alone[:, None] * independent + together[:, None] * equal).sqrt()
-        shared.append(_distance(plan, errors / deviation, weight * deviation.square(), sums.sum(0)))
-    uncertain = 1 + 1 / (sums + 1)  # as in Student's t
-    distance = shared[1].expand(len(mean), -1, -1)
-    return Totals(weights=weights, alone=alone * uncertain, together=together * uncertain, distance=distance)
+    def forward(self, blend: Blend, mean: Tensor, width: Tensor) -> Tensor:
+        """`(T, S)` from the `moments` of the steps `(S, ahead)`. The law is a gamma one if it has a floor."""
+        steps = mean.shape[1]
+        alone, together = (each[:, min(steps, each.shape[1]) - 1] for each in (self.alone, self.together))
+        deviation = (alone * width.square().sum(1) + together * width.sum(1).square()).sqrt()
+        mean, normal = mean.sum(1), mean.new_tensor(self.normal)[:, None]
+        skewed = gamma_levels(mean, deviation, normal, self.p)
+        levels = skewed.where(blend.bounds[:, 0] >= 0, mean + normal * deviation)
+        return blend.replace(bounds=steps * blend.bounds).finished(levels[..., None])[..., 0]
 
 
-def _steps(blend: Blend, forecasts: Forecasts, weights: Tensor) -> Tensor:
-    points = forecasts.points.clamp(*blend.bounds.T[..., None, None])
+def moments(blend: Blend, forecasts: Forecasts) -> Tensor:
+    """`(2, S, P)`: the mean of each step, and its typical error."""
+    weights, points = blend.weights.mean(1), forecasts.points.clamp(*blend.bounds.T[..., None, None])
     return torch.stack([weighted(points, weights), blend.width(forecasts, weights)])
 
 
-def _distance(plan: Plan, errors: Tensor, weight: Tensor, sums: Tensor) -> Tensor:
-    """`(H, T)`: the levels of the standardised errors `(S, origins, H)`, shrunk to the normal law's."""
-    weight = (weight / weight.sum(1, keepdim=True)).nan_to_num(0, 0, 0).flatten(0, 1).T
-    errors = errors.nan_to_num(0, 0, 0).flatten(0, 1).T.round(decimals=6)  # a constant misses by rounding
-    found = location(errors, weight.where(weight.any(1, keepdim=True), 1), plan.levels, plan.p)
-    normal = found.new_tensor([normal_location(tau, plan.p) for tau in plan.levels])
-    beyond = sums[:, None] * found.new_tensor([min(tau, 1 - tau) for tau in plan.levels])
-    return normal + (found - normal) * beyond / (beyond + _SUMS_BEYOND)
+def fit_totals(plan: Plan, blend: Blend, paths: Evidence, common: Tensor | None) -> tuple[Totals, Tensor]:
+    """From forecasts at every lead. Also returns the `common` correlation `(H,)`, found if none is given."""
+    mean, width = moments(blend, blend.at_slots(paths.forecasts, paths.slots))
+    origins, path = paths.pairs.origin.unique(return_inverse=True)
+    by_lead = mean.new_zeros(3, len(mean), len(origins), plan.horizon)
+    by_pair = torch.stack([paths.y - mean, width, paths.weight.square() * paths.pairs.lead])
+    by_lead[:, :, path, paths.pairs.lead - 1] = by_pair * (paths.weight > 0)  # a gap adds nothing to a sum
+    errors, width, weight = by_lead
+
+    def summed(values: Tensor) -> Tensor:
+        """`(S, H)`: over the origins, for sums of each length."""
+        return (weight * values).sum(1)
+
+    independent, equal = summed(width.square().cumsum(-1)), summed(width.cumsum(-1).square())
+    ratio = (summed(errors.square().cumsum(-1)) / independent).nan_to_num(1, 1, 1)
+    excess = summed(errors.cumsum(-1).square()) / ratio - independent
+    correlation = (excess / (equal - independent)).nan_to_num(0, 0, 0).clamp(-0.2, 1)
+    overlap = (torch.arange(1, plan.horizon + 1).to(mean) / plan.stride).clamp(min=1)
+    sums = (weight.sum(1).square() / weight.square().sum(1)).nan_to_num() / overlap
+    if common is None:  # with no sums to go by, errors are taken to be half shared
+        common = ((sums * correlation).sum(0) / sums.sum(0)).nan_to_num(0.5)
+    correlation = common.lerp(correlation, sums / (sums + _POOLED_SUMS)).clamp(min=0)
+    ratio = ratio * (1 + _SMALL_SAMPLE / (sums + 1))
+    normal = tuple(normal_location(tau, plan.p) for tau in plan.levels)
+    return Totals(
+        alone=ratio * (1 - correlation), together=ratio * correlation, normal=normal, p=plan.p
+    ), common

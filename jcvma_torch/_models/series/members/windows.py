@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...averaging import location
-from ..naive import normal_location
+from ..naive import gamma_levels, normal_location
 from ..plan import Pairs, Plan
 from .member import Batch, Forecasts, Member, Query, Traits
 
@@ -70,13 +70,6 @@ def _own_levels(plan: Plan, values: Tensor, inside: Tensor) -> tuple[Tensor, Ten
 def _count_levels(plan: Plan, values: Tensor, weight: Tensor, whole: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A gamma law with the recent mean and variance. Rounded, it is close to a negative binomial one."""
     mean, variance = _moments(values, weight)
-    levels = gamma_levels(mean[..., None], variance.sqrt()[..., None], plan)
-    return mean, variance.sqrt(), torch.where(whole & (plan.p == 1), levels.round(), levels)
-
-
-def gamma_levels(mean: Tensor, deviation: Tensor, plan: Plan) -> Tensor:
-    """By Wilson and Hilferty's cube. Where the mean is not positive, the law is normal."""
     normal = mean.new_tensor([normal_location(tau, plan.p) for tau in plan.levels])
-    third = (deviation / mean / 3).clamp(max=0.9)  # beyond this the cube falls as the deviation grows
-    skewed = mean * (1 - third.square() * (plan.p == 1) + normal * third).clamp(min=0) ** 3
-    return torch.where(mean > 0, skewed, mean + normal * deviation)
+    levels = gamma_levels(mean[..., None], variance.sqrt()[..., None], normal, plan.p)
+    return mean, variance.sqrt(), torch.where(whole & (plan.p == 1), levels.round(), levels)
