@@ -4,6 +4,7 @@ Everything is set once from all rows, for use, and once before each of the last 
 there. *Fold* `k` knows all but the last `k` horizons of a series, so fold 0 is the one for use.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -66,97 +67,129 @@ class _Versions(NamedTuple):
 
 def fit_batch(plan: Plan, grid: Grid, shared: Shared | None) -> BatchFit:
     """Without `shared`, this batch is the sample from which that is learned."""
-    (count, n), device, present = grid.y.shape, grid.y.device, ~grid.y.isnan()
-    terms, clock, batch = _as_given(plan, grid, present)
-    ends = [n - 1 - fold * plan.horizon for fold in range(plan.folds + 1) if fold * plan.horizon < n]
-    readings = [read(plan, *batch[:3], batch.prior.variance, clock.phases, end) for end in ends]
-    is_sample, shared = shared is None, shared or _assumed(plan, readings)
-    # A series that ended early takes what was shared by then.
-    late = -((grid.position[:, -1] - plan.last) // plan.horizon)
-    sharing = [(fold + late).clamp(max=plan.folds + 1) * (fold > 0) for fold in range(len(ends))]
-    versions = _versions(plan, batch, readings, ends, [shared.effects[each] for each in sharing])
-
-    past, tested, paths = plan.evidence(n, device), plan.held_out(n, device), plan.paths(n, device)
-    pairs = Pairs(*map(torch.cat, zip(past, tested, paths, strict=True)))
-    kinds = [kind for kind in KINDS if kind.traits(plan)]
-    members, by_member = zip(*(kind.fit(plan, versions.batch, pairs) for kind in kinds), strict=True)
-    forecasts, sizes = side_by_side(by_member), [each.points.shape[-1] for each in by_member]
-    del by_member
-    stand_ins = stand_ins_of([trait for kind in kinds for trait in kind.traits(plan)])
-    forecasts = forecasts.where_rare(terms.are_rare(versions.batch.terms)[:, pairs.target], stand_ins)
-    slots, phases, columns = (
-        each.expand(count, -1, -1) for each in (slots_of(clock, plan.step), clock.phases, batch.terms)
-    )
-    seen, converged = present.cumsum(1), torch.ones(len(plan.levels), dtype=torch.bool, device=device)
-    rules = simple_rules(grid.y, plan.step.lags, tested, plan.levels, plan.p)
-    every = grid.y.new_zeros(count, len(tested.target), len(plan.levels), 1 + len(rules) + sum(sizes))
-    is_scored, held_out = torch.zeros_like(present), list[HeldOut]()
-
-    for fold, end in reversed(list(enumerate(ends))):
+    run = _Run(plan, grid, shared)
+    seen, unfitted = (~grid.y.isnan()).cumsum(1), torch.ones_like(grid.y[:, 0], dtype=torch.bool)
+    # Where all folds together are short beside the weights' memory, a series keeps those of its first one.
+    keeps = shared is not None and plan.folds * plan.horizon <= plan.half_life / 2
+    for fold in range(len(run.ends) - 1, 0, -1):
         # A fold is scored if half of the series came before it.
-        scored = 2 * seen[:, end] >= seen[:, -1]
-        own = (scored | is_sample).nonzero()[:, 0]
-        if not scored.any():
-            continue
-        version, bounds = versions.of_fold[fold][own], _bounds(plan, batch.y[own, : end + 1])
-        evidence = _evidence(plan, versions.batch, version, forecasts, past, slots[own], end)
-        blend, evidence = fit_bands(plan, evidence, bounds)
-        if is_sample:
-            pool, solved = fit_pool(plan, blend, evidence, held_out)
-            converged &= solved
-            for field, value in zip(shared.pool, pool, strict=True):
-                field[fold] = value
-        if not scored[own].all():
-            kept = scored[own].nonzero()[:, 0]
-            blend, evidence, own, version = blend.take(kept), evidence.of(kept), own[kept], version[kept]
-        pool = Pool(*(field[sharing[fold][own]] for field in shared.pool))
-        alone, solved = fit_own(plan, blend, evidence, pool)
-        is_count = (batch.y[own, : end + 1] % 1 == 0).all(1) & (plan.p == 1)
-        blend = alone.replace(
-            correction=alone.correction + pool.correction, rounded_below=_SMALL_COUNT * is_count
-        )
-        converged &= solved
-        if fold:
-            places = (tested.origin == end).nonzero()[:, 0]
-            steps = own[:, None], tested.target[places]
-            ahead = blend.at_slots(forecasts.at(version[:, None], len(past.origin) + places), slots[steps])
-            if is_sample:  # the next fold knows these rows, and reads them in its own way
-                width = torch.stack([alone.width(ahead, weights) for weights in alone.weights.unbind(1)])
-                adjusted = versions.adjustments[fold].take(own)(alone(ahead), columns[steps], phases[steps])
-                held_out.append(HeldOut(batch.y[steps] - adjusted, width, readings[fold - 1].weight[steps]))
-            by_level = _by_level(plan, blend, ahead)
-            adjusted = versions.adjustments[fold].take(own)(by_level, columns[steps], phases[steps])
-            by_rule = rules[:, :, own[:, None], places]
-            found = torch.cat([blend.finished(adjusted[:1]), by_rule, adjusted[1:]]).clamp(
-                *blend.bounds.T[..., None]
-            )
-            every[own[:, None], places], is_scored[steps] = found.permute(2, 3, 1, 0), True
+        own = ((2 * seen[:, run.ends[fold]] >= seen[:, -1]) & unfitted).nonzero()[:, 0]
+        if len(own):
+            blend, correction = run.fit_fold(fold, own)
+            for scored in range(fold, 0, -1) if keeps else [fold]:
+                run.score_fold(scored, own, blend, correction)
+            unfitted[own] = not keeps
+    blend, correction = run.fit_fold(0, run.series)
+    return run.result(blend.replace(correction=blend.correction + correction))
 
-    scored = is_scored[grid.series, grid.step]
-    series, step = grid.series[scored], grid.step[scored]
-    validation = Validation(grid.rows[scored], tested.lead[n - 1 - step], every[series, n - 1 - step])
-    errors = grid.y[series, step, None, None] - validation.forecasts
-    losses = elementwise_loss(errors, errors.new_tensor(plan.levels)[:, None], plan.p)
-    of_paths = forecasts.at(slice(None), slice(len(past.origin) + len(tested.origin), None))
-    sums = _evidence(plan, versions.batch, version, of_paths, paths, slots, n - 1)
-    totals, correlation = fit_totals(plan, blend, sums, shared.correlation)
-    used = (blend.weights > 0).any(1)
-    used[:, [other for place, other in enumerate(stand_ins) if other != place]] = True
-    first = torch.arange(count, device=device)
-    fitted = FittedSeries(
-        terms=terms,
-        history=torch.stack(versions.batch.history.at(first, -1), 1),
-        members=[
-            member.take(first).only(each) for member, each in zip(members, used.split(sizes, -1), strict=True)
-        ],
-        blend=blend,
-        adjustment=versions.adjustments[0],
-        totals=totals,
-        stand_ins=stand_ins,
-    )
-    shocked = grid.rows[readings[0].shocks[grid.series, grid.step]]
-    losses = (grid.weight[series, step, None, None] * losses).sum(0)
-    return BatchFit(fitted, validation, losses, shocked, converged, shared._replace(correlation=correlation))
+
+class _Run:
+    """The candidates' forecasts for one batch, and what its folds have shown so far."""
+
+    def __init__(self, plan: Plan, grid: Grid, shared: Shared | None) -> None:
+        (count, n), device = grid.y.shape, grid.y.device
+        self.plan, self.grid, self.series = plan, grid, torch.arange(count, device=device)
+        self.terms, clock, given = _as_given(plan, grid, ~grid.y.isnan())
+        self.y, self.ends = given.y, list(range(n - 1, -1, -plan.horizon))[: plan.folds + 1]
+        self.readings = [read(plan, *given[:3], given.prior.variance, clock.phases, end) for end in self.ends]
+        self.is_sample, self.shared = shared is None, shared or _assumed(plan, self.readings)
+        # A series that ended early takes what was shared by then.
+        late = -((grid.position[:, -1] - plan.last) // plan.horizon)
+        self.sharing = [(k + late).clamp(max=plan.folds + 1) * (k > 0) for k in range(len(self.ends))]
+        effects = [self.shared.effects[each] for each in self.sharing]
+        self.versions = _versions(plan, given, self.readings, self.ends, effects)
+        self.slots, self.phases, self.columns = (
+            each.expand(count, -1, -1) for each in (slots_of(clock, plan.step), clock.phases, given.terms)
+        )
+
+        self.past, self.tested, self.paths = (
+            f(n, device) for f in (plan.evidence, plan.held_out, plan.paths)
+        )
+        pairs = Pairs(*map(torch.cat, zip(self.past, self.tested, self.paths, strict=True)))
+        kinds, batch = [kind for kind in KINDS if kind.traits(plan)], self.versions.batch
+        self.members, by_member = zip(*(kind.fit(plan, batch, pairs) for kind in kinds), strict=True)
+        self.sizes = [each.points.shape[-1] for each in by_member]
+        self.stand_ins = stand_ins_of([trait for kind in kinds for trait in kind.traits(plan)])
+        rare = self.terms.are_rare(batch.terms)[:, pairs.target]
+        self.forecasts = side_by_side(by_member).where_rare(rare, self.stand_ins)
+
+        self.rules = simple_rules(grid.y, plan.step.lags, self.tested, plan.levels, plan.p)
+        shape = count, len(self.tested.target), len(plan.levels), 1 + len(self.rules) + sum(self.sizes)
+        self.found, self.is_scored = grid.y.new_zeros(shape), torch.zeros_like(grid.y, dtype=torch.bool)
+        self.converged = torch.ones(len(plan.levels), dtype=torch.bool, device=device)
+        self.held_out: list[HeldOut] = []
+
+    def fit_fold(self, fold: int, own: Tensor) -> tuple[Blend, Tensor]:
+        """The blend of the series `own`, and the pool's correction to it. The sample fits the pool first."""
+        plan, end, used = self.plan, self.ends[fold], self.series if self.is_sample else own
+        version, y = self.versions.of_fold[fold][used], self.y[used, : end + 1]
+        evidence = _evidence(
+            plan, self.versions.batch, version, self.forecasts, self.past, self.slots[used], end
+        )
+        blend, evidence = fit_bands(plan, evidence, _bounds(plan, y))
+        blend = blend.replace(rounded_below=_SMALL_COUNT * ((y % 1 == 0).all(1) & (plan.p == 1)))
+        if self.is_sample:
+            pool, solved = fit_pool(plan, blend, evidence, self.held_out)
+            self.converged &= solved
+            for field, value in zip(self.shared.pool, pool, strict=True):
+                field[fold] = value
+        if len(own) < len(used):
+            blend, evidence = blend.take(own), evidence.of(own)
+        pool = Pool(*(field[self.sharing[fold][own]] for field in self.shared.pool))
+        blend, solved = fit_own(plan, blend, evidence, pool)
+        self.converged &= solved
+        return blend, pool.correction
+
+    def score_fold(self, fold: int, own: Tensor, blend: Blend, correction: Tensor) -> None:
+        """Forecast the horizon after the fold's end: by the average, the simple rules and each candidate."""
+        places = (self.tested.origin == self.ends[fold]).nonzero()[:, 0]
+        steps, version = (own[:, None], self.tested.target[places]), self.versions.of_fold[fold][own, None]
+        ahead = blend.at_slots(self.forecasts.at(version, len(self.past.origin) + places), self.slots[steps])
+        adjusted = partial(
+            self.versions.adjustments[fold].take(own), terms=self.columns[steps], phases=self.phases[steps]
+        )
+        if self.is_sample:  # the next fold knows these rows, and may find a shock among them
+            width = torch.stack([blend.width(ahead, weights) for weights in blend.weights.unbind(1)])
+            errors = self.y[steps] - adjusted(blend(ahead))
+            self.held_out.append(HeldOut(errors, width, self.readings[fold - 1].weight[steps]))
+        average = uncrossed(blend.replace(correction=blend.correction + correction)(ahead), self.plan.levels)
+        candidates = torch.stack([blend.candidates(ahead, level) for level in range(len(average))], 0)
+        by_rule, by_candidate = self.rules[:, :, own[:, None], places], adjusted(candidates.movedim(-1, 0))
+        found = torch.cat([blend.finished(adjusted(average))[None], by_rule, by_candidate])
+        self.found[own[:, None], places] = found.clamp(*blend.bounds.T[..., None]).permute(2, 3, 1, 0)
+        self.is_scored[steps] = True
+
+    def result(self, blend: Blend) -> BatchFit:
+        plan, grid, batch, last = self.plan, self.grid, self.versions.batch, self.ends[0]
+        scored = self.is_scored[grid.series, grid.step]
+        series, step = grid.series[scored], grid.step[scored]
+        validation = Validation(
+            grid.rows[scored], self.tested.lead[last - step], self.found[series, last - step]
+        )
+        errors = grid.y[series, step, None, None] - validation.forecasts
+        losses = elementwise_loss(errors, errors.new_tensor(plan.levels)[:, None], plan.p)
+        losses = (grid.weight[series, step, None, None] * losses).sum(0)
+
+        of_paths = self.forecasts.at(
+            slice(None), slice(len(self.past.origin) + len(self.tested.origin), None)
+        )
+        sums = _evidence(plan, batch, self.series, of_paths, self.paths, self.slots, last)
+        totals, correlation = fit_totals(plan, blend, sums, self.shared.correlation)
+        used = (blend.weights > 0).any(1)
+        used[:, [other for place, other in enumerate(self.stand_ins) if other != place]] = True
+        by_member = zip(self.members, used.split(self.sizes, -1), strict=True)
+        fitted = FittedSeries(
+            terms=self.terms,
+            history=torch.stack(batch.history.at(self.series, -1), 1),
+            members=[member.take(self.series).only(own) for member, own in by_member],
+            blend=blend,
+            adjustment=self.versions.adjustments[0],
+            totals=totals,
+            stand_ins=self.stand_ins,
+        )
+        shocked = grid.rows[self.readings[0].shocks[grid.series, grid.step]]
+        shared = self.shared._replace(correlation=correlation)
+        return BatchFit(fitted, validation, losses, shocked, self.converged, shared)
 
 
 def _as_given(plan: Plan, grid: Grid, present: Tensor) -> tuple[Terms, Clock, Batch]:
@@ -233,9 +266,3 @@ def _evidence(
         slots[:, target],
         Pairs(past.origin[places], target),
     )
-
-
-def _by_level(plan: Plan, blend: Blend, forecasts: Forecasts) -> Tensor:
-    """`(1 + M, T, S, P)`: the average and each candidate."""
-    candidates = torch.stack([blend.candidates(forecasts, level) for level in range(len(plan.levels))])
-    return torch.cat([uncrossed(blend(forecasts), plan.levels)[None], candidates.movedim(-1, 0)])

@@ -27,10 +27,10 @@ class Blend(BySeries):
     def candidates(self, forecasts: Forecasts, level: int) -> Tensor:
         """`(S, P, M)`: each candidate's forecasts at the level with this number."""
         distance, bounds = self.spread * self.distance[:, level, None], self.bounds.T[..., None, None]
-        candidates = moved(forecasts.points, distance[:, None], forecasts.scale, bounds)
+        candidates = forecasts.points.addcmul(forecasts.scale, distance[:, None])
         if forecasts.levels is not None:
-            candidates[..., -forecasts.levels.shape[-2] :] = forecasts.levels[..., level].clamp(*bounds)
-        return candidates
+            candidates[..., -forecasts.levels.shape[-2] :] = forecasts.levels[..., level]
+        return candidates.clamp_(*bounds)
 
     def finished(self, forecasts: Tensor) -> Tensor:
         """Forecasts `(..., S, P)` that the series can take: whole, for a small count, and in bounds."""

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.loss import mean_loss
 from ..averaging import best_weights, location
 from .blend import Blend, weighted
 from .evidence import Evidence
@@ -125,11 +124,13 @@ def fit_own(plan: Plan, blend: Blend, evidence: Evidence, pool: Pool) -> tuple[B
 
 def _losses(plan: Plan, candidates: list[Tensor], evidence: Evidence) -> Tensor:
     """`(S, anchors, M)` from forecasts `(S, P, M)` at each anchor."""
-    losses = [
-        mean_loss(own, evidence.y, evidence.weight, plan.levels[level], plan.p)
-        for level, own in zip(plan.anchors, candidates, strict=True)
-    ]
-    return torch.stack(losses, 1).nan_to_num()
+    share, losses = (evidence.weight / evidence.weight.sum(1, keepdim=True))[:, None], []
+    for level, own in zip(plan.anchors, candidates, strict=True):
+        # The loss is half the error's size, tilted by its sign. This form makes the fewest passes.
+        errors = evidence.y[..., None] - own
+        errors = errors.mul_(errors.abs()) if plan.p == 2 else errors
+        losses.append((plan.levels[level] - 0.5) * (share @ errors) + (share @ errors.abs_()) / 2)
+    return torch.cat(losses, 1).nan_to_num().clamp(min=0)
 
 
 def _log_likelihood(plan: Plan, losses: Tensor, independent: Tensor) -> Tensor:
