@@ -240,11 +240,16 @@ class EnsembleHead(FitFrom, nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the versioned state, and so names none of the private classes."""
-        return vars(self) | {"_modules": {}, "_compiled_call_impl": None, "_state": dict(self.state_dict())}
+        # The constants go as text: a tensor made here would be freed before a spawned process could map it.
+        state = {
+            k: tensor_as_text(v) if k.endswith(CONSTANTS_KEY) else v for k, v in self.state_dict().items()
+        }
+        return vars(self) | {"_modules": {}, "_compiled_call_impl": None, "_state": state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key != "_state"})
-        models = nn.ModuleList(rebuilt(state["_state"], "models.") if self._fitted else [])
+        saved = {k: text_as_tensor(v) if isinstance(v, str) else v for k, v in state["_state"].items()}
+        models = nn.ModuleList(rebuilt(saved, "models.") if self._fitted else [])
         self.models = models.train(self.training)
 
 
