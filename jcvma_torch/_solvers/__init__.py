@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core.batching import chunk_size, row_blocks
 from .._core.loss import mean_loss
 from .._core.whitening import qr_triangle
-from .auto import Automatic
+from .auto import Automatic, Result
 from .polytope import Polytope
 from .problem import GRADIENT_TOLERANCE, Engine, FitProblem, FitSolution, WeightsProblem, WeightsSolution
 
@@ -57,7 +57,12 @@ def solve_bags(
     return _on(engine, lambda chosen: _solve_bags(problem, chosen, polytope, draws))
 
 
-def _on(engine: Engine, solve: Callable[[Engine], WeightsSolution]) -> WeightsSolution:
+def run_on(device: torch.device, solve: Callable[[Engine], Result]) -> Result:
+    """With the engine that the device gets by default."""
+    return _on(engine_named("auto" if device.type == "cpu" else "tensor"), solve)
+
+
+def _on(engine: Engine, solve: Callable[[Engine], Result]) -> Result:
     """A solve that takes shortcuts starts again without them if they cannot be compiled."""
     return engine.run(solve) if isinstance(engine, Automatic) else solve(engine)
 

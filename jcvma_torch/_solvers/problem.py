@@ -138,6 +138,26 @@ class FitGradients(NamedTuple):
     penalty: Tensor  # (B, M, K)
 
 
+class FilterProblem(NamedTuple):
+    """Kalman's filter for `S` series of `n` steps on some scales, each by `R` recipes with `D` coefficients.
+
+    The first three coefficients are the level, the slope and a swing. A series starts at its first weight.
+    """
+
+    rows: Tensor  # (S or 1, n, D): what each step's value is linear in
+    weight: Tensor  # (S, n)
+    y: Tensor  # (scales, S, n)
+    kept: Tensor  # (R, 2): the shares of the slope and of the swing that are left after a step
+    variance: Tensor  # (R, D): of the coefficients at the start
+    drift: Tensor  # (R, D): the variance of their change in a step
+    origin: Tensor  # (P,): the last step that each forecast knows
+    target: Tensor  # (P,): the step that it is for
+    loadings: Tensor  # (P, R, 3): what stands for the first three entries of the target's row
+    limit: Tensor  # (scales,): a row counts as if it missed by at most this many mean errors
+    memory: Tensor  # (scales,): the rows that this mean remembers
+    rows_before_outliers: int
+
+
 class Shortcuts(Protocol):
     """An engine's own faster versions of stages that are otherwise done in torch."""
 
@@ -158,6 +178,9 @@ class Shortcuts(Protocol):
 
     def solve_program(self, program: Program, row: Tensor, limit: int) -> tuple[Tensor, Tensor, Tensor]:
         """The optimal coefficients, their rows and if they are proven, from 0 with `row` in the slots."""
+
+    def run_filter(self, problem: FilterProblem) -> tuple[Tensor, Tensor]:
+        """The forecasts `(scales, S, P, R)`, and the last coefficients `(scales, S, D, R)`."""
 
     def map_on_threads(self, function: Any, jobs: Iterable[Any], threads: int) -> list[Any]: ...
 

@@ -1,14 +1,14 @@
 """Fitting every series: first a sample, which shows what they share, and then the rest, a batch at a time."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._core.batching import chunk_size
-from ..._solvers.problem import CompileError
+from ..._solvers import run_on
+from ..._solvers.problem import Engine
 from ..averaging import location
 from ..context import plain_torch
 from .adjustment import borrowed_factor
@@ -77,12 +77,13 @@ def fit_series(plan: Plan, rows: Rows, progress: Callable[[int], object]) -> Ser
 def _on_threads(fit: Callable[[Tensor], BatchFit], batches: list[Tensor]) -> list[BatchFit]:
     """A batch's operations are too small to share among threads, so each thread takes whole batches."""
     threads = min(torch.get_num_threads(), len(batches), _MOST_THREADS)
-    if threads > 1 and batches[0].device.type == "cpu":
-        with suppress(ImportError, CompileError):  # without Numba, torch's own threads must do
-            from ..._solvers.compiled.runtime.threads import map_on_threads
 
-            return map_on_threads(fit, batches, threads)
-    return list(map(fit, batches))
+    def on_engine(engine: Engine) -> list[BatchFit]:
+        if threads > 1 and engine.shortcuts:
+            return engine.shortcuts.map_on_threads(fit, batches, threads)
+        return list(map(fit, batches))
+
+    return run_on(batches[0].device, on_engine) if batches else []
 
 
 def _batches(plan: Plan, rows: Rows, candidates: int) -> list[Tensor]:

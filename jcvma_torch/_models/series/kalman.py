@@ -10,6 +10,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..._solvers import run_on
+from ..._solvers.problem import Engine, FilterProblem
 from ..part import Part
 from .plan import Pairs
 from .terms import Prior
@@ -69,44 +71,53 @@ def run_filter(
 ) -> tuple[Tensor, Tensor]:
     """Forecasts `(3, S, P, R)` of series on three scales `(3, S, n)`, and coefficients `(3, S, 3 + K, R)`.
 
-    The `prior` is `(R, 3 + K)`. The `terms` are `(G, n, K)` and the row weights `(G, n)`: series that share
-    them may give them once, and then share the covariance, which is most of the work.
+    The `prior` is `(R, 3 + K)`. The `terms` are `(S, n, K)`, or `(1, n, K)` if the series share them.
     """
-    (groups, n), (scales, count, _), recipes = weight.shape, y.shape, len(dynamics.kept)
-    rows = torch.cat([y.new_tensor(_SEEN).expand(groups, n, BASELINE), terms], -1)
     first = (weight > 0).int().argmax(1)
-    centre = y[:, torch.arange(count, device=y.device), first.expand(count)]
-    responses = (y - centre[..., None]).view(scales, groups, -1, n).permute(3, 1, 0, 2).flatten(2)
+    centre = y[:, torch.arange(len(first), device=y.device), first, None]
+    problem = FilterProblem(
+        rows=torch.cat([y.new_tensor(_SEEN).expand(*terms.shape[:2], BASELINE), terms], -1),
+        weight=weight,
+        y=y - centre,
+        kept=dynamics.kept,
+        variance=prior.variance,
+        drift=prior.drift,
+        origin=pairs.origin,
+        target=pairs.target,
+        loadings=dynamics.loadings(pairs.lead),
+        limit=y.new_tensor(_OUTLIER),
+        memory=y.new_tensor(_ERROR_MEMORY),
+        rows_before_outliers=_ROWS_BEFORE_OUTLIERS,
+    )
 
-    at_first = torch.diag_embed(prior.variance)
-    covariance = at_first.repeat(groups, 1, 1, 1)
-    coef = y.new_zeros(groups, recipes, rows.shape[-1], responses.shape[-1])
-    outliers, starts = _Outliers(coef[:, :, 0]), set(first.tolist())
-    order = pairs.origin.argsort(stable=True)
-    due = order.split(pairs.origin.bincount(minlength=n).tolist())
-    loadings, forecasts = dynamics.loadings(pairs.lead).transpose(0, 1), []
-    for step in range(n):
-        _advance(covariance, dynamics.kept, prior.drift)
-        _carry(coef, dynamics.kept)
-        if step in starts:
-            covariance[first == step] = at_first
-        gain, precision = _observe(covariance, rows[:, step], weight[:, step])
-        error = responses[step, :, None] - (rows[:, step, None, None] @ coef)[:, :, 0]
-        outliers.clip(error, precision)
-        coef.addcmul_(gain[..., None], error[:, :, None])
-        if len(due[step]):
-            ahead = rows[:, None, pairs.target[due[step]]].repeat(1, recipes, 1, 1)
-            ahead[..., :BASELINE] = loadings[:, due[step]]
-            forecasts.append(ahead @ coef)
+    def solve(engine: Engine) -> tuple[Tensor, Tensor]:
+        return engine.shortcuts.run_filter(problem) if engine.shortcuts else _filter_tensors(problem)
 
-    def by_series(array: Tensor) -> Tensor:
-        """From `(G, R, x, responses)` to `(3, S, x, R)`."""
-        return array.unflatten(-1, (scales, -1)).permute(3, 0, 4, 2, 1).flatten(1, 2)
+    forecasts, coef = run_on(y.device, solve)
+    coef[:, :, 0] += centre
+    return forecasts.add_(centre[..., None]), coef
 
-    points = by_series(torch.cat(forecasts, 2)[:, :, order.argsort()]) + centre[..., None, None]
-    last = by_series(coef)
-    last[:, :, 0] += centre[..., None]
-    return points, last
+
+def _filter_tensors(problem: FilterProblem) -> tuple[Tensor, Tensor]:
+    """All series and recipes at once, on any device."""
+    (scales, count, n), (recipes, width) = problem.y.shape, problem.variance.shape
+    rows, first = problem.rows.expand(count, n, width), (problem.weight > 0).int().argmax(1)
+    at_first = torch.diag_embed(problem.variance)
+    covariance, coef = at_first.repeat(count, 1, 1, 1), rows.new_zeros(count, recipes, width, scales)
+    outliers, forecasts = _Outliers(problem), rows.new_empty(count, recipes, len(problem.origin), scales)
+    pairs_by_origin = problem.origin.argsort().split(problem.origin.bincount(minlength=n).tolist())
+    for step, pairs in enumerate(pairs_by_origin):
+        _advance(covariance, problem.kept, problem.drift)
+        _carry(coef, problem.kept)
+        covariance = torch.where((first == step)[:, None, None, None], at_first, covariance)
+        gain, precision = _observe(covariance, rows[:, step], problem.weight[:, step])
+        error = problem.y[..., step].T[:, None] - (rows[:, step, None, None] @ coef)[:, :, 0]
+        coef.addcmul_(gain[..., None], outliers.clipped(error, precision)[:, :, None])
+
+        ahead = rows[:, None, problem.target[pairs]].repeat(1, recipes, 1, 1)
+        ahead[..., :BASELINE] = problem.loadings[pairs].transpose(0, 1)
+        forecasts[:, :, pairs] = ahead @ coef
+    return forecasts.permute(3, 0, 2, 1), coef.permute(3, 0, 2, 1)
 
 
 def _carry(coef: Tensor, kept: Tensor) -> None:
@@ -133,16 +144,17 @@ def _observe(covariance: Tensor, row: Tensor, weight: Tensor) -> tuple[Tensor, T
 class _Outliers:
     """Keeps one mistyped value from bending the fit, while a lasting change gets through in a few steps."""
 
-    def __init__(self, like: Tensor) -> None:
-        self.mean, self.rows = torch.zeros_like(like), torch.zeros_like(like[..., :1])
-        each = like.shape[-1] // len(_OUTLIER)
-        self.limit, self.memory = like.new_tensor([_OUTLIER, _ERROR_MEMORY]).repeat_interleave(each, 1)
+    def __init__(self, problem: FilterProblem) -> None:
+        scales, count, _ = problem.y.shape
+        self.problem, self.rows = problem, problem.y.new_zeros(count, 1, 1)
+        self.mean = problem.y.new_zeros(count, len(problem.kept), scales)
 
-    def clip(self, error: Tensor, precision: Tensor) -> None:
-        size, seen = error.abs() * precision.sqrt(), precision > 0
-        limit = self.limit * self.mean
-        clipped = (size > limit) & (limit > 0) & (self.rows >= _ROWS_BEFORE_OUTLIERS)
-        error *= torch.where(clipped, limit / size, 1)
+    def clipped(self, error: Tensor, precision: Tensor) -> Tensor:
+        """One step's errors `(S, R, scales)`, as far as they count."""
+        size, seen = error.abs() * precision.sqrt(), precision[:, :1] > 0
+        limit = self.problem.limit * self.mean
+        is_outlier = (size > limit) & (limit > 0) & (self.rows >= self.problem.rows_before_outliers)
         self.rows += seen
-        change = (size - self.mean) / self.rows.clamp(min=1).minimum(self.memory)
+        change = (size - self.mean) / self.rows.minimum(self.problem.memory)
         self.mean += change.where(seen, 0)
+        return torch.where(is_outlier, error * limit / size, error)

@@ -17,6 +17,7 @@ from .design import new_design
 from .expectile import new_expectile, new_newton
 from .expectile_weights import Face, expectile_weights
 from .fit_state import Inputs, Outputs, Tree, Workspace
+from .kalman import run_filter as run_filter
 from .lbfgs import new_lbfgs
 from .linalg import Floats, Ints, padded_zeros
 from .pivoting import new_vertex

@@ -13,6 +13,7 @@ from jcvma_torch._models.series.naive import normal_location, seasonal_naive
 from jcvma_torch._models.series.plan import Pairs
 from jcvma_torch._models.series.scales import on_each_scale
 from jcvma_torch._models.series.terms import Prior
+from jcvma_torch._solvers import engine_named
 
 TERMS = Prior(*torch.tensor([[1.0, 0.2], [0.1, 0.0]], dtype=torch.float64))
 DYNAMICS, PRIOR = priors(Step((4.0, 0.08, 0.01), 4), TERMS)
@@ -73,9 +74,22 @@ def test_changing_later_rows_changes_no_earlier_forecast():
 def test_series_that_share_their_terms_get_the_same_forecasts_as_alone():
     terms, y, weight = problem(3)
     shared = terms[1:2]
-    together = forecasts(shared, y + 1, weight[1:2], [20], [25])
+    together = forecasts(shared, y + 1, weight[[1, 1, 1]], [20], [25])
     alone = [forecasts(shared, each[None] + 1, weight[1:2], [20], [25])[0] for each in y]
     assert_allclose(together, alone, rtol=1e-9)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_both_engines_clip_outliers_alike(monkeypatch, shared):
+    terms, y, weight = problem(70)
+    y[:, 20] *= 30
+    weight[3:] = weight[1]  # more series than one group holds
+    given = terms[:1] if shared else terms, y + 1, weight, [25, 3, 21, 25], [29, 4, 22, 26]
+    compiled = forecasts(*given)
+    monkeypatch.setattr(kalman, "run_on", lambda device, solve: solve(engine_named("tensor")))
+    assert_allclose(compiled, forecasts(*given), rtol=1e-7)
+    monkeypatch.setattr(kalman, "_OUTLIER", (1e9,) * 3)
+    assert not np.allclose(compiled, forecasts(*given), rtol=0.1)
 
 
 @pytest.mark.parametrize("days", [30, 1, 1 / 24])

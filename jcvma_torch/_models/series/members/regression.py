@@ -19,7 +19,6 @@ from .member import Batch, Forecasts, Member, Query, Traits
 _UNKNOWN_LEVEL = 1e5  # a prior variance so large that the first row sets the level
 _SWING_KEPT = 0.8  # the share of a passing swing that is left after one step, for steps of a day or more
 _FURTHER = 0.4  # of a series' rows; more lets a launch that has levelled off run on
-_WORTH_SHARING = 8  # fewer series save less than a second pass costs
 _SETTLING_STEPS = 50  # rows after which the baseline is known about as well as it ever will be
 
 
@@ -84,7 +83,7 @@ class Regressions(Member):
     @classmethod
     def fit(cls, plan: Plan, batch: Batch, pairs: Pairs) -> tuple[Self, Forecasts]:
         dynamics, prior = priors(plan.step, batch.prior)
-        points, last = _filtered(dynamics, prior, batch, pairs)
+        points, last = run_filter(dynamics, prior, batch.terms, on_each_scale(batch.y), batch.weight, pairs)
         known = batch.history.at(slice(None), pairs.origin)
         coef = as_candidates(last, batch.history.power[:, -1:]).mT
         member = cls(
@@ -111,24 +110,6 @@ class Regressions(Member):
     def only(self, used: Tensor) -> Self:
         used = used[..., None]
         return self.replace(baseline=self.baseline.where(used, 0), coef=self.coef.where(used, 0))
-
-
-def _filtered(dynamics: Dynamics, prior: Prior, batch: Batch, pairs: Pairs) -> tuple[Tensor, Tensor]:
-    """Series with the commonest terms and row weights run together, since they share most of the work."""
-    y, weight = on_each_scale(batch.y), batch.weight
-    fingerprint = (weight * torch.arange(1, weight.shape[1] + 1, device=y.device).sqrt()).sum(1)
-    usual = weight[fingerprint.mode().indices, None]
-    alike = (weight == usual).all(1) & (len(batch.terms) == 1)
-    if alike.all():
-        return run_filter(dynamics, prior, batch.terms, y, usual, pairs)
-    alike &= alike.sum() >= _WORTH_SHARING
-    terms = batch.terms.expand(len(weight), -1, -1)[~alike]
-    parts = [run_filter(dynamics, prior, terms, y[:, ~alike], weight[~alike], pairs)]
-    if alike.any():
-        parts.append(run_filter(dynamics, prior, batch.terms, y[:, alike], usual, pairs))
-    order = alike.int().argsort(stable=True).argsort()
-    points, last = (torch.cat(field, 1)[:, order] for field in zip(*parts, strict=True))
-    return points, last
 
 
 def priors(step: Step, terms: Prior) -> tuple[Dynamics, Prior]:

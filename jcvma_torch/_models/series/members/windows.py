@@ -11,6 +11,7 @@ from ..plan import Pairs, Plan
 from .member import Batch, Forecasts, Member, Query, Traits
 
 _STEPS = {"short memory": 6, "medium memory": 12, "long memory": 30}  # of a window, at a monthly pace
+_STRIDE = 0.5  # a twelfth of the shortest window
 
 
 class Windows(Member):
@@ -27,8 +28,10 @@ class Windows(Member):
 
     @classmethod
     def fit(cls, plan: Plan, batch: Batch, pairs: Pairs) -> tuple[Self, Forecasts]:
-        last = pairs.origin.new_tensor([batch.y.shape[1] - 1])
-        origins, place = torch.cat([pairs.origin, last]).unique(return_inverse=True)
+        # Windows of short steps are long, and hardly change in one step, so they are read at fewer origins.
+        last, stride = batch.y.shape[1] - 1, max(1, round(_STRIDE / plan.step.pace))
+        read_at = (pairs.origin - (pairs.origin - last) % stride).clamp(min=0)
+        origins, place = torch.cat([read_at, read_at.new_tensor([last])]).unique(return_inverse=True)
         present, own, counts = batch.weight > 0, [], []
         # Windows count rows, not steps, so that none is empty after a gap.
         seen = present.cumsum(1)
