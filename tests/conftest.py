@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
@@ -13,6 +14,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 # Hypothesis also draws literals from the source files imported so far, which would undo the seed.
 providers.is_local_module_file = lambda path: False
+
+
+@pytest.fixture(autouse=True)
+def seeded_torch():
+    torch.manual_seed(0)
 
 
 @pytest.fixture(scope="session")

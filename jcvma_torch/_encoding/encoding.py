@@ -19,7 +19,7 @@ from .._io.settings import MAX_CELLS, MAX_COLUMNS
 from .._io.values import Kind, Table
 from . import notices
 from .relations import Relations, sample_rows
-from .vectors import with_vectors_spread
+from .vectors import whole_name, with_vectors_spread
 from .words import Words, holds_sentences
 
 MAX_CATEGORIES = 100  # in a column that was not declared categorical
@@ -155,7 +155,8 @@ class Encoding:
 
     def select(self, table: Table) -> pd.DataFrame:
         """The values of these columns in a new table, matched by name and read as they were learned."""
-        table = replace(table, cells=with_vectors_spread(table.cells))
+        vectors = set(map(whole_name, self.names)) - set(self.names)
+        table = replace(table, cells=with_vectors_spread(table.cells, vectors))
         exact = set(table.names)
         found = {
             each.name if each.name in exact else find(each.name, table.names): each.kind

@@ -1,20 +1,26 @@
 """A column whose cells are vectors, such as embeddings, as the columns `name[0]`, `name[1]` and so on."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
-from .._core.names import quote
+from .._core.names import fold, quote
 
 _DIMENSION = re.compile(r"(.*)\[\d+\]", re.DOTALL)
+# Lists of which a smaller share have one length, such as tags, are no vectors with some mistakes among them.
+_ALIKE_SHARE = 0.9
 
 
-def with_vectors_spread(frame: pd.DataFrame) -> pd.DataFrame:
-    """A missing vector becomes a gap in each of its dimensions."""
+def with_vectors_spread(frame: pd.DataFrame, known: Collection[str] | None = None) -> pd.DataFrame:
+    """A missing vector becomes a gap in each of its dimensions. A model names its `known` vectors."""
     suspects = [name for name, dtype in frame.dtypes.items() if dtype.kind == "O"]
-    spread = {name: found for name in suspects if (found := _matrix(frame[name])) is not None}
+    if known is not None:
+        suspects = [name for name in suspects if fold(name) in map(fold, known)]
+    least_alike = _ALIKE_SHARE if known is None else 0
+    spread = {name: found for name in suspects if (found := _matrix(frame[name], least_alike)) is not None}
     if not spread:
         return frame
     return pd.concat([spread.get(name, frame[name]) for name in frame.columns], axis="columns")
@@ -37,7 +43,7 @@ def places_by_column(names: Sequence[str]) -> dict[str, list[int]]:
     return dict(sorted(found.items(), key=lambda item: item[1]))
 
 
-def _matrix(column: pd.Series) -> pd.DataFrame | None:
+def _matrix(column: pd.Series, least_alike: float) -> pd.DataFrame | None:
     """The column's dimensions, if its first cell is a sequence of numbers."""
     known = column.notna().to_numpy()
     if not known.any() or not pd.api.types.is_list_like(first := column.iloc[known.argmax()]):
@@ -45,12 +51,15 @@ def _matrix(column: pd.Series) -> pd.DataFrame | None:
     if np.ndim(first) != 1 or not len(first) or np.asarray(first).dtype.kind not in "biuf":
         return None
     vectors = [np.asarray(cell) for cell in column[known]]
-    if odd := [place for place, vector in enumerate(vectors) if vector.shape != (len(first),)]:
+    shape, alike = Counter(vector.shape for vector in vectors).most_common(1)[0]
+    if alike < least_alike * len(vectors) or len(shape) != 1 or not shape[0]:
+        return None
+    if odd := [place for place, vector in enumerate(vectors) if vector.shape != shape]:
         raise ValueError(
-            f"column {quote(column.name)}, row {column.index[known][odd[0]]}: "
-            f"expected a vector of {len(first):,} numbers, as before, got shape {vectors[odd[0]].shape}"
+            f"column {quote(column.name)}, row {column.index[known][odd[0]]}: expected a vector of "
+            f"{shape[0]:,} numbers, as in the other rows, got shape {vectors[odd[0]].shape}"
         )
     stacked = np.stack(vectors)
-    matrix = np.full((len(column), len(first)), np.nan, np.promote_types(stacked.dtype, np.float32))
+    matrix = np.full((len(column), *shape), np.nan, np.promote_types(stacked.dtype, np.float32))
     matrix[known] = stacked
-    return pd.DataFrame(matrix, column.index, [f"{column.name}[{each}]" for each in range(len(first))])
+    return pd.DataFrame(matrix, column.index, [f"{column.name}[{each}]" for each in range(shape[0])])

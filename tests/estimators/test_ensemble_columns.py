@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,6 @@ from .. import oracles
 from ..api.test_head import embedded
 
 pytestmark = pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
-REVIEWS = Path(__file__).resolve().parents[3] / "shared" / "data" / "wine_reviews.csv.gz"
 
 
 def words_of(model):
@@ -48,9 +46,8 @@ def test_free_text_is_used_and_its_words_are_saved(tmp_path):
     assert np.array_equal(jt.JCVMAEnsemble.load(path).predict(odd), model.predict(odd))
 
 
-@pytest.mark.skipif(not REVIEWS.exists(), reason="no real data")
-def test_the_words_of_wine_reviews_foretell_the_price():
-    table = pd.read_csv(REVIEWS)
+def test_the_words_of_wine_reviews_foretell_the_price(data_folder):
+    table = pd.read_csv(data_folder / "wine_reviews.csv.gz")
     X, y, levels = table[["description"]], table["price"].to_numpy(), [0.1, 0.5, 0.9]
     forecasts = jt.JCVMAEnsemble(levels).fit(X[:2000], y[:2000]).predict(X[-1500:])
     ratios = [

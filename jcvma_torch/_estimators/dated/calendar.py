@@ -37,9 +37,8 @@ def clock_times(table: Table, name: str, zone: str | None = None) -> np.ndarray:
     cells = plain(table.cells[name])
     if zone and cells.dtype.kind != "M" and offsets_of(cells):
         cells = pd.to_datetime(cells, utc=True, format="mixed")
-    times = on_local_clocks(replace(table, cells=cells.to_frame(name)), {name: zone}).values({name: "date"})[
-        name
-    ]
+    local = on_local_clocks(replace(table, cells=cells.to_frame(name)), {name: zone})
+    times = local.values({name: "date"})[name]
     if times.isna().any():
         where = f"{times.index.name or 'row'} {times.index[times.isna().argmax()]}"
         raise ValueError(f"column {quote(name)}, {where}: the date is missing, and a forecast needs it")
@@ -72,9 +71,8 @@ class Calendar:
         for calendar in cls._guesses(times, within):
             slots = calendar._slots(times)
             if np.diff(slots)[within].all():
-                if not (calendar.monthly or calendar.quarter) and (
-                    moved := int((calendar.times(slots) != times).sum())
-                ):
+                moved = int((calendar.times(slots) != times).sum())
+                if moved and not (calendar.monthly or calendar.quarter):
                     notify(f"moved {count(moved, 'date')} of {quote(name)} to the nearest {calendar.step}")
                 return calendar._with_closed_steps(np.unique(slots))
         raise ValueError(

@@ -120,13 +120,10 @@ def fit_dated(
     rows = Rows(*(torch.from_numpy(column[used]) for column in (panel.series, panel.position, y, weight, X)))
     fit = fit_series(plan, rows, bar.update)
 
-    order, losses, held_out = (
-        fit.order.numpy(),
-        fit.losses.numpy(),
-        fit.validation.forecasts.transpose(0, 1).numpy(),
-    )
-    lags = plan.step.lags
-    rule = 1 + int((losses[:, 1 : 1 + len(lags)] + np.finfo(float).tiny).mean(0).argmin())
+    # The last axis of these holds the average, each simple rule, and then the candidates.
+    losses, held_out = fit.losses.numpy(), fit.validation.forecasts.transpose(0, 1).numpy()
+    order, lags = fit.order.numpy(), plan.step.lags
+    rule = 1 + int(losses[:, 1 : 1 + len(lags)].mean(0).argmin())
     _notify_of_shocks(panel, used[fit.shocked.numpy()])
     scored, lead = used[fit.validation.rows.numpy()], fit.validation.lead.numpy()
     model = DatedModel(
@@ -150,18 +147,8 @@ def fit_dated(
         forecaster=fit.forecaster,
         scored=len(fit.validation.rows),
     )
-    return model, Forecasts(
-        panel,
-        y,
-        weight,
-        X,
-        source,
-        scored,
-        lead,
-        held_out[..., 0],
-        held_out[..., rule],
-        held_out[..., 1 + len(lags) :],
-    )
+    average, naive, members = held_out[..., 0], held_out[..., rule], held_out[..., 1 + len(lags) :]
+    return model, Forecasts(panel, y, weight, X, source, scored, lead, average, naive, members)
 
 
 def _on_steps(training: Training) -> tuple[Training, Panel, np.ndarray]:
@@ -222,17 +209,14 @@ def _notify_of_shocks(panel: Panel, rows: np.ndarray) -> None:
     worst = series[np.argsort(-counts[series], kind="stable")]
     steps, label = np.unique(panel.position[rows[panel.series[rows] == worst[0]]]), panel.calendar.label
     runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
-    dates = [
-        label(run[0]) + f" to {label(run[-1])}" * (len(run) > 1)
-        for run in sorted(runs, key=len, reverse=True)
-    ]
-    where = f" in {quote(key_label(panel.keys[worst[0]]))}" * (len(panel.keys) > 1)
-    others = f", and {count(len(rows) - counts[worst[0]], 'row')} in {len(worst) - 1:,} other series" * (
-        len(worst) > 1
-    )
+    runs.sort(key=len, reverse=True)
+    dates = [f"{label(run[0])} to {label(run[-1])}" if len(run) > 1 else label(run[0]) for run in runs]
+    where = f" in {quote(key_label(panel.keys[worst[0]]))}" if len(panel.keys) > 1 else ""
+    if len(worst) > 1:
+        where += f", and {count(len(rows) - counts[worst[0]], 'row')} in {len(worst) - 1:,} other series"
     notify(
         f"kept a shock that has passed out of the seasons and the bands: {listing(dates, 3, spell=str)}"
-        f"{where}{others}; if such rows will come again, mark them with a predictor"
+        f"{where}; if such rows will come again, mark them with a predictor"
     )
 
 

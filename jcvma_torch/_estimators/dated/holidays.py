@@ -52,9 +52,7 @@ class Holidays:
         """(n, E): how many days of each step lie in each window around each holiday."""
         start = calendar.times(position).astype("datetime64[D]").astype(np.int64)
         stop, windows = start + max(1, calendar.length // DAY), _WINDOWS
-        if (
-            calendar.monthly
-        ):  # waves follow a fixed date's month already, so only a moving feast adds anything
+        if calendar.monthly:  # waves follow a fixed date's month already, so only a moving feast adds much
             month = calendar.times(position).astype("datetime64[M]")
             start, stop = ((month + k).astype("datetime64[D]").astype(np.int64) for k in (0, calendar.size))
             windows = ((-7, 0),)

@@ -88,10 +88,8 @@ def with_zeros(training: Training, calendar: Calendar, times: np.ndarray) -> Tra
     before, after = (row[given[(given.searchsorted(absent) + k).clip(max=len(given) - 1)]] for k in (-1, 0))
     added = values.iloc[before].assign(**{time: calendar.times(absent - offset[series[before]])})
     predictors = [name for name in values if name not in (time, *by)]
-    notify(
-        f"took {count(len(absent), 'step')} ({calendar.step}) without a row as zero"
-        + f", with the values of {listing(predictors)} from the row before" * bool(predictors)
-    )
+    carried = f", with the values of {listing(predictors)} from the row before" if predictors else ""
+    notify(f"took {count(len(absent), 'step')} ({calendar.step}) without a row as zero{carried}")
     weight = training.weight
     if weight is not None:  # between two rows that do not count, a zero does not either
         after = np.where(series[after] == series[before], after, before)
@@ -109,10 +107,10 @@ def refuse_stray_date(times: np.ndarray, rows: pd.Index, name: str) -> None:
     place, (second, widest) = int(gaps.argmax()), np.sort(gaps)[-2:]
     is_late = place >= len(gaps) / 2
     stray = times > dates[place] if is_late else times <= dates[place]
-    if widest > max(_STRAY_TIME, _STRAY_GAPS * second) and len(np.unique(times[stray])) <= min(
-        2, len(dates) // 6
-    ):
-        own, nearest = (pd.Timestamp(each).date() for each in (times[stray][0], dates[place + 1 - is_late]))
+    is_alone = len(np.unique(times[stray])) <= min(2, len(dates) // 6)
+    if is_alone and widest > max(_STRAY_TIME, _STRAY_GAPS * second):
+        beside = dates[place] if is_late else dates[place + 1]
+        own, nearest = (pd.Timestamp(each).date() for each in (times[stray][0], beside))
         raise ValueError(
             f"column {quote(name)}, {rows.name or 'row'} {rows[stray.argmax()]}: {own} lies far "
             f"{'after' if is_late else 'before'} all other dates, of which the nearest is {nearest}: "

@@ -7,6 +7,7 @@ from .stacking import BySeries
 from .unusual import Reading
 
 _LEAST_LENDERS = 3  # fewer series cannot show that they agree
+_LARGEST_EFFECT = 3.0  # on the logarithm, so that a predictor far outside all that was seen cannot overflow
 _LEANING = 0.3  # a series borrows an effect of which it has seen less than this share of what others have
 
 
@@ -25,8 +26,8 @@ class Adjustment(BySeries):
 
 
 def borrowed_factor(borrowed: Tensor, terms: Tensor) -> Tensor:
-    """`(S, P)`. A predictor far outside all that was seen must not overflow it."""
-    return (terms @ borrowed[..., None])[..., 0].clamp(-3, 3).exp()
+    """`(S, P)`"""
+    return (terms @ borrowed[..., None])[..., 0].clamp(-_LARGEST_EFFECT, _LARGEST_EFFECT).exp()
 
 
 def common_effects(reading: Reading) -> Tensor:

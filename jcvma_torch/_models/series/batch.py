@@ -95,7 +95,8 @@ class _Run:
         self.is_sample, self.shared = shared is None, shared or _assumed(plan, self.readings)
         # A series that ended early takes what was shared by then.
         late = -((grid.position[:, -1] - plan.last) // plan.horizon)
-        self.sharing = [(k + late).clamp(max=plan.folds + 1) * (k > 0) for k in range(len(self.ends))]
+        self.sharing = [(fold + late).clamp(max=plan.folds + 1) for fold in range(len(self.ends))]
+        self.sharing[0] = torch.zeros_like(late)  # the fit for use may know all
         effects = [self.shared.effects[each] for each in self.sharing]
         self.versions = _versions(plan, given, self.readings, self.ends, effects)
         self.slots, self.phases, self.columns = (
@@ -126,8 +127,10 @@ class _Run:
         evidence = _evidence(
             plan, self.versions.batch, version, self.forecasts, self.past, self.slots[used], end
         )
-        blend, evidence = fit_bands(plan, evidence, _bounds(plan, y))
-        blend = blend.replace(rounded_below=_SMALL_COUNT * ((y % 1 == 0).all(1) & (plan.p == 1)))
+        blend = fit_bands(plan, evidence, _bounds(plan, y))
+        evidence = evidence._replace(forecasts=blend.at_slots(evidence.forecasts, evidence.slots))
+        if plan.p == 1:
+            blend = blend.replace(rounded_below=torch.where((y % 1 == 0).all(1), _SMALL_COUNT, 0))
         if self.is_sample:
             pool, solved = fit_pool(plan, blend, evidence, self.held_out)
             self.converged &= solved
@@ -170,9 +173,8 @@ class _Run:
         losses = elementwise_loss(errors, errors.new_tensor(plan.levels)[:, None], plan.p)
         losses = (grid.weight[series, step, None, None] * losses).sum(0)
 
-        of_paths = self.forecasts.at(
-            slice(None), slice(len(self.past.origin) + len(self.tested.origin), None)
-        )
+        first_path = len(self.past.origin) + len(self.tested.origin)
+        of_paths = self.forecasts.at(slice(None), slice(first_path, None))
         sums = _evidence(plan, batch, self.series, of_paths, self.paths, self.slots, last)
         totals, correlation = fit_totals(plan, blend, sums, self.shared.correlation)
         used = (blend.weights > 0).any(1)
@@ -202,11 +204,8 @@ def _as_given(plan: Plan, grid: Grid, present: Tensor) -> tuple[Terms, Clock, Ba
     clock, y = plan.clock(grid.position[own]), grid.y.nan_to_num()
     terms = Terms.learn(plan.step, plan.predictors, clock, grid.X, early)
     columns = terms(own[:, None], clock, grid.X[own])
-    return (
-        terms,
-        clock,
-        Batch(y, weight, columns, terms.prior(plan.step), History.of(y, present, plan.recent)),
-    )
+    history = History.of(y, present, plan.recent)
+    return terms, clock, Batch(y, weight, columns, terms.prior(plan.step), history)
 
 
 def _assumed(plan: Plan, readings: list[Reading]) -> Shared:

@@ -46,10 +46,8 @@ class Blend(BySeries):
         """`(T, S, P)` from the candidates' forecasts `(S, P, M)`."""
         by_level = []
         for level, weights in enumerate(self.weights.unbind(1)):
-            average, width = (
-                weighted(self.candidates(forecasts, level), weights),
-                self.width(forecasts, weights),
-            )
+            average = weighted(self.candidates(forecasts, level), weights)
+            width = self.width(forecasts, weights)
             by_level.append(moved(average, self.correction[:, level, None], width, self.bounds.T[..., None]))
         return torch.stack(by_level)
 

@@ -17,9 +17,7 @@ class Clock(NamedTuple):
 
     shares: Tensor  # (..., 3): how much of the year, the week and the day has gone, from 0 to 1
     weekday: Tensor  # (...)
-    phases: (
-        Tensor  # (..., J): the step's places in the month and the year, below PHASES. Ways share no number
-    )
+    phases: Tensor  # (..., J): its place in the month and the year, counted in J ways; all below PHASES
     events: Tensor  # (..., E): how many days of the step are each holiday, or lie near it
 
 
@@ -48,5 +46,9 @@ def slots_of(clock: Clock, step: Step) -> Tensor:
         (clock.shares[..., cycle] * parts + 1e-6).long() for cycle, parts in ((DAY, 24), (YEAR, 12))
     )
     # With short steps the rows of a month share their errors, and with long ones a weekday means nothing.
-    is_short = step.per_cycle[DAY] >= 1
-    return torch.stack([clock.weekday * is_short, 7 + hour * is_short, 31 + month * (not is_short)], -1)
+    weekday, unused = clock.weekday, torch.zeros_like(month)
+    if step.per_cycle[DAY] >= 1:
+        month = unused
+    else:
+        weekday = hour = unused
+    return torch.stack([weekday, 7 + hour, 7 + 24 + month], -1)

@@ -4,7 +4,6 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from .blend import Blend, weighted
 from .clock import SLOTS
@@ -17,7 +16,7 @@ _FIRST_SEASON_WEIGHT = 0.05  # of a forecast that had yet to see a whole season,
 _NORMAL_SPREAD = (torch.pi / 2) ** 0.5  # a normal standard deviation, in mean absolute errors
 # Like Student's t, bands are wider by this share, over the number of independent errors behind them.
 _SMALL_SAMPLE = 0.4
-_STRETCHES = 3  # of time, each of which takes its bands from the errors of the others
+_LEAST_WARM_UP = 6  # rows, for steps with a short season or none
 _SLOT_RANGE = (0.2, 5.0)  # of a slot's factor, so that a few errors cannot close a band or blow it up
 
 
@@ -46,56 +45,42 @@ def criterion_weights(plan: Plan, end: int, pairs: Pairs, seen: Tensor, size: Te
     """`(S, P)`: each forecast's row weight, when the steps up to `end` are known.
 
     `seen` `(S, n)` counts each series' rows so far, and `size` is its recent size. Forecasts from the first
-    two seasons, or the first third of a shorter series, come too early to count. Errors grow with the lead
-    and with the series, so dividing by both keeps a few from deciding alone.
+    two seasons, or the first third of a shorter series, come too early to count, as do those before its first
+    sale. Errors grow with the root of the lead, so dividing by that keeps the far ones from deciding alone.
     """
     age, season = (end - pairs.target).to(size.dtype), plan.step.season
     recency = (0.5 ** (age / plan.half_life)).where((age >= 0) & (age < HALF_LIVES * plan.half_life), 0)
     known = seen[:, pairs.origin]
-    counts = known >= (seen[:, end, None] // 3).clamp(1, max(2 * season, 6))
+    counts = known >= (seen[:, end, None] // 3).clamp(1, max(2 * season, _LEAST_WARM_UP))
     weight = torch.where(known > season, recency, _FIRST_SEASON_WEIGHT * recency)
-    so_far = size.cumsum(1)[:, end, None] / seen[:, end, None]
-    expected_error = (size[:, pairs.origin].maximum(so_far) * pairs.lead).sqrt() * (size[:, pairs.origin] > 0)
-    return torch.where(counts & (expected_error > 0), weight / expected_error, 0)
+    return torch.where(counts & (size[:, pairs.origin] > 0), weight / pairs.lead.to(size).sqrt(), 0)
 
 
-def fit_bands(plan: Plan, evidence: Evidence, bounds: Tensor) -> tuple[Blend, Evidence]:
-    """A blend with equal weights, and the evidence with the scales by which its candidates are judged."""
+def fit_bands(plan: Plan, evidence: Evidence, bounds: Tensor) -> Blend:
+    """A blend with equal weights, in which each candidate has the band that its errors call for."""
     (points, scale, _), y = evidence.forecasts, evidence.y
     errors = (y[..., None] - points).abs_()
-    spread, held_out = _spread(errors, scale, evidence.weight)
+    spread = _spread(errors, scale, evidence.weight)
     best = torch.zeros_like(spread).scatter_(1, (evidence.weight[:, None] @ errors)[:, 0].argmin(1, True), 1)
-    slot_spread = _slot_spread(plan, weighted(errors, best), weighted(scale, spread * best), evidence)
     normal = y.new_tensor([normal_location(tau, plan.p) for tau in plan.levels])
     distance = normal * (1 + _SMALL_SAMPLE / evidence.errors_behind(plan).clamp(min=_SMALL_SAMPLE))[:, None]
-    blend = Blend(
+    return Blend(
         spread=spread,
         weights=torch.full_like(spread, 1 / spread.shape[1])[:, None].expand(-1, len(normal), -1),
         distance=distance,
         correction=torch.zeros_like(distance),
         bounds=bounds,
-        slot_spread=slot_spread,
+        slot_spread=_slot_spread(plan, weighted(errors, best), weighted(scale, spread * best), evidence),
     )
-    forecasts = evidence.forecasts._replace(scale=held_out)
-    return blend, evidence._replace(forecasts=blend.at_slots(forecasts, evidence.slots))
 
 
-def _spread(errors: Tensor, scale: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Each candidate's typical error `(S, M)`, in units of its scale, and the scales to judge it by.
-
-    With those, each stretch of time has the band that the other stretches give. A band that had seen its
-    own errors would look better than a window's levels, which have not.
-    """
-    share = ((weight.cumsum(1) - weight / 2) / weight.sum(1, keepdim=True)).nan_to_num()
-    stretch = one_hot((share * _STRETCHES).long().clamp(max=_STRETCHES - 1), _STRETCHES).to(weight.dtype)
-    weight = stretch.mT * weight[:, None]
+def _spread(errors: Tensor, scale: Tensor, weight: Tensor) -> Tensor:
+    """Each candidate's typical error `(S, M)`, in units of its scale."""
+    weight = weight[:, None]
     expected = weight @ scale
-    mean = ((weight @ errors).sum(1, keepdim=True) / expected.sum(1, keepdim=True)).nan_to_num(0, 0, 0)
+    mean = (weight @ errors / expected).nan_to_num(0, 0, 0)
     missed = weight @ errors.minimum(scale * (_LARGEST_MISS * mean))
-    spread = missed.sum(1, keepdim=True) / expected.sum(1, keepdim=True)
-    others = (missed.sum(1, keepdim=True) - missed) / (expected.sum(1, keepdim=True) - expected)
-    held_out = scale * (stretch @ (others / spread).nan_to_num(1, 1, 1).clamp(0, _STRETCHES))
-    return _NORMAL_SPREAD * spread.nan_to_num(0, 0, 0)[:, 0], held_out
+    return _NORMAL_SPREAD * (missed / expected).nan_to_num(0, 0, 0)[:, 0]
 
 
 def _slot_spread(plan: Plan, errors: Tensor, width: Tensor, evidence: Evidence) -> Tensor:
@@ -113,9 +98,8 @@ def _slot_spread(plan: Plan, errors: Tensor, width: Tensor, evidence: Evidence) 
         noise = (weight * (errors - usual).square()).sum(1, True) / (weight * usual.square()).sum(1, True)
         rows = (total.square() / square).nan_to_num() / min(LEADS, plan.horizon)
         chance = 2 * noise * (rows > 0).sum(1, keepdim=True) / rows.sum(1, keepdim=True)
-        real = ((rows * departure.square()).sum(1, keepdim=True) / rows.sum(1, keepdim=True) - chance).clamp(
-            min=0
-        )
+        observed = (rows * departure.square()).sum(1, keepdim=True) / rows.sum(1, keepdim=True)
+        real = (observed - chance).clamp(min=0)
         # Slots with small errors are told apart as surely, in proportion, as those with large ones.
         believed = real / (real + noise * (1 + departure).clamp(0.3, 1) ** 2 / rows)
         factor = (1 + departure * believed.nan_to_num(0, 0, 0)).clamp(*_SLOT_RANGE)

@@ -48,8 +48,10 @@ def fit_series(plan: Plan, rows: Rows, progress: Callable[[int], object]) -> Ser
         with plain_torch(series.device.type):
             found = fit_batch(plan, rows.grid(series), shared)
         progress(len(series))
-        kept = found.validation.forecasts[..., : -len(traits) if batches[1:] else None].clone()
-        return found._replace(validation=found.validation._replace(forecasts=kept))
+        if len(batches) == 1:
+            return found
+        without_candidates = found.validation.forecasts[..., : -len(traits)].clone()  # they would fill memory
+        return found._replace(validation=found.validation._replace(forecasts=without_candidates))
 
     fits = [fit(batches[0])]
     shared = fits[0].shared
@@ -111,11 +113,8 @@ def _batches(plan: Plan, rows: Rows, candidates: int) -> list[Tensor]:
 def _constants(plan: Plan, rows: Rows, short: Tensor, seasons: Callable[[Tensor], Tensor]) -> Tensor:
     """`(T, short series + 1)`: the forecasts of the short series, and then of any unseen one."""
     latest = rows.position > rows.last[rows.series] - _LATEST_ROWS
-    series, y, weight = (
-        rows.series[latest],
-        rows.y[latest] / seasons(rows.position[latest]),
-        rows.weight[latest],
-    )
+    series, weight = rows.series[latest], rows.weight[latest]
+    y = rows.y[latest] / seasons(rows.position[latest])
     mean, size = (series.bincount(weight * each) / series.bincount(weight) for each in (y, y.abs()))
     relative = (y - mean[series]) / size.where(size > 0, 1)[series]
     around_mean, overall = location(torch.stack([relative, y]), weight, plan.levels, plan.p)[..., None]

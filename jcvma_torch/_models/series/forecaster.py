@@ -49,24 +49,24 @@ class FittedSeries(BySeries):
         """`(T, N)`"""
         blend, forecasts, adjusted = self._candidates(steps, step)
         found = adjusted(blend(forecasts))
-        if steps.X.isnan().any():
-            distance, half_band = (
-                blend.distance.T[..., None],
-                (found - adjusted(moments(blend, forecasts)[:1])).abs(),
-            )
+        if steps.X.isnan().any():  # what is unknown of the predictors adds to the band, as variances add
+            distance = blend.distance.T[..., None]
+            half_band = (found - self._mean(steps, step)).abs()
             found += distance.sign() * (half_band.hypot(distance * self._unknown(steps, step)) - half_band)
         return blend.finished(found)[..., 0]
 
-    def moments(self, steps: Steps, step: Step) -> Tensor:
-        """`(2, N)`: the mean of each step, and its typical error."""
+    def moments(self, steps: Steps, step: Step, weights: Tensor) -> Tensor:
+        """`(2, N)`: the mean of each step under its series' weights `(S, M)`, and its typical error."""
         blend, forecasts, adjusted = self._candidates(steps, step)
-        mean, above = adjusted(moments(blend, forecasts).cumsum(0))
-        unknown = self._unknown(steps, step) if steps.X.isnan().any() else 0 * mean
+        mean, above = adjusted(moments(blend, forecasts, weights[steps.series]).cumsum(0))
+        unknown = self._unknown(steps, step) if steps.X.isnan().any() else torch.zeros_like(mean)
         return torch.stack([mean, (above - mean).hypot(unknown)])[..., 0]
 
-    def _candidates(self, steps: Steps, step: Step, doubt: float = 0.0) -> tuple[Blend, Forecasts, Adjusting]:
+    def _candidates(
+        self, steps: Steps, step: Step, offset: float = 0.0
+    ) -> tuple[Blend, Forecasts, Adjusting]:
         """Each step as a series of its own: its blend, its forecasts `(N, 1, M)`, and its adjustment."""
-        terms, blend = self.terms(steps.series, steps.clock, steps.X, doubt), self.blend.take(steps.series)
+        terms, blend = self.terms(steps.series, steps.clock, steps.X, offset), self.blend.take(steps.series)
         query = Query(steps.series, steps.lead, terms, History(*self.history[steps.series].T))
         forecasts = side_by_side([member(query) for member in self.members])
         forecasts = forecasts.where_rare(self.terms.are_rare(terms), self.stand_ins).at(slice(None), None)
@@ -76,11 +76,14 @@ class FittedSeries(BySeries):
         own = self.adjustment.take(steps.series)
         return blend, forecasts, partial(own, terms=terms[:, None], phases=steps.clock.phases[:, None])
 
+    def _mean(self, steps: Steps, step: Step, offset: float = 0.0) -> Tensor:
+        """`(N, 1)`, with the gaps among the predictors `offset` standard deviations above the usual."""
+        blend, forecasts, adjusted = self._candidates(steps, step, offset)
+        return adjusted(moments(blend, forecasts, blend.weights.mean(1)))[0]
+
     def _unknown(self, steps: Steps, step: Step) -> Tensor:
         """`(N, 1)`: the typical error that comes of the gaps among the predictors."""
-        both = (self._candidates(steps, step, doubt) for doubt in (1.0, -1.0))
-        high, low = (adjusted(moments(blend, forecasts))[0] for blend, forecasts, adjusted in both)
-        return (high - low).abs() / 2
+        return (self._mean(steps, step, 1.0) - self._mean(steps, step, -1.0)).abs() / 2
 
 
 class SeriesForecaster(Part):
@@ -116,15 +119,13 @@ class SeriesForecaster(Part):
         own = series < len(self.size)
         totals, by_step = steps.X.new_zeros(len(self.levels), len(series)), steps.X.new_zeros(2, len(steps.X))
         if not own.all():
-            totals[:, ~own] = (
-                self(steps.at((~own).repeat_interleave(count)), step).unflatten(1, (-1, count)).sum(-1)
-            )
+            constants = self(steps.at((~own).repeat_interleave(count)), step)
+            totals[:, ~own] = constants.unflatten(1, (-1, count)).sum(-1)
         for rows in self._chunks(steps):
-            by_step[:, rows] = self.fitted.moments(steps.at(rows), step)
+            by_step[:, rows] = self.fitted.moments(steps.at(rows), step, self.fitted.totals.weights)
+        mean, width = by_step.unflatten(1, (-1, count))[:, own]
         blend = self.fitted.blend.take(series[own])
-        totals[:, own] = self.fitted.totals.take(series[own])(
-            blend, *by_step.unflatten(1, (-1, count))[:, own]
-        )
+        totals[:, own] = self.fitted.totals.take(series[own])(blend, mean, width)
         return uncrossed(totals, self.levels)
 
     def _chunks(self, steps: Steps) -> list[Tensor]:

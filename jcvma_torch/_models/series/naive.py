@@ -25,7 +25,8 @@ def normal_location(tau: float, p: int) -> float:
 def gamma_levels(mean: Tensor, deviation: Tensor, normal: Tensor, p: int) -> Tensor:
     """From the `normal` law's, by Wilson and Hilferty's cube. Where the mean is not positive, those stay."""
     third = (deviation / mean / 3).clamp(max=0.9)  # beyond this the cube falls as the deviation grows
-    skewed = mean * (1 - third.square() * (p == 1) + normal * third).clamp(min=0) ** 3
+    middle = 1 - third.square() if p == 1 else 1.0  # the median lies below the mean, the 0.5 expectile on it
+    skewed = mean * (middle + normal * third).clamp(min=0) ** 3
     return torch.where(mean > 0, skewed, mean + normal * deviation)
 
 

@@ -14,6 +14,9 @@ from ..part import Part
 EFFECTS = ("effects that add", "effects that multiply")
 LOGARITHM, ROOT, PLAIN = 0.0, 0.5, 1.0
 _LONG_RUN_SHARE = 0.05  # of the whole series in its recent size, which therefore survives a run of zeros
+_CEILING = 20.0  # it only stops an overflow
+_SLOWING = (1.2, 0.2)  # so a launch that levels off is not carried on to several times its peak
+SIZE_SHARE = 0.3  # keeps a band around a forecast of nearly zero
 _LEAST_SIZE = 0.3  # of the mean value: the roots of rare sales would give far less
 
 
@@ -56,9 +59,8 @@ class Scales(Part):
         positive = torch.where(power == LOGARITHM, other.exp(), other.clamp(min=0).square())
         if self.slowing is not None:
             free, room = self.slowing[0] * peak, self.slowing[0] * self.slowing[1] * peak
-            positive = positive.where(
-                positive <= free, free + room * ((positive - free) / room).log1p().nan_to_num()
-            )
+            slowed = free + room * ((positive - free) / room).log1p().nan_to_num()
+            positive = positive.where(positive <= free, slowed)
         multiplying = torch.where(power == PLAIN, other, positive.minimum(self.ceiling * peak))
         scale = error_scale(multiplying, history, self.size_share)
         return torch.cat([adding, multiplying], -1), torch.cat([torch.ones_like(scale), scale], -1)
@@ -70,8 +72,7 @@ def error_scale(points: Tensor, history: History, size_share: float) -> Tensor:
 
 
 def usual_scales() -> Scales:
-    """The ceiling only stops an overflow. The share keeps a band around a forecast of nearly zero."""
-    return Scales(ceiling=20.0, size_share=0.3, slowing=(1.2, 0.2))
+    return Scales(ceiling=_CEILING, size_share=SIZE_SHARE, slowing=_SLOWING)
 
 
 def on_each_scale(y: Tensor) -> Tensor:

@@ -78,16 +78,16 @@ class Terms(BySeries):
         terms = cls(waves=waves, curved=tuple(curved), centre=centre, unit=units, ramps=_RAMPS, events=events)
         return terms._with_usual_values(step, clock, X) if X.shape[-1] else terms
 
-    def forward(self, series: Tensor, clock: Clock, X: Tensor, doubt: float = 0.0) -> Tensor:
+    def forward(self, series: Tensor, clock: Clock, X: Tensor, offset: float = 0.0) -> Tensor:
         """`(..., K)` at the steps of the `clock`, for predictors `(..., C)` of these series `(...)`.
 
-        A gap takes the usual value for its season, plus `doubt` standard deviations. A bend is a parabola
+        A gap takes the usual value for its season, plus `offset` standard deviations. A bend is a parabola
         near the middle and straight far from it, so it stays tame on new values.
         """
         seasons, standard = self.seasons(clock), (X - self.centre[series]) / self.unit[series]
         if self.usual is not None and self.scatter is not None and standard.isnan().any():
             usual = torch.einsum("...k,...kc->...c", pad(seasons, (0, 1), value=1), self.usual[series])
-            standard = standard.where(~standard.isnan(), usual + doubt * self.scatter[series])
+            standard = standard.where(~standard.isnan(), usual + offset * self.scatter[series])
         standard = standard.nan_to_num()
         curved = standard[..., list(self.curved)]
         ramps = [(2 * (curved - middle)).tanh() for middle in self.ramps]
@@ -97,10 +97,8 @@ class Terms(BySeries):
     def are_rare(self, terms: Tensor) -> Tensor:
         """Whether steps with these terms `(..., K)` are near a holiday, or have an unusual predictor."""
         seasonal = sum(2 * harmonics for _, harmonics, _ in self.waves)
-        lines, events = (
-            terms[..., seasonal : seasonal + self.centre.shape[1]],
-            terms[..., terms.shape[-1] - self.events :],
-        )
+        lines = terms[..., seasonal : seasonal + self.centre.shape[1]]
+        events = terms[..., terms.shape[-1] - self.events :]
         return (lines.abs() > _RARE).any(-1) | (events > 0).any(-1)
 
     def _with_usual_values(self, step: Step, clock: Clock, X: Tensor) -> Self:

@@ -18,7 +18,7 @@ _SUSPECT = 4.0  # deviations: a series with no larger residual needs no robust f
 _CAUCHY, _REWEIGHTINGS = 2.0, 6  # the usual tuning of that robust loss, and rounds enough for it to settle
 _KNOT_STEPS = 18  # the trend bends no faster, so that it cannot follow a dip of some months
 _TERM_VARIANCE = 100.0  # times their prior: seasons and predictors may explain nearly all that they can
-_PEAK_T = 5.0  # a t statistic that chance hardly reaches at any of some 800 phases
+_PEAK_T = 5.0  # a t statistic that chance hardly halfes at any of some 800 phases
 _SHOCK, _SHOCK_EDGE = 6.0, 2.5  # deviations: at its worst, and where it begins and ends
 _MOST_SHOCKS, _MOST_SHOCKED = 3, 0.25  # more of them, or a larger share of rows, are the series' nature
 _ROWS_AFTER = 2  # usual rows, which show that a shock has passed
@@ -156,14 +156,13 @@ def _shocks(plan: Plan, score: Tensor) -> Tensor:
     if not (size > _SHOCK).any():
         return size > _SHOCK
     # A run goes on through a gap, and through a day on which it hardly shows.
-    reach = plan.step.season // 2 if plan.step.per_cycle[DAY] >= 1 else 0
-    far = _window_max((size > _SHOCK_EDGE).to(score.dtype), reach, reach) > 0
+    half = plan.step.season // 2 if plan.step.per_cycle[DAY] >= 1 else 0
+    far = _window_max((size > _SHOCK_EDGE).to(score.dtype), half, half) > 0
     run = (present & ~far).cumsum(1)
     worst = score.new_zeros(len(score), score.shape[1] + 1).scatter_reduce_(1, run, size, "amax")
     shocks = (worst.gather(1, run) > _SHOCK) & (size > _SHOCK_EDGE)
-    shocks |= (
-        _window_max(shocks.to(score.dtype), reach, 0) * _window_max(shocks.to(score.dtype), 0, reach)
-    ) > 0
+    marks = shocks.to(score.dtype)
+    shocks |= (_window_max(marks, half, 0) > 0) & (_window_max(marks, 0, half) > 0)
     shocks &= present & (run[:, -1:] - run >= _ROWS_AFTER)
     rare = (worst > _SHOCK).sum(1) <= _MOST_SHOCKS
     return shocks & (rare & (shocks.sum(1) <= _MOST_SHOCKED * present.sum(1)))[:, None]

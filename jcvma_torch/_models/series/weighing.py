@@ -18,21 +18,21 @@ from .plan import Plan
 
 # The constants were chosen on six public collections of series; docs/forecasting.md names them.
 _POOLED_ROWS = 4_000  # of all series' forward forecasts; more hardly change the common weights
-_POOLED_SHARE, _POOLED_SERIES = (
-    0.4,
-    3,
-)  # of a series' first weights, and the other series that give half of it
+_POOLED_SHARE = 0.4  # of a series' first weights, at most: the rest follows its own losses
+_POOLED_SERIES = 3  # with so many other series, what they show is half believed
 _TRUST_ROUNDS, _LEAST_TRUST = 5, 0.05  # of expectation maximisation, and the share that stays spread evenly
-_SHARPNESS, _SHARPNESS_POWER = (
-    1.3,
-    0.75,
-)  # a loss counts as a likelihood of this times its errors to this power
+# A loss counts as a log likelihood of the first number times its independent errors to the second's power.
+# That is less than a true likelihood, since no candidate is the true model.
+_SHARPNESS, _SHARPNESS_POWER = 1.3, 0.75
 # Weights fitted to n independent errors lower the loss by about 3 / n by chance. This much is half believed.
 _TELLING_GAIN, _LEAST_OWN = 10.0, 0.1
 # With this many independent errors beyond a level, a need to move it inward, or outward, is half believed.
 # Weights are fitted to the same errors, which therefore look too small more often than too large.
 _TO_NARROW, _TO_WIDEN = 30.0, 10.0
 _TO_MOVE_ALL = 10.0  # the same for the held-out errors of all series
+# A good or a bad year moves all series at once, so their many errors are one piece of evidence. This share of
+# the move that the middle needed is taken to have passed, at every level.
+_PASSING_SHIFT = 0.5
 _ROUNDING = 1e-9  # of an error: a narrower width is none, and no move by it could help
 _LEAST_WEIGHT = 0.002  # smaller ones change no forecast, and their candidates would fill the model file
 
@@ -58,8 +58,9 @@ def fit_pool(plan: Plan, blend: Blend, evidence: Evidence, held_out: list[HeldOu
     trust, correction = blend.weights[0, 0], _pooled_correction(plan, held_out, blend.correction[0])
     independent = evidence.errors_behind(plan)
     others = int((independent > 0).sum()) - 1
+    no_weights, proven = torch.zeros_like(blend.weights[0]), torch.ones_like(correction, dtype=torch.bool)
     if others < 1:
-        return Pool(trust, 0 * blend.weights[0], correction), torch.ones_like(correction, dtype=torch.bool)
+        return Pool(trust, no_weights, correction), proven
     candidates = [blend.candidates(evidence.forecasts, level) for level in plan.anchors]
     losses = _losses(plan, candidates, evidence)
     importance = _importance(losses.median(-1).values.mean(1)) * (independent > 0)
@@ -74,7 +75,7 @@ def fit_pool(plan: Plan, blend: Blend, evidence: Evidence, held_out: list[HeldOu
     weight = evidence.weight * (importance * independent / evidence.weight.sum(1))[:, None]
     series, pair = (weight * unit > 0).nonzero().T
     if not len(pair):  # no candidate has ever missed
-        return Pool(trust, 0 * blend.weights[0], correction), torch.ones_like(correction, dtype=torch.bool)
+        return Pool(trust, no_weights, correction), proven
     chosen = torch.arange(count := min(len(pair), _POOLED_ROWS), device=pair.device) * len(pair) // count
     rows, solved = (series[chosen], pair[chosen]), []
     for level, own in zip(plan.anchors, candidates, strict=True):
@@ -102,15 +103,18 @@ def fit_own(plan: Plan, blend: Blend, evidence: Evidence, pool: Pool) -> tuple[B
     both = [own @ torch.stack([first[:, k], best[:, k]], -1) for k, own in enumerate(candidates)]
     before, after = _losses(plan, both, evidence).unbind(-1)
     gain = (before / after).nan_to_num(1).log().clamp(min=0) * independent[:, None] / plan.p
-    believed = (gain.square() / (gain.square() + _TELLING_GAIN**2)).clamp(
-        min=_LEAST_OWN * independent[:, None].sign()
-    )
+    believed = gain.square() / (gain.square() + _TELLING_GAIN**2)
+    believed = believed.clamp(min=_LEAST_OWN).where(independent[:, None] > 0, 0)
     weights = first.lerp(best, believed[..., None])
     weights = weights * (weights.amax(1, keepdim=True) >= _LEAST_WEIGHT)
     blend = blend.replace(weights=_at_all_levels(plan, weights / weights.sum(-1, keepdim=True)))
-    blend = blend.replace(distance=blend.distance * _diversification(blend, evidence)[:, None])
+    blend = blend.replace(correction=_own_correction(plan, blend, evidence, independent))
+    return blend, converged.all().expand(len(plan.levels))
 
-    moves = []
+
+def _own_correction(plan: Plan, blend: Blend, evidence: Evidence, independent: Tensor) -> Tensor:
+    """`(S, T)`: the move that would have calibrated each series' average, as far as it is believed."""
+    moves, weight = [], evidence.weight
     for level in plan.anchors:
         tau, weights = plan.levels[level], blend.weights[:, level]
         errors = evidence.y - weighted(blend.candidates(evidence.forecasts, level), weights)
@@ -118,8 +122,7 @@ def fit_own(plan: Plan, blend: Blend, evidence: Evidence, pool: Pool) -> tuple[B
         beyond = independent * min(tau, 1 - tau)
         prior = torch.where(move * (tau - 0.5) > 0, _TO_WIDEN, torch.full_like(move, _TO_NARROW))
         moves.append(move * beyond / (beyond + prior))
-    correction = _at_all_levels(plan, torch.stack(moves, 1))
-    return blend.replace(correction=correction), converged.all().expand(len(plan.levels))
+    return _at_all_levels(plan, torch.stack(moves, 1))
 
 
 def _losses(plan: Plan, candidates: list[Tensor], evidence: Evidence) -> Tensor:
@@ -144,13 +147,6 @@ def _importance(loss: Tensor) -> Tensor:
     return (loss / loss.where(loss > 0, torch.nan).nanmedian()).clamp(max=1).nan_to_num(1)
 
 
-def _diversification(blend: Blend, evidence: Evidence) -> Tensor:
-    """`(S,)`: an average misses by less than its candidates do, so its band is narrower than theirs."""
-    weights, errors = blend.weights.mean(1), evidence.y[..., None] - evidence.forecasts.points
-    together, apart = weighted(errors, weights).abs(), weighted(errors.abs_(), weights)
-    return ((evidence.weight * together).sum(1) / (evidence.weight * apart).sum(1)).nan_to_num(1)
-
-
 def _move(errors: Tensor, width: Tensor, weight: Tensor, tau: float, p: int) -> Tensor:
     """The move with the least loss, so that a large miss in a tiny width counts for what it cost."""
     width = width.where(width > _ROUNDING * errors.abs(), 0)
@@ -171,12 +167,14 @@ def _pooled_correction(plan: Plan, held_out: list[HeldOut], nothing: Tensor) -> 
     weight = (weight * _importance(unit) * (unit > 0)).nan_to_num()
     errors, width = ((each / unit).nan_to_num(0, 0, 0).flatten(1) for each in (errors, width))
     independent = (weight.sum().square() / weight.square().sum()).nan_to_num() / max(1, plan.horizon / 2)
-    moves = []
+    by_level = []
     for level, tau in enumerate(plan.levels):
         beyond = independent * min(tau, 1 - tau)
         move = _move(errors[level], width[level], weight.flatten(), tau, plan.p)
-        moves.append(move * beyond / (beyond + _TO_MOVE_ALL))
-    return torch.stack(moves)
+        by_level.append(move * beyond / (beyond + _TO_MOVE_ALL))
+    moves, rising = torch.stack(by_level), np.argsort(plan.levels)
+    shift = np.interp(0.5, np.sort(plan.levels), moves.numpy(force=True)[rising], left=0, right=0)
+    return moves - _PASSING_SHIFT * float(shift)
 
 
 def _at_all_levels(plan: Plan, at_anchors: Tensor) -> Tensor:

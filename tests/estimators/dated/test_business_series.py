@@ -1,7 +1,6 @@
 """Sparse, peaked and shaken series, against the laws that made them."""
 
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,6 @@ from jcvma_torch import JCVMAEnsemble, TableWarning
 from .test_forecasts import LEVELS, fit, stacked
 
 NORMAL = norm.ppf(LEVELS)
-CAR_PARTS = Path("/work/shared/data/carparts.csv")
 
 
 @pytest.fixture
@@ -51,10 +49,9 @@ def sparse_score(Y):
     return 2 * (residual * (levels - (residual < 0))).mean() / future["y"].mean()
 
 
-@pytest.mark.skipif(not CAR_PARTS.exists(), reason="the car parts are not here")
 @pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
-def test_real_intermittent_demand_beats_forecasting_zero():
-    assert sparse_score(pd.read_csv(CAR_PARTS).to_numpy(float)[:, ::5]) <= 0.92
+def test_real_intermittent_demand_beats_forecasting_zero(data_folder):
+    assert sparse_score(pd.read_csv(data_folder / "carparts.csv").to_numpy(float)[:, ::5]) <= 0.92
 
 
 @pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")

@@ -187,10 +187,10 @@ def test_bounds_hold_and_rare_sales_have_a_median_of_zero():
     assert fit(table[:60]).predict(table[60:]).min() == 0
     assert fit(table[:60], bounds=(-5, None)).predict(table[60:]).min() == -5
     assert fit(monthly()[:48], bounds=(None, 160)).predict(table[60:]).max() == 160
-    random = np.random.default_rng(0)
-    table["y"] = 4.0 * (random.random(120) < 0.2)
-    low, middle, high = fit(table[:108]).predict(table[108:]).mean(0)
-    assert low == 0 and middle < 0.2 and 2 < high < 6
+    # One draw may have few sales of late, and then rightly gets less, so the middle one of five counts.
+    draws = 4.0 * (np.random.default_rng(0).random((5, 120)) < 0.2)
+    forecasts = [fit(table.assign(y=y)[:108], cv=1).predict(table[108:]).mean(0) for y in draws]
+    assert_allclose(np.median(forecasts, 0), [0, 0, 4], atol=0.2)
 
 
 @pytest.mark.parametrize("start", ["2024-03-14", "2024-10-10"])

@@ -76,26 +76,22 @@ def forest_members(sample: Sample) -> list[Fitted]:
     transform, turns = best_additive_transform(sample), sample.rotation()
     features = TreeFeatures.of(sample, [additive_fit(sample, transform, split).coef for split in turns])
     table, z = features(sample.rows).numpy(force=True), transform(sample.y).numpy(force=True)
-    rows_for_a_tree, random = (
-        min(len(turns[0].train), ROWS_FOR_A_TREE),
-        np.random.default_rng(sample.distinct.seed),
-    )
+    rows_for_a_tree = min(len(turns[0].train), ROWS_FOR_A_TREE)
+    random = np.random.default_rng(sample.distinct.seed)
     count = -(-min(MOST_TREES, ROWS_IN_ALL // rows_for_a_tree) // len(turns))
 
     trees, leaves = [], []
     for turn, split in enumerate(turns):
-        own, train, weight = (
-            features.of_fit(turn, len(turns)),
-            split.train.numpy(force=True),
-            split.weight.numpy(force=True),
-        )
+        own = features.of_fit(turn, len(turns))
+        train, weight = split.train.numpy(force=True), split.weight.numpy(force=True)
+        is_weighted = weight.min() < weight.max()  # checking weights takes as long as growing a small tree
         X, tested, forecasts = table[:, own], table[split.test.numpy(force=True)][:, own], []
         tried = min(max(round(FEATURES_TRIED * len(own)), 1), MOST_TRIED)
         for seed in random.integers(2**31, size=count):
             some = random.permutation(len(train))[:ROWS_FOR_A_TREE]
             tree = ExtraTreeRegressor(max_features=tried, max_depth=MAX_DEPTH, random_state=seed)
             with config_context(skip_parameter_validation=True):  # which takes as long as a small tree
-                tree.fit(X[train[some]], z[train[some]], weight[some], check_input=False)
+                tree.fit(X[train[some]], z[train[some]], weight[some] if is_weighted else None, check_input=False)
             trees.append(_tree(tree.tree_, own))
             forecasts.append(tree.predict(tested, check_input=False))
         leaves.append(sample.y.new_tensor(np.stack(forecasts)))

@@ -36,9 +36,7 @@ class Query(NamedTuple):
 class Forecasts(NamedTuple):
     points: Tensor  # (..., M): the middle of each candidate's forecast
     scale: Tensor  # (..., M): what its error is expected to be proportional to
-    levels: Tensor | None = (
-        None  # (..., D, T): of the last D candidates, which need no band from their errors
-    )
+    levels: Tensor | None = None  # (..., D, T): of the last D candidates, which need no band
 
     def at(self, *index: Any) -> "Forecasts":
         levels = None if self.levels is None else self.levels[index]

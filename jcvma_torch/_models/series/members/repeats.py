@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..plan import Pairs, Plan
-from ..scales import History, error_scale
+from ..scales import SIZE_SHARE, History, error_scale
 from .member import Batch, Forecasts, Member, Query, Traits
 
 # The share of the latest season in the mean of each phase.
@@ -21,6 +21,12 @@ class Recipe(NamedTuple):
     trend: str = "no trend"
     recent: str = ""  # the departure of the last "step", or the mean one of the last "season"
     kept: float = 0.0  # the share of it that is left after a season, or 2 if it comes again every season
+
+    @property
+    def correction(self) -> str:
+        if not self.recent:
+            return "a plain repeat"
+        return f"a {'fading shift' if self.kept < 1 else 'shift'} by the last {self.recent}"
 
 
 _RECIPES = [Recipe(memory) for memory in _MEMORIES] + [
@@ -50,14 +56,7 @@ class Repeats(Member):
     @classmethod
     def traits(cls, plan: Plan) -> list[Traits]:
         seasons = "repeated seasons" if cls.lag(plan) == plan.step.season else "repeated weeks"
-        carried = {
-            "": "a plain repeat",
-            "step": "a shift by the last step",
-            "season": "a shift by the last season",
-        }
-        fading = [" that fades" if 0 < r.kept < 1 else "" for r in _RECIPES]
-        traits = zip(_RECIPES, fading, strict=True) if cls.lag(plan) > 1 else ()
-        return [(r.memory, r.trend, seasons, carried[r.recent] + fades) for r, fades in traits]
+        return [(r.memory, r.trend, seasons, r.correction) for r in _RECIPES] if cls.lag(plan) > 1 else []
 
     @classmethod
     def fit(cls, plan: Plan, batch: Batch, pairs: Pairs) -> tuple[Self, Forecasts]:
@@ -78,7 +77,7 @@ class Repeats(Member):
             profile_of=tuple(places),
             kept=tuple(recipe.kept for recipe in _RECIPES),
             season=season,
-            size_share=0.3,
+            size_share=SIZE_SHARE,
         )
         # The next step of the target's phase, whose entry rests on no row after the origin.
         repeated = profiles[..., pairs.origin + 1 + (pairs.lead - 1) % lag].mT
