@@ -158,14 +158,8 @@ def learn_basis(table: Tensor, variables: list[int], is_number: list[bool]) -> t
     )
     plain = int((kind[order] <= Kind.CATEGORY).sum())
     variable = torch.cat([chosen, chosen, chosen.repeat_interleave(cosines), flags.variable])
-    return basis, Layout(
-        kind[order],
-        column[order],
-        variable[order],
-        torch.cat([own, flag_column[input_flags]]),
-        plain,
-        crowded,
-    )
+    input_column = torch.cat([own, flag_column[input_flags]])
+    return basis, Layout(kind[order], column[order], variable[order], input_column, plain, crowded)
 
 
 def _positive_median(given: Tensor) -> Tensor:
@@ -199,6 +193,5 @@ def _choose_flags(
         variable, is_code = torch.full_like(values, place), torch.full_like(values, is_number[place])
         found.append(torch.stack([variable, values, torch.arange(len(values)), is_code]))
     variable, value, rank, is_code = torch.cat(found, 1)
-    return _Flags(variable.long(), value, rank, is_code.bool()), [
-        each for each in categories if sizes[each] > most
-    ]
+    crowded = [each for each in categories if sizes[each] > most]
+    return _Flags(variable.long(), value, rank, is_code.bool()), crowded

@@ -47,9 +47,8 @@ class DistinctRows(NamedTuple):
             case = (case * len(data.y) + fold).unique(return_inverse=True)[1]
 
         cases = int(case.max()) + 1
-        case = torch.randperm(cases, generator=torch.Generator().manual_seed(seed), device="cpu").to(case)[
-            case
-        ]
+        shuffled = torch.randperm(cases, generator=torch.Generator().manual_seed(seed), device="cpu")
+        case = shuffled.to(case)[case]
         first = first_of_each(case)
         place = torch.full_like(data.weight, -1, dtype=torch.int64).index_copy(0, present, case)
         total = weight.new_zeros(cases).index_add(0, case, weight)
@@ -57,16 +56,8 @@ class DistinctRows(NamedTuple):
         if are_copies or not are_repeats:  # a copy adds to its row's share of the loss, but is no evidence
             total = total / (total if are_copies else weight).mean()
         copies = len(y) - cases if are_copies else 0
-        return cls(
-            table[first],
-            mean,
-            total,
-            _folds_at(folds, present[first], place),
-            present[first],
-            place,
-            copies,
-            seed,
-        )
+        kept = present[first]
+        return cls(table[first], mean, total, _folds_at(folds, kept, place), kept, place, copies, seed)
 
 
 def case_labels(case: Tensor, folds: int, seed: int | None) -> Tensor:

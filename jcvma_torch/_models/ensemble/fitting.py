@@ -33,7 +33,7 @@ def fit_ensemble(
     seen = {family.sees for family in families.values()}
     views = choose_views(distinct.table, distinct.y, columns, "columns" in seen, "block" in seen)
     sample = Sample.of(distinct, columns, views, options)
-    bounds = _within_reach(bounds, sample.transforms[0])
+    bounds = _widened_range(bounds, sample.transforms[0])
 
     chosen = after_trial(sample, _suitable(sample, families), bounds)
     fitted = [each for family in progress(list(chosen.values())) for each in family.fit(sample)]
@@ -53,7 +53,7 @@ def fit_ensemble(
     return ensemble, validate(ensemble, data, sample, fitted, candidates, average)
 
 
-def _within_reach(bounds: Bounds, transform: Transform) -> Bounds:
+def _widened_range(bounds: Bounds, transform: Transform) -> Bounds:
     """The widened range of the targets, as far as the bounds allow it."""
     low, high = bounds
     return min(max(transform.low, low), high), max(min(transform.high, high), low)

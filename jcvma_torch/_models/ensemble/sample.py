@@ -24,7 +24,7 @@ Model = TypeVar("Model")
 PRECISE_ENTRIES, MAX_ENTRIES = 2**17, 400_000_000
 # What is fitted to held-out predictions is cross-validated in turn, in at most this many folds. On few rows
 # it takes them all, since weights from four fifths of few rows are much worse than the final ones.
-LATER_FOLDS, FEW_ROWS = 20, 1_000
+LATER_FOLDS, FEW_ROWS = 10, 1_000
 # A family that keeps its folds' models has about this many, so that its time does not grow with the folds.
 KEPT_MODELS = 5
 # The moments of up to this many folds are held at once.

@@ -83,10 +83,8 @@ class Spread(Part):
     @classmethod
     def fit(cls, rows: HeldOutRows, layout: Layout, signs: Tensor, error: Tensor) -> tuple["Spread", Tensor]:
         """The model of errors in units of their mean, and its held-out values."""
-        log_error, count = (
-            (error + FLOOR).log(),
-            len(layout.kind) if len(layout.kind) <= MAX_TERMS else layout.plain,
-        )
+        log_error = (error + FLOOR).log()
+        count = len(layout.kind) if len(layout.kind) <= MAX_TERMS else layout.plain
         design = torch.cat([signs.to(rows.terms.dtype), rows.terms[:, :count]], 1)
         of_signs = torch.zeros(signs.shape[1], dtype=torch.int64)
         kind, column = (torch.cat([of_signs, 1 + each[:count]]) for each in (layout.kind, layout.column))
@@ -102,9 +100,8 @@ class Spread(Part):
                 variance = moments.tuned(variance, column, COLUMN_STEPS, COLUMN_PRIOR)
             coefs.append(moments.coef(variance))
         held_out = linear(design, torch.stack(coefs[1:])).gather(0, rows.label[None])[0]
-        return cls(
-            coef=coefs[0], low=float(held_out.min()), high=float(held_out.max()), exponent=EXPONENT
-        ), held_out
+        low, high = map(float, held_out.aminmax())
+        return cls(coef=coefs[0], low=low, high=high, exponent=EXPONENT), held_out
 
     def forward(self, signs: Tensor, terms: Tensor) -> Tensor:
         design = torch.cat([signs, terms[:, : len(self.coef) - 1 - signs.shape[1]]], 1)

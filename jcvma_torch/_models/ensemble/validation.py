@@ -87,10 +87,8 @@ def validate(
 
 def _is_straight(label: str) -> bool:
     """Whether a candidate is a straight line in the columns. The ridge fits stand for the large models."""
-    return label.startswith(("nested,", "components,")) or label in (
-        f"ridge, {WAYS[0]}",
-        f"linear kernel, {WAYS[0]}",
-    )
+    shrunk = f"ridge, {WAYS[0]}", f"linear kernel, {WAYS[0]}"
+    return label in shrunk or label.startswith(("nested,", "components,"))
 
 
 def _is_too_good(sample: Sample, fitted: list[Fitted]) -> bool:

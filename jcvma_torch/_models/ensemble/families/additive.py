@@ -18,7 +18,7 @@ from ..transform import Transform
 
 # Steps toward the best penalties: of the ridge fit, of each kind of term, and of each column. Stopping early
 # is part of the shrinkage.
-RIDGE_STEPS, KIND_STEPS, COLUMN_STEPS = 3, 2, 3
+RIDGE_STEPS, KIND_STEPS, COLUMN_STEPS = 3, 2, 2
 # Many numbers are often nearly collinear, as in a spectrum, and their penalty then has far to fall.
 MANY_NUMBERS, FURTHER_STEPS = 60, 5
 # One column says little about its own variance, so a prior worth this many coefficients holds it back.
@@ -108,12 +108,8 @@ def _member(family: str, transform: Transform, coef: Tensor, held_out: Tensor) -
 
 
 def _fit(sample: Sample, z: Tensor, split: Split, moments: Moments) -> Additive:
-    kind, column, plain, terms = (
-        sample.layout.kind,
-        sample.layout.column,
-        sample.layout.plain,
-        sample.rows.terms,
-    )
+    kind, column, plain = sample.layout.kind, sample.layout.column, sample.layout.plain
+    terms = sample.rows.terms
     columns = int(column.max()) + 1 if len(column) else 0
     variance = z.new_full(kind.shape, 1 / max(columns, 1))
 

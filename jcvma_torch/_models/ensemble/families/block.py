@@ -116,10 +116,8 @@ def _tuning(sample: Sample) -> _Tuning:
         z = torch.stack([transform(y) for transform in sample.transforms])
         starts = torch.stack([_start(sample, each, next(sample.splits())) for each in sample.transforms])
         left = z - linear(sample.rows.terms[:TUNING_ROWS], starts)
-        centred, grid = (
-            (left - left.mean(1, keepdim=True)).float(),
-            torch.logspace(*PENALTIES, dtype=torch.float32),
-        )
+        centred = (left - left.mean(1, keepdim=True)).float()
+        grid = torch.logspace(*PENALTIES, dtype=torch.float32)
         errors = []  # for each kernel, (penalties, transforms)
         for kernel in _kernels(block, block):
             # The constant stands for the intercept.

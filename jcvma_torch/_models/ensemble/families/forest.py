@@ -5,6 +5,7 @@ similar rows. Its quantiles or expectiles forecast each level directly (Meinshau
 target that has several humps or many ties. Each fold grows its share of the trees, and all are kept.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from .additive import additive_fit, best_additive_transform
 # More trees hardly help, and fewer are grown if they would pass this many rows in all, or the model would
 # take too much room. A tree on more rows than the third number takes a random part of them.
 MOST_TREES, ROWS_IN_ALL, ROWS_FOR_A_TREE = 100, 1_200_000, 30_000
+# On fewer rows than this, half as many trees forecast as well, and a tree's time is mostly overhead.
+FEW_ROWS = 1_000
 # A split is the best of one random threshold in each of this share of the features, and at most so many.
 FEATURES_TRIED, MOST_TRIED = 0.6, 16
 # A tree is seldom deeper by itself, and a forecast takes a step for each level.
@@ -78,7 +81,8 @@ def forest_members(sample: Sample) -> list[Fitted]:
     table, z = features(sample.rows).numpy(force=True), transform(sample.y).numpy(force=True)
     rows_for_a_tree = min(len(turns[0].train), ROWS_FOR_A_TREE)
     random = np.random.default_rng(sample.distinct.seed)
-    count = -(-min(MOST_TREES, ROWS_IN_ALL // rows_for_a_tree) // len(turns))
+    most_trees = MOST_TREES // 2 if len(sample.y) < FEW_ROWS else MOST_TREES
+    count = math.ceil(min(most_trees, ROWS_IN_ALL // rows_for_a_tree) / len(turns))
 
     trees, leaves = [], []
     for turn, split in enumerate(turns):
@@ -91,7 +95,9 @@ def forest_members(sample: Sample) -> list[Fitted]:
             some = random.permutation(len(train))[:ROWS_FOR_A_TREE]
             tree = ExtraTreeRegressor(max_features=tried, max_depth=MAX_DEPTH, random_state=seed)
             with config_context(skip_parameter_validation=True):  # which takes as long as a small tree
-                tree.fit(X[train[some]], z[train[some]], weight[some] if is_weighted else None, check_input=False)
+                tree.fit(
+                    X[train[some]], z[train[some]], weight[some] if is_weighted else None, check_input=False
+                )
             trees.append(_tree(tree.tree_, own))
             forecasts.append(tree.predict(tested, check_input=False))
         leaves.append(sample.y.new_tensor(np.stack(forecasts)))

@@ -4,7 +4,7 @@ The smooth kernel sees the columns. The rough one also sees the additive fit's o
 that fit's robust row weights, so the two err differently and average well.
 
 The folds reuse the hyperparameters (scales and variances) that were learned on all rows. They are few and
-held near their start, and docs/ensemble.md gives the measurement of what that costs in honesty.
+held near their start: learning them in each fold gave the same test loss, and a CV loss 2% higher.
 """
 
 from collections.abc import Callable

@@ -16,6 +16,8 @@ from ..ridge import factor
 
 # A step costs the cube of its rows, and few are needed from a start at the additive fit's relevances.
 STEPS, STEP_ROWS = 10, 512
+# If one step sees all rows, its gradient has no noise, and fewer steps do.
+EXACT_STEPS = 7
 # The first steps change a logarithm by up to this much, and the last by a third of it.
 FIRST_STEP, STEP_DECLINE = 0.5, 2 / 3
 # The curvature of the prior that holds each logarithm near its start. The overall scale and the two
@@ -46,7 +48,8 @@ def learn(start: Hyperparameters, given: Observations, column: Tensor, rough: bo
     first, scales = torch.cat([start.scale, variances]).log().float(), len(start.scale)
     logs = first.clone().requires_grad_()
     optimiser = Adam([logs], ADAM_BETAS, ADAM_EPSILON)
-    for step in range(STEPS):
+    steps = EXACT_STEPS if len(given.z) <= STEP_ROWS else STEPS
+    for step in range(steps):
         rows = _rows_of_step(step, given.inputs, logs[column].exp())
         with torch.enable_grad():
             surrogate = _surrogate(logs, Observations(*(each[rows] for each in given)), column, rough)
@@ -56,7 +59,7 @@ def learn(start: Hyperparameters, given: Observations, column: Tensor, rough: bo
         moved = logs - first
         moved[:scales] -= (1 - LOOSE_SHARE) * moved[:scales].mean()
         moved[scales:] *= LOOSE_SHARE
-        optimiser.descend([gradient + PRIOR * moved], FIRST_STEP * (1 - STEP_DECLINE * step / STEPS))
+        optimiser.descend([gradient + PRIOR * moved], FIRST_STEP * (1 - STEP_DECLINE * step / steps))
     return Hyperparameters(logs[:scales].double().exp(), *logs[scales:].exp().tolist())
 
 

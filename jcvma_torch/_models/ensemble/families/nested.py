@@ -86,9 +86,8 @@ def _fit(
         mask = candidate_mask("nested", order, True, data, groups)[sizes]
         fields = fit_candidates(replace(data, weighted=False), sample.options, mask, None, averaged=False)
         converged.append(bool(fields["converged"].all()))
-        coef = torch.cat([fields["candidate_intercept"][..., None], fields["candidate_coef"]], -1).flatten(
-            0, 1
-        )
+        intercept, slopes = fields["candidate_intercept"][..., None], fields["candidate_coef"]
+        coef = torch.cat([intercept, slopes], -1).flatten(0, 1)
         return coef, transform.back(linear(X[split.test], coef))
 
     with silenced(RankWarning):  # every category has a term, so one is always spare
