@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from tqdm.auto import tqdm
 
@@ -23,17 +22,17 @@ from ..._models.series.rows import Rows
 from ..._models.series.terms import Predictors
 from ..base import DEFAULT_FOLDS, Training
 from ..candidates import resolve
-from .calendar import WEEK, Calendar, clock_times
+from .calendar import Calendar, clock_times
 from .clock import clock_at, step_of
 from .holidays import Holidays
 from .model import DatedModel, with_gaps
+from .notes import notify_of_parts, notify_of_shocks
 from .offsets import Offsets
 from .order import date_columns
 from .panel import Panel, key_label
 from .steps import calendar_of, refuse_stray_date, summed, with_zeros
 
 MAX_PREDICTOR_TERMS = 200  # the work grows with the square of their number
-_PART = 0.9  # of the least of its neighbours, less their noise: a step below that may be incomplete
 _SHORTEST_HORIZON = 3  # by default, for steps that have no season
 
 
@@ -98,7 +97,7 @@ def fit_dated(
     training, panel, source = _on_steps(training)
     y, weight = training.y, np.ones(len(training.y)) if training.weight is None else training.weight
     _check_lengths(panel)
-    _notify_of_parts(panel, y)
+    notify_of_parts(panel, y)
     calendar = panel.calendar
     encoding, X = _predictors(training, panel)
     holidays = Holidays.of(settings["holidays"], calendar, panel.first.min(), panel.last.max())
@@ -124,7 +123,7 @@ def fit_dated(
     losses, held_out = fit.losses.numpy(), fit.validation.forecasts.transpose(0, 1).numpy()
     order, lags = fit.order.numpy(), plan.step.lags
     rule = 1 + int(losses[:, 1 : 1 + len(lags)].mean(0).argmin())
-    _notify_of_shocks(panel, used[fit.shocked.numpy()])
+    notify_of_shocks(panel, used[fit.shocked.numpy()])
     scored, lead = used[fit.validation.rows.numpy()], fit.validation.lead.numpy()
     model = DatedModel(
         **given.description(encoding),
@@ -185,39 +184,6 @@ def _shares(y: np.ndarray, forecasts: np.ndarray, weight: np.ndarray, p: int) ->
     below = np.column_stack([(size * (y < forecasts)).sum(1), (size * (y <= forecasts)).sum(1)])
     total = size.sum(1, keepdims=True)
     return np.where(total > 0, below / np.where(total > 0, total, 1), [0, 1])
-
-
-def _notify_of_parts(panel: Panel, y: np.ndarray) -> None:
-    """A sum over a week or more that is far below its neighbours, at either end, may be of a part of it."""
-    means = pd.Series(y[panel.used]).groupby(panel.position[panel.used]).mean()
-    if panel.calendar.length < WEEK or panel.calendar.summed or len(means) < MIN_ROWS or y.min() < 0:
-        return
-    for own in (means, means[::-1]):
-        near = own.iloc[1 : 2 + max(panel.calendar.season, 4)]
-        if own.iloc[0] < _PART * near.min() - 2 * near.diff().abs().median():
-            notify(
-                f"the {panel.calendar.step} of {panel.calendar.label(own.index[0])} is far below those "
-                f"beside it: if the rows cover only a part of it, leave it out{advice(' (--exclude)', '')}"
-            )
-
-
-def _notify_of_shocks(panel: Panel, rows: np.ndarray) -> None:
-    """Name the longest runs of dates that were left out, in the series that had most of them."""
-    if not len(rows):
-        return
-    series = np.flatnonzero(counts := np.bincount(panel.series[rows]))
-    worst = series[np.argsort(-counts[series], kind="stable")]
-    steps, label = np.unique(panel.position[rows[panel.series[rows] == worst[0]]]), panel.calendar.label
-    runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
-    runs.sort(key=len, reverse=True)
-    dates = [f"{label(run[0])} to {label(run[-1])}" if len(run) > 1 else label(run[0]) for run in runs]
-    where = f" in {quote(key_label(panel.keys[worst[0]]))}" if len(panel.keys) > 1 else ""
-    if len(worst) > 1:
-        where += f", and {count(len(rows) - counts[worst[0]], 'row')} in {len(worst) - 1:,} other series"
-    notify(
-        f"kept a shock that has passed out of the seasons and the bands: {listing(dates, 3, spell=str)}"
-        f"{where}; if such rows will come again, mark them with a predictor"
-    )
 
 
 def _check_lengths(panel: Panel) -> None:

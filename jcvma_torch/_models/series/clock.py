@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 YEAR, WEEK, DAY = range(3)  # the cycles, in the order of `Clock.shares`
-PHASES = 2 * 31 + 12 * 31 + 53 * 7  # the days of a month and of a year, each counted in two ways
+PHASES = 1_319  # the places of a day in its month and its year, in all the ways that they are counted
 SLOTS = 7 + 24 + 12  # the weekdays, the hours and the months
 # Series with shorter steps change less in a step, but far from in proportion. Chosen on 112 public series.
 _PACE_EXPONENT = 0.37

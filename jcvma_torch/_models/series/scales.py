@@ -15,7 +15,7 @@ EFFECTS = ("effects that add", "effects that multiply")
 LOGARITHM, ROOT, PLAIN = 0.0, 0.5, 1.0
 _LONG_RUN_SHARE = 0.05  # of the whole series in its recent size, which therefore survives a run of zeros
 _CEILING = 20.0  # it only stops an overflow
-_SLOWING = (1.2, 0.2)  # so a launch that levels off is not carried on to several times its peak
+_SLOWING = 0.2  # chosen on the yearly series of M3
 SIZE_SHARE = 0.3  # keeps a band around a forecast of nearly zero
 _LEAST_SIZE = 0.3  # of the mean value: the roots of rare sales would give far less
 
@@ -48,19 +48,21 @@ class Scales(Part):
     ceiling: float  # a forecast from logarithms or roots is at most this many times the largest value so far
     size_share: float  # of the series' size in the scale of such a forecast's error; the rest is the forecast
 
-    # Past the first number times the largest value so far, such a forecast grows ever more slowly: by half
-    # as much once it is further by the second number, as a share. Growth by a fixed rate seldom lasts.
-    slowing: tuple[float, float] | None = None
+    # Past its `growth` times the largest value so far, each such forecast grows ever more slowly: by half as
+    # much once it is further by the share `slowing`.
+    growth: tuple[float, ...] = ()
+    slowing: float = 0.0
 
     def forward(self, points: Tensor, history: History) -> tuple[Tensor, Tensor]:
         """The forecasts, and what their errors are expected to be proportional to."""
         adding, other = points.chunk(2, -1)
         peak, power = history.peak[..., None], history.power[..., None]
         positive = torch.where(power == LOGARITHM, other.exp(), other.clamp(min=0).square())
-        if self.slowing is not None:
-            free, room = self.slowing[0] * peak, self.slowing[0] * self.slowing[1] * peak
-            slowed = free + room * ((positive - free) / room).log1p().nan_to_num()
-            positive = positive.where(positive <= free, slowed)
+        if self.growth:
+            free = peak * peak.new_tensor(self.growth)
+            room = self.slowing * free
+            excess = (positive - free).clamp(min=0)
+            positive = positive.minimum(free) + room * (excess / room).log1p().nan_to_num()
         multiplying = torch.where(power == PLAIN, other, positive.minimum(self.ceiling * peak))
         scale = error_scale(multiplying, history, self.size_share)
         return torch.cat([adding, multiplying], -1), torch.cat([torch.ones_like(scale), scale], -1)
@@ -71,8 +73,8 @@ def error_scale(points: Tensor, history: History, size_share: float) -> Tensor:
     return size_share * history.size[..., None] + (1 - size_share) * points.abs()
 
 
-def usual_scales() -> Scales:
-    return Scales(ceiling=_CEILING, size_share=SIZE_SHARE, slowing=_SLOWING)
+def usual_scales(growth: list[float]) -> Scales:
+    return Scales(ceiling=_CEILING, size_share=SIZE_SHARE, growth=tuple(growth), slowing=_SLOWING)
 
 
 def on_each_scale(y: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ _SHOCK, _SHOCK_EDGE = 6.0, 2.5  # deviations: at its worst, and where it begins 
 _MOST_SHOCKS, _MOST_SHOCKED = 3, 0.25  # more of them, or a larger share of rows, are the series' nature
 _ROWS_AFTER = 2  # usual rows, which show that a shock has passed
 _LEAST_ROWS = 16  # fewer do not show what is usual
+_MONTHS = 12
 _JUMP_ROWS = 8  # on either side of a jump
 _LARGEST_RESCALING = 4.0  # past this the rows before a jump tell nothing of those after it
 
@@ -32,7 +33,7 @@ class Reading(NamedTuple):
 
     y: Tensor  # (S, n): with the rows before a jump brought to the new level
     weight: Tensor  # (S, n): 0 at peaks and shocks, and before a very large jump
-    shocks: Tensor  # (S, n) bool
+    shocks: Tensor  # (S, n) bool. One in the last row keeps its weight, and is made smaller in `y`
     peaks: Tensor  # (S, PHASES): what each phase adds; as a share, if the series is never negative
     effects: Tensor  # (S, K): of the terms, on the logarithm; 0 for a series that has been negative
     information: Tensor  # (S, K): how much each term has varied
@@ -51,12 +52,19 @@ def read(
     logs = (y + offset).log().where(present, 0)
     fitted, effects = _robust_fit(plan, logs, present, terms, variance)
     residual = (logs - fitted).where(present, torch.nan)
-    deviation = _deviation(residual)
+    # Until each month has come twice, the waves can pass through the rows, and leave too small residuals.
+    is_short = rows < 2 * min(plan.step.season, _MONTHS)
+    least = _deviation(_changes(logs.where(present, torch.nan))).where(is_short, 0)
+    deviation = _deviation(residual).maximum(least)
 
     peaks, peaked = _peaks(residual / deviation, phases, y, fitted.exp() - offset, signed)
     shocks = _shocks(plan, (residual / deviation).where(~peaked, torch.nan))
     # Where most rows are zero, a sale is no shock.
     shocks &= (rows >= _LEAST_ROWS) & (((y == 0) & present).sum(1, keepdim=True) <= _MOST_SHOCKED * rows)
+    # A shock in the last row may be a mistake or the start of a change, so it counts as a modest one.
+    is_last = shocks & (torch.arange(y.shape[1], device=y.device) == y.shape[1] - 1)
+    y = y.where(~is_last, (fitted + _SHOCK_EDGE * deviation * residual.sign()).exp() - offset)
+    y = y.where(signed, y.clamp(min=0))
 
     mean = y.sum(1, keepdim=True) / rows.clamp(min=1)
     informs = ~signed & (mean > 0)
@@ -64,7 +72,7 @@ def read(
     information = (counted @ terms.square() - (counted @ terms).square() / rows.clamp(min=1)[..., None])[:, 0]
     return Reading(
         torch.cat([y, later_y], 1),
-        torch.cat([weight.where(~(peaked | shocks), 0), later_weight], 1),
+        torch.cat([weight.where(is_last | ~(peaked | shocks), 0), later_weight], 1),
         pad(shocks, (0, later_y.shape[1])),
         peaks,
         (effects * (1 + offset / mean)).where(informs, 0),  # the offset made them smaller
@@ -84,6 +92,11 @@ def _offset(y: Tensor, present: Tensor) -> Tensor:
 def _deviation(residual: Tensor) -> Tensor:
     median = residual.abs().nanmedian(1, keepdim=True).values.nan_to_num()
     return (_NORMAL_DEVIATION * median).clamp(min=_LEAST_DEVIATION)
+
+
+def _changes(values: Tensor) -> Tensor:
+    """From row to row, with NaN for the first."""
+    return pad(values.diff(), (1, 0), value=torch.nan)
 
 
 def _robust_fit(
@@ -109,7 +122,9 @@ def _robust_fit(
 
     fitted, effects = solve(design, logs, present.to(logs.dtype))
     residual = (logs - fitted).where(present, torch.nan)
-    suspect = (residual.abs() > _SUSPECT * _deviation(residual)).any(1)
+    # A long shock bends this first fit, and inflates its residuals, but not their changes from row to row.
+    limit = (_SUSPECT * _deviation(residual)).minimum(_SHOCK * _deviation(_changes(residual)))
+    suspect = (residual.abs() > limit).any(1)
     design, residual = design if len(design) == 1 else design[suspect], residual[suspect]
     for _ in range(_REWEIGHTINGS if suspect.any() else 0):
         weight = 1 / (1 + (residual / (_CAUCHY * _deviation(residual))).square())
@@ -163,7 +178,10 @@ def _shocks(plan: Plan, score: Tensor) -> Tensor:
     shocks = (worst.gather(1, run) > _SHOCK) & (size > _SHOCK_EDGE)
     marks = shocks.to(score.dtype)
     shocks |= (_window_max(marks, half, 0) > 0) & (_window_max(marks, 0, half) > 0)
-    shocks &= present & (run[:, -1:] - run >= _ROWS_AFTER)
+    # A run has passed once usual rows follow it. One row by itself is no change of level in any case.
+    extreme = torch.zeros_like(worst).scatter_add_(1, run, (size > _SHOCK).to(worst)).gather(1, run)
+    is_spike = (size > _SHOCK) & (extreme == 1)
+    shocks &= present & (is_spike | (run[:, -1:] - run >= _ROWS_AFTER))
     rare = (worst > _SHOCK).sum(1) <= _MOST_SHOCKS
     return shocks & (rare & (shocks.sum(1) <= _MOST_SHOCKED * present.sum(1)))[:, None]
 

@@ -111,6 +111,47 @@ def test_a_shock_that_has_passed_is_named_and_spoils_nothing(random, start):
     assert ours < 1.5 * best
 
 
+def test_a_shock_that_lasted_a_year(random):
+    mean = 1000 * 1.005 ** np.arange(96) * (1 + 0.3 * np.sin(np.arange(96) * np.pi / 6))
+    clean = dated(noisy(random, mean, 0.04), "MS", "2016")
+    shaken = clean.assign(y=clean["y"].mask(clean["date"].between("2020-03", "2021-02"), 0.3 * clean["y"]))
+    with pytest.warns(TableWarning, match="shock.*2020-03-01 to 2021-02-01"):
+        model = fit(shaken[:84])
+    ours, best = (expected_loss(m.predict(clean[84:]), mean[84:], 0.04) for m in (model, fit(clean[:84])))
+    assert ours < 1.5 * best
+
+
+@pytest.mark.parametrize(("row", "note"), [(58, "shock.*2023-11-01"), (59, "the last row lies far")])
+def test_one_wrong_value_at_the_end(random, row, note):
+    clean = dated(noisy(random, np.full(72, 1000), 0.04), "MS")
+    with pytest.warns(TableWarning, match=note):
+        model = fit(clean.assign(y=clean["y"].mask(clean.index == row, 10_000))[:60])
+    ours, best = (expected_loss(m.predict(clean[60:]), [1000] * 12, 0.04) for m in (model, fit(clean[:60])))
+    assert ours < 1.3 * best
+
+
+def test_short_series_without_shocks_get_no_note(random):
+    table = stacked({shop: dated(noisy(random, np.full(18, 100), 0.08), "MS") for shop in range(30)})
+    with warnings.catch_warnings(action="error"):
+        fit(table, series="shop", tau=0.5, cv=1)
+
+
+@pytest.mark.parametrize(("frequency", "rows", "ahead", "rate"), [("MS", 72, 12, 1.04), ("YS", 20, 6, 1.12)])
+def test_growth_that_has_lasted_goes_on(random, frequency, rows, ahead, rate):
+    mean = 100 * rate ** np.arange(rows + ahead)
+    table = dated(noisy(random, mean, 0.03), frequency)
+    assert fit(table[:rows], horizon=ahead).predict(table[-1:])[0, 1] == pytest.approx(mean[-1], rel=0.08)
+
+
+@pytest.mark.parametrize("busy", ["BME", "BMS", "WOM-1MON", "LWOM-FRI"])
+def test_working_days_and_weekdays_of_the_month(random, busy):
+    table = dated(np.zeros(800))
+    peak = table["date"].isin(pd.date_range("2019", "2022", freq=busy)).to_numpy()
+    table["y"] = noisy(random, 100 + 100.0 * peak, 0.08)
+    medians = fit(table[:765], horizon=35, cv=1).predict(table[765:])[:, 1]
+    assert_allclose(medians, 100 + 100 * peak[765:], rtol=0.12)
+
+
 def test_a_launch_that_has_levelled_off(random):
     table = dated(noisy(random, 1000 / (1 + np.exp(-0.35 * (np.arange(30) - 10))), 0.1), "MS")
     assert 700 < fit(table[:18]).predict(table[-1:])[0, 1] < 1500

@@ -7,10 +7,11 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jcvma_torch import TableWarning
-from jcvma_torch._estimators.dated.calendar import Calendar, clock_times
-from jcvma_torch._estimators.dated.clock import clock_at
+from jcvma_torch._estimators.dated.calendar import DAY, Calendar, clock_times
+from jcvma_torch._estimators.dated.clock import _phases, clock_at
 from jcvma_torch._estimators.dated.holidays import Holidays
 from jcvma_torch._io.values import Table
+from jcvma_torch._models.series.clock import PHASES
 
 
 def clock(dates):
@@ -98,3 +99,9 @@ def test_a_leap_day_does_not_shift_the_seasons():
     )
     assert not at_new_year.any()
     assert_allclose(in_february.diff(), 1 / 366)
+
+
+def test_each_way_of_counting_days_has_numbers_of_its_own():
+    days = np.arange("2000", "2028", dtype="datetime64[D]").astype("datetime64[us]")
+    phases = _phases(days, DAY)
+    assert phases.min() == 0 and (phases.max(0)[:-1] < phases.min(0)[1:]).all() and phases.max() == PHASES - 1

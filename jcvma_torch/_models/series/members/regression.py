@@ -19,6 +19,9 @@ from .member import Batch, Forecasts, Member, Query, Traits
 _UNKNOWN_LEVEL = 1e5  # a prior variance so large that the first row sets the level
 _SWING_KEPT = 0.8  # the share of a passing swing that is left after one step, for steps of a day or more
 _FURTHER = 0.4  # of a series' rows; more lets a launch that has levelled off run on
+# Growth by a fixed rate seldom lasts, and a launch that levels off must not be carried on to several times
+# its peak. A recipe whose one rate fits the whole series may go further.
+_USUAL_GROWTH, _LASTING_GROWTH = 1.2, 1.8
 _SETTLING_STEPS = 50  # rows after which the baseline is known about as well as it ever will be
 
 
@@ -41,6 +44,12 @@ class Recipe(NamedTuple):
     swing: float  # the variance of the passing swing
     trend: Trend
     season: Season
+
+    @property
+    def growth(self) -> float:
+        """How many times the largest value so far a forecast may reach before it slows."""
+        has_one_rate = self.memory == "long memory" or not self.trend.drift
+        return _LASTING_GROWTH if self.trend.name == _STEADY.name and has_one_rate else _USUAL_GROWTH
 
 
 _FLAT, _STEADY = Trend("no trend", 0.0, 0.0, 1.0), Trend("steady trend", 0.1, 1e-5, 1.0)
@@ -90,7 +99,7 @@ class Regressions(Member):
             horizon=plan.horizon,
             further=_FURTHER * (batch.weight > 0).sum(1).to(coef),
             dynamics=dynamics,
-            scales=usual_scales(),
+            scales=usual_scales([recipe.growth for recipe in RECIPES]),
             baseline=coef[..., :BASELINE],
             coef=coef[..., BASELINE:],
         )
