@@ -4,6 +4,9 @@ import argparse
 
 _TAU = 0.9
 _SPLITS, _TRAINING_ROWS = 200, 100
+# What the data's short names stand for, by scikit-learn's description.
+_MEASUREMENTS = {"bp": "pressure", "s1": "cholesterol", "s2": "LDL", "s3": "HDL", "s4": "HDL ratio"}
+_MEASUREMENTS |= {"s5": "triglycerides", "s6": "sugar"}
 _DAYS = 210
 # Each item's usual sales in a day, and the costs of a unit too few and of a unit too many.
 _ITEMS = [("rolls", 120, 0.45, 0.05), ("rye bread", 30, 2.0, 1.0), ("cream cake", 4, 3.0, 9.0)]
@@ -22,6 +25,7 @@ def run(args: argparse.Namespace) -> None:
     from .._estimators.regressor import JCVMARegressor
 
     frame, target = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
+    frame = frame.rename(columns=_MEASUREMENTS)
     print(
         f"Diabetes progression after a year in {len(frame)} patients (Efron et al. 2004).\n"
         f"Predicting too low costs nine times as much as predicting too high, so tau = {_TAU}.\n",

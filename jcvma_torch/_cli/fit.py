@@ -7,126 +7,18 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._core.files import local_folder
 from . import options
+from .fit_flags import add_arguments as add_arguments
+from .fit_flags import check_flags
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from .._encoding.design import Selection
 
 _HINT = "These models are straight lines. For curves and interactions, often more accurate, add --ensemble."
-# With their defaults.
-_ENSEMBLE_ONLY: dict[str, Any] = {"members": [], "bounds": None}
-_LINEAR_ONLY: dict[str, Any] = {
-    "candidates": "nested",
-    "candidate": None,
-    "order": "correlation",
-    "order_on": "auto",
-}
-_LINEAR_ONLY |= {"always": [], "smoothing": "auto", "no_intercept": False, "no_sort": False}
-_DATED_ONLY: dict[str, Any] = {"series": [], "exclude": []} | dict.fromkeys(
-    ["horizon", "step", "absent", "holidays"]
-)
-_UNDATED_ONLY: dict[str, Any] = {"members": [], "forward": False, "group": None, "trend": []}
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    output = parser.add_argument_group("output")
-    output.add_argument("--out", metavar="MODEL.json", help="save the model, for `jcvma predict`")
-    output.add_argument("--report", metavar="PAGE.html", help="write a page that explains the fit")
-    output.add_argument("--json", action="store_true", help="print the result as one JSON object")
-    output.add_argument("--logdir", metavar="FOLDER", help="log the fit for TensorBoard")
-    options.add_loss_arguments(parser)
-
-    group = parser.add_argument_group("the ensemble")
-    group.add_argument(
-        "--ensemble", action="store_true", help="also average curves and interactions; usually more accurate"
-    )
-    group.add_argument(
-        "--members",
-        **options.NAMES,
-        help="families: nested, ridge, additive, kernel, rough, boosted, forest, components, block, network",
-    )
-    group.add_argument(
-        "--bounds",
-        nargs=2,
-        type=_bound,
-        metavar=("LOW", "HIGH"),
-        help="limits of the forecasts, or 'none' (default: at least 0 if the target is never negative)",
-    )
-
-    group = parser.add_argument_group("dated rows")
-    group.add_argument(
-        "--time",
-        metavar="COLUMN",
-        help="forecast through these dates, by trend and seasons; implies --ensemble",
-    )
-    group.add_argument("--series", **options.NAMES, help="columns that tell several series apart")
-    group.add_argument(
-        "--horizon", type=int, metavar="H", help="the steps ahead that validation looks (default: a season)"
-    )
-    group.add_argument("--step", metavar="STEP", help="sum receipts by hour, day, week, month and so on")
-    group.add_argument(
-        "--absent", choices=["zero", "unknown"], help="what a date without a row means (zero with --step)"
-    )
-    group.add_argument("--holidays", metavar="PLACE", help="a country or region, such as DE or US-CA")
-    group.add_argument(
-        "--exclude",
-        nargs="+",
-        action="extend",
-        default=[],
-        metavar="FROM..TO",
-        help="periods not to learn from, as in 2020-03..2020-06",
-    )
-    group.add_argument(
-        "--wide", action="store_true", help="the file has a column for each series or date; needs no --target"
-    )
-
-    group = parser.add_argument_group("the linear average's candidates")
-    kind = group.add_mutually_exclusive_group()
-    kind.add_argument("--candidates", choices=["nested", "subsets"], default="nested", help="default: nested")
-    kind.add_argument(
-        "--candidate", nargs="*", action="append", metavar="NAME", help="one candidate's columns; repeat it"
-    )
-    group.add_argument(
-        "--order",
-        choices=["correlation", "pvalue", "table"],
-        default="correlation",
-        help="the order in which nested candidates add columns (default: correlation)",
-    )
-    group.add_argument(
-        "--order-on",
-        choices=["auto", "train", "all"],
-        default="auto",
-        help="order the columns in each fold, or on all rows (default: in each fold below 20 rows a term)",
-    )
-    group.add_argument("--always", **options.NAMES, help="columns that every candidate holds")
-    group.add_argument("--no-intercept", action="store_true", help="fit without an intercept")
-    group.add_argument("--no-sort", action="store_true", help="let the predictions of several levels cross")
-
-    group = parser.add_argument_group("rows")
-    group.add_argument("--folds", type=int, default=5, metavar="J", help="the number of folds (default: 5)")
-    group.add_argument(
-        "--seed", type=int, default=0, metavar="N", help="seeds the folds and bags (default: 0)"
-    )
-    group.add_argument(
-        "--bagging",
-        type=int,
-        default=0,
-        metavar="N",
-        help="steady the weights over N bags, such as 16 (default: 0)",
-    )
-    kind = group.add_mutually_exclusive_group()
-    kind.add_argument("--group", metavar="COLUMN", help="keep rows with one value of this in one fold")
-    kind.add_argument("--forward", action="store_true", help="test each fold after its training rows")
-    group.add_argument("--weight", metavar="COLUMN", help="a column of row weights")
-    options.add_table_arguments(parser, needs_target=False)
-    parser.set_defaults(refuse=parser.error)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -136,15 +28,16 @@ def run(args: argparse.Namespace) -> None:
             "the following arguments are required: --target (or --wide, for a column a series or date)"
         )
     args.ensemble |= args.time is not None or args.wide
-    _check_flags(args)
+    check_flags(args)
     options.check_outputs([args.out, args.report], [args.file])
     if args.logdir:
         local_folder(args.logdir, "--logdir")
     from .._estimators.dated.offsets import offsets_of
     from .._io.frames import release_cells
+    from .fit_rows import select_rows
 
     with _noting() as notes:
-        chosen, dates = _select(args)
+        chosen, dates = select_rows(args)
         release_cells()
         if sys.stderr.isatty():
             print(f"Fitting {len(chosen.target):,} rows...", file=sys.stderr)
@@ -189,13 +82,6 @@ def run(args: argparse.Namespace) -> None:
         print("\n\n".join(filter(None, [str(regressor.summary()), "\n".join(written), hint])))
 
 
-def _bound(text: str) -> float | None:
-    try:
-        return None if text.casefold() == "none" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a number or 'none'; got {text!r}") from None
-
-
 def _period(text: str) -> list[str]:
     """The first and the last instant of "2020-03..2020-06", or of "2020-03-17"."""
     import pandas as pd
@@ -205,73 +91,6 @@ def _period(text: str) -> list[str]:
             ends = text.split("..")
             return [str(pd.Period(ends[0]).start_time), str(pd.Period(ends[-1]).end_time.floor("s"))]
     raise ValueError(f"--exclude takes periods such as 2020-03..2020-06 or 2020-12-24; got {text!r}")
-
-
-def _check_flags(args: argparse.Namespace) -> None:
-    """A flag of the other kind of model would be ignored in silence."""
-    dated = args.time is not None or args.wide
-    kinds = [
-        ("--time", dated, _UNDATED_ONLY | _LINEAR_ONLY, _DATED_ONLY),
-        ("--ensemble", args.ensemble, _LINEAR_ONLY, _ENSEMBLE_ONLY),
-    ]
-    for flag, given, against, needing in kinds:
-        for name, default in (against if given else needing).items():
-            if getattr(args, name) != default:
-                raise ValueError(
-                    f"--{name.replace('_', '-')} {'does not go with' if given else 'needs'} {flag}"
-                )
-
-
-def _select(args: argparse.Namespace) -> tuple["Selection", "pd.DataFrame"]:
-    """The chosen rows and columns, and those rows' cells in all the file's columns of dates."""
-    from .._core.errors import notify
-    from .._core.names import find_all, fold, quote
-    from .._encoding.design import select
-    from .._estimators.dated.calendar import local_dates
-    from .._estimators.dated.order import date_columns
-    from .._io import read_table
-    from .._io.clocks import local_moments
-    from .._io.date_parts import with_whole_dates
-    from .._io.series_names import series_names
-    from .._io.wide import long_rows, wide_layout
-
-    table = read_table(args.file, options.read_options(args))
-    if args.wide:
-        given = {name: getattr(args, name) for name in ("time", "series", "target", "drop")}
-        (table, args.time, args.series, args.target), args.drop = long_rows(table, **given), []
-    elif fold(args.target) not in map(fold, table.names) and (layout := wide_layout(table)):
-        notify(f"if the file has a column for each {layout}, forecast it with --wide")
-    if args.time is not None:
-        args.series = find_all(args.series, table.names)
-        table, args.time = with_whole_dates(table, args.time, args.series)
-    choices, dates = options.column_choices(args), date_columns(table.cells)
-    if args.time is not None:
-        taken = find_all([args.target, *args.drop, *filter(None, [args.weight])], table.names)
-        for name in {args.time, *args.series} & set(taken):
-            raise ValueError(
-                f"{quote(name)} cannot be the time or a series, and also the target, the weight or dropped"
-            )
-        choices |= {
-            "trend": [args.time],
-            "categorical": args.categorical + [name for name in args.series if name != args.time],
-        }
-    elif args.ensemble:
-        used = set(find_all(args.columns, table.names) or dates) - set(
-            find_all(args.categorical, table.names)
-        )
-        choices["trend"] = args.trend + [name for name in dates if name in used]
-    chosen = select(table, args.target, weight=args.weight, group=args.group, **choices)
-    lines = chosen.values.index
-    if args.time is not None:
-        kept = replace(table, cells=table.cells if len(lines) == len(table.cells) else table.cells.loc[lines])
-        own = {args.time: local_dates(kept, args.time), **series_names(kept, args.series)}
-        chosen = replace(chosen, values=chosen.values.assign(**own))
-    elif args.ensemble:
-        own = {
-            name: local_moments(table, name)[lines] for name, kind in chosen.kinds.items() if kind == "date"
-        }
-        chosen = replace(chosen, values=chosen.values.assign(**own))
-    return chosen, table.cells[dates] if args.wide else table.cells.loc[lines, dates]
 
 
 @contextmanager
@@ -362,5 +181,5 @@ def _result(regressor: Any, notes: list[str]) -> dict[str, Any]:
         **{name: model.shaped(getattr(model, name)).tolist() for name in arrays},
         **model.results(),
         "candidates": regressor.candidates_,
-        "notes": notes + [model.caution] * bool(model.caution),
+        "notes": [*notes, model.caution] if model.caution else notes,
     }

@@ -20,11 +20,6 @@ def uncrossed(predictions: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     return np.sort(predictions, axis=0)[np.argsort(np.argsort(levels))]
 
 
-def limits_entry(limits: Sequence[float]) -> list[float | None]:
-    """JSON has no infinity, so an open end is None."""
-    return [each if math.isfinite(each) else None for each in limits]
-
-
 def limits_from(entry: Sequence[float | None]) -> tuple[float, float]:
     low, high = entry
     return -math.inf if low is None else float(low), math.inf if high is None else float(high)

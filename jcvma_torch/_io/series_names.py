@@ -1,6 +1,7 @@
 """The columns that tell a table's series apart."""
 
 from collections.abc import Sequence
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -17,11 +18,8 @@ def series_names(table: Table, columns: Sequence[str]) -> pd.DataFrame:
     )
     for column, named in names.notna().items():
         # Each name stands once, above the empty cells of its block.
-        if (
-            named.iloc[0]
-            and named.mean() <= 0.5
-            and not names.astype("string").ffill()[named].duplicated().any()
-        ):
+        is_mostly_empty = named.iloc[0] and named.mean() <= 0.5
+        if is_mostly_empty and not names.astype("string").ffill()[named].duplicated().any():
             raise ValueError(
                 f"column {quote(column)}, {named.index.name or 'row'} {named.idxmin()}: the cell is empty, "
                 "as if a name stood only on the first row of its block. Give every row its name "
@@ -31,21 +29,25 @@ def series_names(table: Table, columns: Sequence[str]) -> pd.DataFrame:
 
 
 def merge_spellings(names: pd.DataFrame, times: np.ndarray | None = None) -> pd.DataFrame:
-    """Give names that differ only in letter case their commonest spelling.
+    """Give names that differ only in letter case, width or a final full stop their commonest spelling.
 
     If that would give a series two rows at one of the rows' `times`, they are different series, and stay so.
     """
     for column in names:
         spellings = names[column].value_counts().index  # the commonest first
-        usual = {fold(each): each for each in reversed(spellings)}
-        if not (changes := {each: usual[fold(each)] for each in spellings if usual[fold(each)] != each}):
+        usual = {_plain(each): each for each in reversed(spellings)}
+        if not (changes := {each: usual[_plain(each)] for each in spellings if usual[_plain(each)] != each}):
             continue
         merged = names.assign(**{column: names[column].replace(changes).astype(object)})
         if times is None or _repeats(merged, times) == _repeats(names, times):
             pairs = (f"{quote(each)} with {quote(other)}" for each, other in changes.items())
-            notify(f"in {quote(column)}, merged {listing(pairs, 3, str)}: they differ only in letter case")
+            notify(f"in {quote(column)}, merged {listing(pairs, 3, str)}: they are spelled nearly alike")
             names = merged
     return names
+
+
+def _plain(name: str) -> str:
+    return fold(normalize("NFKC", name)).removesuffix(".")
 
 
 def _repeats(names: pd.DataFrame, times: np.ndarray) -> int:

@@ -111,10 +111,8 @@ def fan(y: np.ndarray, prediction: np.ndarray, levels: list[float], ax: Axes) ->
     rising, ax = by_level[np.argsort(levels)], bare_axes(ax)
     order = np.argsort(rising[len(levels) // 2], kind="stable")
     groups = np.array_split(np.arange(len(y)), min(len(y), _FAN_GROUPS))
-    middles, means = (
-        [rows.mean() for rows in groups],
-        np.stack([rising[:, order[rows]].mean(1) for rows in groups], 1),
-    )
+    middles = [rows.mean() for rows in groups]
+    means = np.stack([rising[:, order[rows]].mean(1) for rows in groups], 1)
     for low, high in zip(means[: len(levels) // 2], means[::-1], strict=False):
         ax.fill_between(middles, low, high, color=_STYLES[0][0], alpha=2 / len(levels), linewidth=0)
     step = (len(y) - 1) // _MOST_POINTS + 1

@@ -22,18 +22,12 @@ _EFFECT_SERIES = 200  # the largest, on which the predictors' effects are measur
 def describe(model: DatedModel, fit: Forecasts) -> dict[str, Any]:
     """The `chart` is for the page's script. Series come largest first; predictors have usual values."""
     panel, horizon, places = fit.panel, model.horizon, shown_places(model.levels)
-    order = np.r_[
-        np.argsort(-model.forecaster.size.numpy(), kind="stable"),
-        len(model.forecaster.size) : len(model.keys),
-    ]
+    size = model.forecaster.size.numpy()  # the series that were too short for candidates have none
+    order = np.r_[np.argsort(-size, kind="stable"), len(size) : len(model.keys)]
     rank = {model.keys[series]: place for place, series in enumerate(order)}
     series = np.array([rank[key] for key in panel.keys])[panel.series]
-    steps = (
-        np.arange(
-            max(model.end - max(_SHOWN_HORIZONS * horizon, _LEAST_SHOWN), panel.first.min() - 1), model.end
-        )
-        + 1
-    )
+    shown = max(_SHOWN_HORIZONS * horizon, _LEAST_SHOWN)
+    steps = np.arange(max(model.end + 1 - shown, panel.first.min()), model.end + 1)
 
     past = np.full((len(order), 1 + len(places), len(steps)), np.nan)
     rows = np.flatnonzero((panel.series >= 0) & (panel.position >= steps[0]))
@@ -42,11 +36,8 @@ def describe(model: DatedModel, fit: Forecasts) -> dict[str, Any]:
     rows = fit.rows[recent]
     past[series[rows], 1:, panel.position[rows] - steps[0]] = fit.average[places][:, recent].T
     ahead = model.end + np.arange(1, horizon + 1)
-    wanted = (
-        order.repeat(horizon),
-        np.tile(ahead, len(order)),
-        np.full((len(order) * horizon, fit.X.shape[1]), np.nan),
-    )
+    unknown = np.full((len(order) * horizon, fit.X.shape[1]), np.nan)
+    wanted = order.repeat(horizon), np.tile(ahead, len(order)), unknown
     forecasts = model.predict_steps(*wanted)[places].reshape(len(places), len(order), horizon).swapaxes(0, 1)
     totals = model.predict_steps(*wanted, summed=horizon)[places].T
 
@@ -54,7 +45,8 @@ def describe(model: DatedModel, fit: Forecasts) -> dict[str, Any]:
     by_series = losses.groupby(series[fit.rows]).mean().reindex(range(len(order)))
     width = -(-horizon // _LEAD_GROUPS)
     by_lead = losses.groupby((fit.lead - 1) // width * width + 1).mean()
-    by_lead.index = [f"{low}" + f" to {min(low + width - 1, horizon)}" * (width > 1) for low in by_lead.index]
+    if width > 1:
+        by_lead.index = [f"{low} to {min(low + width - 1, horizon)}" for low in by_lead.index]
     names = [key_label(model.keys[each]) or model.target or "The series" for each in order]
     chart = {
         "levels": [model.levels[place] for place in places],
@@ -73,10 +65,8 @@ def describe(model: DatedModel, fit: Forecasts) -> dict[str, Any]:
 def first_series(described: dict[str, Any], figure: Figure) -> None:
     """The largest series, for a reader whose browser runs no scripts."""
     chart, ax = described["chart"], bare_axes(figure.subplots())
-    dates, (observed, *past) = (
-        pd.to_datetime(chart["dates"], format="mixed"),
-        np.array(chart["past"][0], float),
-    )
+    dates = pd.to_datetime(chart["dates"], format="mixed")
+    observed, *past = np.array(chart["past"][0], float)
     ax.plot(dates[: len(observed)], observed, color="#1d2329", lw=1, marker=".", label="Observed")
     for times, lines, color, label in (
         (dates[: len(observed)], np.array(past), "#0072B2", "Past forecasts"),

@@ -68,6 +68,7 @@ def write_report(path: str, regressor: Any, training: Training, fit: Any, **abou
         loss=loss_name(p),
         summary=regressor.summary(),
         shares=[share_below(y, predicted, p, weight) for predicted in few.T],
+        shares_above=[share_below(-y, -predicted, p, weight) for predicted in few.T],
         shown=shown,
         errors=Errors.of(y, oof, model.levels, weight),
         remarks=remarks(model) if model.KIND == "ensemble" else [],

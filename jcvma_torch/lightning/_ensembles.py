@@ -40,13 +40,13 @@ class EnsembleHeads:
                 raise ValueError(f'{name} is an option of linear candidates, and head="ensemble" has its own')
         self.raw, self.width, self.scorer, self.options = raw, width, scorer, options
         self._levels = tuple(scorer.levels)
-        self._sources = ["network"] * is_trained + ["learned"] * (width > 0)
+        self._sources = [name for name, has in (("network", is_trained), ("learned", width > 0)) if has]
         uses_raw = torch.tensor([name == "raw" for name in self.names()])[:, None]
         self.mask = torch.cat([uses_raw.expand(-1, raw.shape[1]), ~uses_raw.expand(-1, width)], 1)
 
     def names(self) -> list[str]:
         recalibrated = [f"{name}, recalibrated" for name in self._sources]
-        return self._sources + recalibrated + ["raw"] * (self.raw.shape[1] > 0)
+        return self._sources + recalibrated + (["raw"] if self.raw.shape[1] else [])
 
     def start(self, folder: RunFolder | None) -> None:
         """Fit the raw columns' head, which holds rows out by itself."""

@@ -157,10 +157,8 @@ def _windows(
     """Batches of training and test rows, as `Protocol.forecast` takes them."""
     n = len(protocol.y)
     ends = np.arange(size, n - gap, step)[:, None]  # each training set stops just before its end
-    floats, limit = (
-        protocol.footprint((n if expanding else size) + step),
-        protocol.batch_limit or (_MOST_EXPANDING if expanding else None),
-    )
+    floats = protocol.footprint((n if expanding else size) + step)
+    limit = protocol.batch_limit or (_MOST_EXPANDING if expanding else None)
     for chunk in chunks(len(ends), floats, limit):
         end = ends[chunk]
         start = np.zeros_like(end) if expanding else end - size

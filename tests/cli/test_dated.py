@@ -90,6 +90,13 @@ def test_forward_folds_note_rows_that_are_out_of_order(run):
     assert any("'date' is not in that order" in note for note in run(FIT + "--trend date --forward")[1])
 
 
+def test_the_report_tells_exact_hits_from_forecasts_that_were_too_high(run):
+    units = np.random.default_rng(0).poisson(0.3, 200)
+    pd.DataFrame({"date": pd.date_range("2024", periods=200), "units": units}).to_csv("few.csv", index=False)
+    run("fit few.csv --target units --time date --tau 0.1 --report r.html")
+    assert f"{(units[-35:] == 0).mean():.1%}, or 0.0% without exact hits" in Path("r.html").read_text("utf-8")
+
+
 def test_backtest_adds_the_naive_forecast_for_dated_rows(run):
     out, _ = run(
         "backtest months.csv --target units --time date --trend date --window 48 --quiet --forecasts f.csv"

@@ -121,9 +121,10 @@ def test_na_is_the_name_of_a_series(saved):
     assert series_names(table, ["region"])["region"].tolist() == ["NA", "EU", None, "null"]
 
 
-def test_spellings_of_a_name_merge_unless_they_share_dates():
-    names = pd.DataFrame({"shop": ["North", "North", "NORTH", None]}, dtype=object)
-    with pytest.warns(jt.TableWarning, match="merged 'NORTH' with 'North'"):
+@pytest.mark.parametrize("other", ["NORTH", "North.", "\uff2eorth"])
+def test_spellings_of_a_name_merge_unless_they_share_dates(other):
+    names = pd.DataFrame({"shop": ["North", "North", other, None]}, dtype=object)
+    with pytest.warns(jt.TableWarning, match=f"merged '{other}' with 'North'"):
         assert merge_spellings(names, np.array([1, 2, 3, 1]))["shop"].tolist() == ["North"] * 3 + [None]
     assert merge_spellings(names, np.array([1, 2, 1, 1])).equals(names)
 

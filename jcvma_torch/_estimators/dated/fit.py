@@ -122,7 +122,8 @@ def fit_dated(
     # The last axis of these holds the average, each simple rule, and then the candidates.
     losses, held_out = fit.losses.numpy(), fit.validation.forecasts.transpose(0, 1).numpy()
     order, lags = fit.order.numpy(), plan.step.lags
-    rule = 1 + int(losses[:, 1 : 1 + len(lags)].mean(0).argmin())
+    has_recurred = np.array(lags) < plan.span
+    rule = 1 + int(np.where(has_recurred, losses[:, 1 : 1 + len(lags)].mean(0), np.inf).argmin())
     notify_of_shocks(panel, used[fit.shocked.numpy()])
     scored, lead = used[fit.validation.rows.numpy()], fit.validation.lead.numpy()
     model = DatedModel(

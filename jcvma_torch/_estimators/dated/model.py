@@ -85,10 +85,8 @@ class DatedModel(TableModel):
         return self.predict_steps(series, position, X)
 
     def notify_of_far_steps(self, position: np.ndarray) -> None:
-        tally(
-            _unvalidated,
-            Counter({count(self.horizon, "step"): int((position > self.end + self.horizon).sum())}),
-        )
+        far = int((position > self.end + self.horizon).sum())
+        tally(_unvalidated, Counter({count(self.horizon, "step"): far}))
 
     def positions_of(self, table: Table) -> np.ndarray:
         table, time = table.with_gaps(self.settings["missing"]), self.settings["time"]
@@ -116,13 +114,10 @@ class DatedModel(TableModel):
         """
         lead = position - self.last[np.minimum(series, len(self.last) - 1)]
         clock = clock_at(self.calendar, self.holidays, torch.tensor(position))
-        steps, step = (
-            Steps(torch.tensor(series), torch.tensor(lead), clock, torch.tensor(X)),
-            step_of(self.calendar),
-        )
-        return (
-            self.forecaster.total(steps, step, summed) if summed else self.forecaster(steps, step)
-        ).numpy()
+        steps = Steps(torch.tensor(series), torch.tensor(lead), clock, torch.tensor(X))
+        if summed:
+            return self.forecaster.total(steps, step_of(self.calendar), summed).numpy()
+        return self.forecaster(steps, step_of(self.calendar)).numpy()
 
     def series_frame(self) -> pd.DataFrame:
         """The series' columns, with a row for each series."""

@@ -17,7 +17,7 @@ _NORMAL_SPREAD = (torch.pi / 2) ** 0.5  # a normal standard deviation, in mean a
 # Like Student's t, bands are wider by this share, over the number of independent errors behind them.
 _SMALL_SAMPLE = 0.4
 _LEAST_WARM_UP = 6  # rows, for steps with a short season or none
-_SLOT_RANGE = (0.2, 5.0)  # of a slot's factor, so that a few errors cannot close a band or blow it up
+_SLOT_RANGE = (0.05, 5.0)  # of a slot's factor, so that a few errors cannot close a band or blow it up
 
 
 class Evidence(NamedTuple):

@@ -108,17 +108,19 @@ def fit_own(plan: Plan, blend: Blend, evidence: Evidence, pool: Pool) -> tuple[B
     weights = first.lerp(best, believed[..., None])
     weights = weights * (weights.amax(1, keepdim=True) >= _LEAST_WEIGHT)
     blend = blend.replace(weights=_at_all_levels(plan, weights / weights.sum(-1, keepdim=True)))
-    blend = blend.replace(correction=_own_correction(plan, blend, evidence, independent))
+    blend = blend.replace(correction=_own_correction(plan, blend, candidates, evidence, independent))
     return blend, converged.all().expand(len(plan.levels))
 
 
-def _own_correction(plan: Plan, blend: Blend, evidence: Evidence, independent: Tensor) -> Tensor:
+def _own_correction(
+    plan: Plan, blend: Blend, candidates: list[Tensor], evidence: Evidence, independent: Tensor
+) -> Tensor:
     """`(S, T)`: the move that would have calibrated each series' average, as far as it is believed."""
-    moves, weight = [], evidence.weight
-    for level in plan.anchors:
+    moves = []
+    for level, own in zip(plan.anchors, candidates, strict=True):
         tau, weights = plan.levels[level], blend.weights[:, level]
-        errors = evidence.y - weighted(blend.candidates(evidence.forecasts, level), weights)
-        move = _move(errors, blend.width(evidence.forecasts, weights), weight, tau, plan.p)
+        errors = evidence.y - weighted(own, weights)
+        move = _move(errors, blend.width(evidence.forecasts, weights), evidence.weight, tau, plan.p)
         beyond = independent * min(tau, 1 - tau)
         prior = torch.where(move * (tau - 0.5) > 0, _TO_WIDEN, torch.full_like(move, _TO_NARROW))
         moves.append(move * beyond / (beyond + prior))

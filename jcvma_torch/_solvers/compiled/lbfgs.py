@@ -170,10 +170,8 @@ def minimise(
         if count <= BAND_SHARE * n:
             copy(coef, k, state.start)
             _load_band(loss, sample, k, band, count, state, scratch)
-            steps, closer = (
-                min(limit, BOLD_STEPS),
-                0.5 * tolerance,
-            )  # all the rows then finish, or only confirm
+            # All the rows then finish, or only confirm.
+            steps, closer = min(limit, BOLD_STEPS), 0.5 * tolerance
             _minimise(
                 loss, band.q, band.pull, band.residual, count + 1, coef, k, closer, steps, state, scratch
             )

@@ -33,10 +33,8 @@ def solve_expectile(fits: Regressions, limit: int) -> ExactFit:
         else:
             remaining = dot(fits.project(new_curvature * moved) - fits.shrinkage(trial), direction)
             descends, step = judge_step(step, dot(gradient, direction), remaining, 0.0)
-            coef, step = (
-                torch.where(descends | settled, trial, coef),
-                torch.where(settled, 1, step.clamp(max=1)),
-            )
+            coef = torch.where(descends | settled, trial, coef)
+            step = torch.where(settled, 1, step.clamp(max=1))
             residual = fits.residual(coef)
             curvature = curvature_at(residual)
         done = done | finished
