@@ -53,23 +53,6 @@ def million_rows() -> str:
     return f"1,000,000 rows, 20 candidates: the process peaks at {peak():.2f} GB"
 
 
-def ensemble_rows() -> str:
-    from sklearn.datasets import make_friedman1
-
-    from jcvma_torch import JCVMAEnsemble
-
-    seconds = []
-    for rows in (100, 20_000, 200_000):  # the first only loads and compiles
-        X, y = make_friedman1(rows, 20, noise=1.0, random_state=0)
-        start = time.process_time()
-        JCVMAEnsemble([0.1, 0.5, 0.9]).fit(X, y)
-        seconds.append(time.process_time() - start)
-    return (
-        f"the ensemble on 20,000 and 200,000 rows of 20 columns: {seconds[1]:.0f} and {seconds[2]:.0f} CPU "
-        f"seconds, a ratio of {seconds[2] / seconds[1]:.1f}; the process peaks at {peak():.2f} GB"
-    )
-
-
 def interrupt(shape: str) -> str:
     from workloads import dgp1
 
@@ -96,7 +79,6 @@ if __name__ == "__main__":
             "replications compiled",
             "replications tensor",
             "million_rows",
-            "ensemble_rows",
             "interrupt 1x1000000x19",
             "interrupt 1x5000x400",
             "interrupt 3000x400x15",

@@ -12,7 +12,6 @@ import torch
 import jcvma_torch as jt
 
 FOLDS = 5
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 
 
 @dataclass(frozen=True)
