@@ -92,7 +92,8 @@ def _slot_spread(plan: Plan, errors: Tensor, width: Tensor, evidence: Evidence) 
             for each in (errors, width, torch.ones_like(weight), weight)
         )
         overall = missed.sum(1, keepdim=True) / expected.sum(1, keepdim=True)
-        departure = (missed / expected / overall - 1).nan_to_num(0, 0, 0)
+        # One rare sale in a slot with a tiny width would otherwise outweigh any chance.
+        departure = (missed / expected / overall).nan_to_num(1, 1, 1).clamp(max=_SLOT_RANGE[1]) - 1
         # The variance of one error, relative to the mean one. It is large for rare sales.
         usual = width * overall
         noise = (weight * (errors - usual).square()).sum(1, True) / (weight * usual.square()).sum(1, True)
