@@ -49,14 +49,14 @@ def ridge(X: np.ndarray, y: np.ndarray, new: np.ndarray) -> np.ndarray:
 def network(X: np.ndarray, y: np.ndarray, new: np.ndarray, hidden: bool = True, fifth: int = 0) -> np.ndarray:
     """A pinball head for all levels, stopped early on one fifth of the rows."""
     torch.manual_seed(fifth)
-    centre, scale = X.mean(0), np.sqrt(X.var(0).mean())
+    centre, scale = X.mean(0), np.sqrt(X.var(0).sum())  # of three scales tried, the best on few rows
     features, new_features = (torch.tensor((each - centre) / scale).float() for each in (X, new))
     target, levels = torch.tensor((y - y.mean()) / y.std()).float(), torch.tensor(LEVELS).float()
     is_held_out = torch.arange(len(y)) % 5 == fifth
     train = (~is_held_out).nonzero()[:, 0]
     layers = [nn.Linear(X.shape[1], 64), nn.SiLU(), nn.Dropout(0.2)] if hidden else []
     model = nn.Sequential(*layers, nn.Linear(64 if hidden else X.shape[1], len(LEVELS)))
-    optimiser = torch.optim.AdamW(model.parameters(), lr=1e-3)
+    optimiser = torch.optim.AdamW(model.parameters(), lr=3e-3)
 
     def pinball(rows: torch.Tensor) -> torch.Tensor:
         residual = target[rows, None] - model(features[rows])

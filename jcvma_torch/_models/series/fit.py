@@ -21,7 +21,7 @@ from .rows import Rows
 
 MIN_ROWS = 6  # of a series that gets candidates: fewer leave no errors to weigh them by
 _LATEST_ROWS = 12  # of each series, from which the forecasts of short and unseen series are made
-_COPIES = 3  # of its largest array that a batch holds at once
+_COPIES = 8  # of its largest array that a batch holds at once, roughly
 _MOST_THREADS = 8  # each holds a batch, of some hundred megabytes
 # The sample's largest array holds this many floats, on any device, unless that leaves too few series.
 _SAMPLE_FLOATS, _LEAST_SAMPLE = 8_000_000, 20
