@@ -108,17 +108,17 @@ def _training_losses(work: Workload, coef: np.ndarray, tau: float, p: int) -> np
     return losses
 
 
-def peer_seconds(name: str, work: Workload, tau: float, engine: str = "auto", repeats: int = 1) -> float:
-    """The peer's best time for one item, once each of its fits has been found to have the loss of ours."""
+def peer_seconds(name: str, work: Workload, tau: float) -> float:
+    """The peer's time for one item, once each of its fits has been found to have the loss of ours."""
     p = 2 if name == "NumPy loop" else 1
-    runs = [PEERS[name](work, tau) for _ in range(repeats)]
+    seconds, coef = PEERS[name](work, tau)
     solutions, solve = [], _solvers.fit
     with patch.object(_solvers, "fit", lambda *args: solutions.append(solve(*args)) or solutions[-1]):
-        work.fit(tau, p, engine=engine)
+        work.fit(tau, p)
     ours = _training_losses(work, np.concatenate([solution.coef for solution in solutions]), tau, p)
-    excess = _training_losses(work, runs[0][1], tau, p) / ours - 1
+    excess = _training_losses(work, coef, tau, p) / ours - 1
     if excess.min() < -1e-9 or excess.max() > (SMOOTHED_AGREEMENT if name == "conquer" else AGREEMENT):
         raise SystemExit(
             f"{name} disagrees: its losses exceed ours by {excess.min():.1e} to {excess.max():.1e}"
         )
-    return min(seconds for seconds, _ in runs) / len(work)
+    return seconds / len(work)

@@ -29,42 +29,46 @@ import jcvma_torch as jt
 ITEMS = 500
 
 
-def ours(work: Workload, *args: object, repeats: int = 5, **options: object) -> float:
-    """Seconds for one item."""
-    return best_seconds(partial(work.fit, *args, **options), repeats=repeats)[0] / len(work)
-
-
 def on_threads(threads: int, run: Callable[[], object]) -> None:
     torch.set_num_threads(threads)
     run()
     torch.set_num_threads(1)
 
 
-def compare(what: str, seconds: float, name: str, work: Workload, tau: float, **options: object) -> None:
-    if installed(name):
-        peer = peer_seconds(name, work, tau, **options)
-        report(
-            f"{what}: {1e3 * seconds:.4g} ms; {name} {1e3 * peer:.4g} ms", f"{peer / seconds:.3g} x as fast"
-        )
-    else:
-        report(f"{what}: {1e3 * seconds:.4g} ms", f"({name} is not installed)")
+def compare(
+    what: str,
+    fit: Callable[[], object],
+    work: Workload,
+    name: str,
+    tau: float = 0.5,
+    peer_items: int = 1,
+    turns: int = 5,
+) -> None:
+    """Time our `fit` of all of `work`, and the peer on its first items, each by its best time for one item.
+
+    The two take turns, so that a slow spell of the machine hits them alike.
+    """
+    if not installed(name):
+        report(what, f"({name} is not installed)")
+        return
+    ours, peer = np.inf, np.inf
+    for _ in range(turns):
+        ours = min(ours, best_seconds(fit, repeats=1)[0] / len(work))
+        peer = min(peer, peer_seconds(name, work.first(peer_items), tau))
+    report(f"{what}: {1e3 * ours:.4g} ms; {name} {1e3 * peer:.4g} ms", f"{peer / ours:.3g} x as fast")
 
 
 def w() -> None:
     """Workload W: 500 replications of 400 rows, 16 nested candidates and 5 folds"""
     work = dgp1(ITEMS)
     for tau in (0.5, 0.05):
-        exact = ours(work, tau)
-        for name, items, repeats in (
-            ("quantreg br", 50, 3),
-            ("pinball-qr fnb", 20, 3),
-            ("scikit-learn", 2, 1),
-        ):
-            compare(f"p=1 tau={tau}", exact, name, work.first(items), tau, repeats=repeats)
-        smoothed = ours(work, tau, 1, "auto")
+        exact, smoothed = partial(work.fit, tau), partial(work.fit, tau, 1, "auto")
+        compare(f"p=1 tau={tau}", exact, work, "quantreg br", tau, peer_items=50)
+        compare(f"p=1 tau={tau}", exact, work, "pinball-qr fnb", tau, peer_items=20)
+        compare(f"p=1 tau={tau}", exact, work, "scikit-learn", tau, turns=3)
         for name in ("quantreg br", "conquer"):
-            compare(f"p=1 tau={tau} smoothed", smoothed, name, work.first(50), tau, repeats=3)
-        compare(f"p=2 tau={tau}", ours(work, tau, 2), "NumPy loop", work.first(100), tau, repeats=5)
+            compare(f"p=1 tau={tau} smoothed", smoothed, work, name, tau, peer_items=50, turns=3)
+        compare(f"p=2 tau={tau}", partial(work.fit, tau, 2), work, "NumPy loop", tau, peer_items=100)
 
 
 def small_calls() -> None:
@@ -175,29 +179,21 @@ def constraints() -> None:
 def tensor() -> None:
     """The tensor engine on W: two CPU threads, and CUDA where there is one"""
     work = dgp1(100)
-    (seconds,) = best_seconds(partial(on_threads, 2, partial(work.fit, engine="tensor")), repeats=3)
-    compare(
-        "p=1 tau=0.5 CPU", seconds / len(work), "quantreg br", work.first(50), 0.5, engine="tensor", repeats=3
-    )
+    fit = partial(on_threads, 2, partial(work.fit, engine="tensor"))
+    compare("p=1 tau=0.5 CPU", fit, work, "quantreg br", peer_items=50)
     if torch.cuda.is_available():
         large = dgp1(2000)
         moved = replace(large, X=large.X.cuda(), y=large.y.cuda())
         torch.testing.assert_close(moved.fit().cv_loss.cpu(), large.fit().cv_loss)
-        (seconds,) = best_seconds(lambda: moved.fit().cv_loss.cpu(), repeats=3)
-        compare(
-            f"p=1 tau=0.5 {torch.cuda.get_device_name()}",
-            seconds / len(large),
-            "quantreg br",
-            work.first(50),
-            0.5,
-        )
+        what = f"p=1 tau=0.5 {torch.cuda.get_device_name()}"
+        compare(what, lambda: moved.fit().cv_loss.cpu(), large, "quantreg br", peer_items=50)
 
 
 def large() -> None:
     """One table with 20 nested candidates"""
     work, huge = dgp1(1, 100_000, 19), dgp1(1, 1_000_000, 19)
     small, big = best_seconds(work.fit, huge.fit)
-    compare("100,000 rows", small, "quantreg pfn", work, 0.5)
+    compare("100,000 rows", work.fit, work, "quantreg pfn", turns=2)
     report(f"1,000,000 rows: {big:.3g} s", f"{big / small:.3g} x 100,000 rows")
 
 
@@ -210,9 +206,8 @@ def wide(data: Path | None) -> None:
     if data:
         cases["wine"] = red_wine(data)
     for what, work in cases.items():
-        seconds = ours(work)
         for name in ("quantreg br", "quantreg fnb"):
-            compare(what, seconds, name, work, 0.5)
+            compare(what, work.fit, work, name, turns=2)
 
 
 def very_wide(data: Path | None) -> None:
