@@ -68,6 +68,9 @@ def interrupt(shape: str) -> str:
 
 
 if __name__ == "__main__":
+    if sys.argv[1:] in (["-h"], ["--help"]):
+        print(__doc__, "Run it without arguments.")
+        sys.exit()
     if len(sys.argv) > 1:
         print(globals()[sys.argv[1]](*sys.argv[2:]))
         sys.exit()
