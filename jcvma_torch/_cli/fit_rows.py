@@ -28,9 +28,7 @@ def select_rows(args: argparse.Namespace) -> tuple[Selection, pd.DataFrame]:
     elif args.ensemble:
         chosen = _with_local_dates(args, table, dates)
     else:
-        chosen = select(
-            table, args.target, weight=args.weight, group=args.group, **options.column_choices(args)
-        )
+        chosen = _select(args, table)
     return chosen, table.cells[dates] if args.wide else table.cells.loc[chosen.values.index, dates]
 
 
@@ -48,6 +46,12 @@ def _read(args: argparse.Namespace) -> Table:
     return table
 
 
+def _select(args: argparse.Namespace, table: Table, **changes: list[str]) -> Selection:
+    """By the flags, with these `changes` to their choice of columns."""
+    choices = options.column_choices(args) | changes
+    return select(table, args.target, weight=args.weight, group=args.group, **choices)
+
+
 def _dated(args: argparse.Namespace, table: Table) -> Selection:
     taken = find_all([args.target, *args.drop, *filter(None, [args.weight])], table.names)
     for name in {args.time, *args.series} & set(taken):
@@ -55,8 +59,7 @@ def _dated(args: argparse.Namespace, table: Table) -> Selection:
             f"{quote(name)} cannot be the time or a series, and also the target, the weight or dropped"
         )
     categorical = args.categorical + [name for name in args.series if name != args.time]
-    choices = options.column_choices(args) | {"trend": [args.time], "categorical": categorical}
-    chosen = select(table, args.target, weight=args.weight, group=args.group, **choices)
+    chosen = _select(args, table, trend=[args.time], categorical=categorical)
     if len(chosen.values) < len(table.cells):
         table = replace(table, cells=table.cells.loc[chosen.values.index])
     own = {args.time: local_dates(table, args.time), **series_names(table, args.series)}
@@ -66,8 +69,7 @@ def _dated(args: argparse.Namespace, table: Table) -> Selection:
 def _with_local_dates(args: argparse.Namespace, table: Table, dates: list[str]) -> Selection:
     """The ensemble uses every column of dates, by its own clock."""
     used = set(find_all(args.columns, table.names) or dates) - set(find_all(args.categorical, table.names))
-    choices = options.column_choices(args) | {"trend": args.trend + [name for name in dates if name in used]}
-    chosen = select(table, args.target, weight=args.weight, group=args.group, **choices)
+    chosen = _select(args, table, trend=args.trend + [name for name in dates if name in used])
     names = [name for name, kind in chosen.kinds.items() if kind == "date"]
     own = {name: local_moments(table, name)[chosen.values.index] for name in names}
     return replace(chosen, values=chosen.values.assign(**own))

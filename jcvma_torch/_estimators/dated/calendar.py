@@ -71,8 +71,8 @@ class Calendar:
         for calendar in cls._guesses(times, within):
             slots = calendar._slots(times)
             if np.diff(slots)[within].all():
-                moved = int((calendar.times(slots) != times).sum())
-                if moved and not (calendar.monthly or calendar.quarter):
+                is_by_month = calendar.monthly or calendar.quarter
+                if not is_by_month and (moved := int((calendar.times(slots) != times).sum())):
                     notify(f"moved {count(moved, 'date')} of {quote(name)} to the nearest {calendar.step}")
                 return calendar._with_closed_steps(np.unique(slots))
         raise ValueError(

@@ -14,8 +14,10 @@ _PART = 0.9  # of the least of its neighbours, less their noise: a step below th
 
 def notify_of_parts(panel: Panel, y: np.ndarray) -> None:
     """A sum over a week or more that is far below its neighbours, at either end, may be of a part of it."""
+    if panel.calendar.length < WEEK or panel.calendar.summed or y.min() < 0:
+        return
     means = pd.Series(y[panel.used]).groupby(panel.position[panel.used]).mean()
-    if panel.calendar.length < WEEK or panel.calendar.summed or len(means) < MIN_ROWS or y.min() < 0:
+    if len(means) < MIN_ROWS:
         return
     for own in (means, means[::-1]):
         near = own.iloc[1 : 2 + max(panel.calendar.season, 4)]

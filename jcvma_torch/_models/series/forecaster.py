@@ -51,7 +51,7 @@ class FittedSeries(BySeries):
         found = adjusted(blend(forecasts))
         if steps.X.isnan().any():  # what is unknown of the predictors adds to the band, as variances add
             distance = blend.distance.T[..., None]
-            half_band = (found - self._mean(steps, step)).abs()
+            half_band = (found - _mean(blend, forecasts, adjusted)).abs()
             found += distance.sign() * (half_band.hypot(distance * self._unknown(steps, step)) - half_band)
         return blend.finished(found)[..., 0]
 
@@ -76,14 +76,15 @@ class FittedSeries(BySeries):
         own = self.adjustment.take(steps.series)
         return blend, forecasts, partial(own, terms=terms[:, None], phases=steps.clock.phases[:, None])
 
-    def _mean(self, steps: Steps, step: Step, offset: float = 0.0) -> Tensor:
-        """`(N, 1)`, with the gaps among the predictors `offset` standard deviations above the usual."""
-        blend, forecasts, adjusted = self._candidates(steps, step, offset)
-        return adjusted(moments(blend, forecasts, blend.weights.mean(1)))[0]
-
     def _unknown(self, steps: Steps, step: Step) -> Tensor:
         """`(N, 1)`: the typical error that comes of the gaps among the predictors."""
-        return (self._mean(steps, step, 1.0) - self._mean(steps, step, -1.0)).abs() / 2
+        high, low = (_mean(*self._candidates(steps, step, offset)) for offset in (1.0, -1.0))
+        return (high - low).abs() / 2
+
+
+def _mean(blend: Blend, forecasts: Forecasts, adjusted: Adjusting) -> Tensor:
+    """`(N, 1)`: the mean of each step, under the mean of its levels' weights."""
+    return adjusted(moments(blend, forecasts, blend.weights.mean(1)))[0]
 
 
 class SeriesForecaster(Part):
