@@ -112,6 +112,15 @@ def test_a_line_that_has_gone_flat_gets_one_note():
         assert len(caught) == len(notes) and all(notes[0] in str(each.message) for each in caught)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_extreme_levels_without_bounds_stay_within_the_range_widened_by_half(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(size=(80, 3))
+    y = np.exp(X.sum(1) + 0.3 * rng.normal(size=80))
+    forecast = jt.JCVMAEnsemble([0.03, 0.97], bounds=None).fit(X, y).predict(rng.normal(0, 9, (200, 3)))
+    assert y.min() - np.ptp(y) / 2 <= forecast.min() and forecast.max() <= y.max() + np.ptp(y) / 2
+
+
 @pytest.mark.parametrize("seed", [3, 7, 13])  # where calibration moves a forecast that is at the limit upward
 def test_forecasts_stay_within_the_range_widened_by_half(seed):
     rng = np.random.default_rng(seed)

@@ -50,8 +50,9 @@ def sparse_score(Y):
 
 
 @pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
-def test_real_intermittent_demand_beats_forecasting_zero(data_folder):
-    assert sparse_score(pd.read_csv(data_folder / "carparts.csv").to_numpy(float)) <= 0.92
+@pytest.mark.parametrize("every", [1, 5])
+def test_real_intermittent_demand_beats_forecasting_zero(data_folder, every):
+    assert sparse_score(pd.read_csv(data_folder / "carparts.csv").to_numpy(float)[:, ::every]) <= 0.92
 
 
 @pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")

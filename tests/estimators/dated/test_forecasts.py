@@ -190,6 +190,7 @@ def test_bounds_hold_and_rare_sales_have_a_median_of_zero():
     # One draw may have few sales of late, and then rightly gets less, so the middle one of five counts.
     draws = 4.0 * (np.random.default_rng(0).random((5, 120)) < 0.2)
     forecasts = [fit(table.assign(y=y)[:108], cv=1).predict(table[108:]).mean(0) for y in draws]
+    assert all(low == 0 and middle < 0.2 and high < 6 for low, middle, high in forecasts)
     assert_allclose(np.median(forecasts, 0), [0, 0, 4], atol=0.2)
 
 
