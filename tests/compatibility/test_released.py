@@ -1,6 +1,6 @@
 """What a release offered still works, and what it pickled still opens.
 
-`version1` is commit 4a6ae34, and `version2` is commit 6da03ba.
+`version1` is commit 4a6ae34, `version2` is commit 6da03ba, and `version3` is commit 99656d3.
 """
 
 import gzip
@@ -10,14 +10,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
-from . import models, objects, objects2, surface
+import jcvma_torch as jt
+
+from . import models, objects, objects2, objects3, surface
 
 FOLDER = Path(__file__).with_name("version1")
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
-@pytest.fixture(params=["version1", "version2"])
+@pytest.fixture(params=["version1", "version2", "version3"])
 def released(request):
     return json.loads((FOLDER.with_name(request.param) / "surface.json").read_text())
 
@@ -73,8 +76,9 @@ def test_an_estimator_pickles_by_its_public_path_with_its_model_as_a_document(st
 
 @pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
 @pytest.mark.parametrize("kind", models.MODELS)
-def test_version_2_model_files_give_the_same_forecasts(kind):
-    folder = FOLDER.with_name("version2")
+@pytest.mark.parametrize("version", ["version2", "version3"])
+def test_model_files_give_the_same_forecasts(kind, version):
+    folder = FOLDER.with_name(version)
     model = type(models.MODELS[kind]).load(folder / f"{kind}.json")
     with np.load(folder / "forecasts.npz") as expected:
         np.testing.assert_allclose(model.predict(models.NEW), expected[kind], rtol=1e-9)
@@ -91,3 +95,30 @@ def test_version_2_pickles_and_states_give_the_same_numbers(again):
             np.testing.assert_allclose(found[name], expected[name], rtol=1e-9, atol=1e-12, err_msg=name)
     assert "shop" in str(stored["ensemble_summary"]) and "seasonal naive" in str(stored["hourly_summary"])
     assert stored["unfitted"].fit(objects.X, objects.y).converged_
+
+
+@pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
+@pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled again"])
+def test_version_3_pickles_and_states_give_the_same_numbers(again):
+    folder = FOLDER.with_name("version3")
+    stored = pickle.loads(gzip.decompress((folder / "objects.pickle.gz").read_bytes()))
+    found = objects3.outputs(pickle.loads(pickle.dumps(stored)) if again else stored)
+    with np.load(folder / "outputs.npz") as expected:
+        for name in expected:
+            np.testing.assert_allclose(found[name], expected[name], rtol=1e-9, atol=1e-12, err_msg=name)
+    assert "CV loss" in str(stored["result"]) and "seasonal naive" in str(stored["holidays"].summary())
+
+
+def test_a_version_2_cross_fit_gives_the_same_forecasts():
+    folder = FOLDER.with_name("version3")
+    fit = jt.lightning.CrossFit.load(folder / "cross_fit.pt", backbone=objects3.backbone)
+    forecasts = fit.predict(torch.tensor(objects.X).float())
+    np.testing.assert_allclose(forecasts, np.load(folder / "cross_fit.npy"), rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:tests.compatibility.objects3")
+def test_released_calls_give_the_same_digits():
+    found = objects3.calls()
+    with np.load(FOLDER.with_name("version3") / "calls.npz") as expected:
+        for name in expected:
+            np.testing.assert_allclose(found[name], expected[name], rtol=1e-7, atol=1e-9, err_msg=name)
