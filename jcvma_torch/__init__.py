@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ._api.head import EnsembleHead
     from ._api.modules import JCVMA, CandidateFits, FlexibleLoss, JCVCriterion, SimplexWeights
     from ._api.results import CandidatesResult, JCVMAResult, RegressionResult
+    from ._core.blocked import BlockedFolds
     from ._core.candidates import all_subsets, nested
     from ._core.loss import flexible_loss
     from ._estimators.ensemble import JCVMAEnsemble
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "JCVMA",
+    "BlockedFolds",
     "CandidateFits",
     "CandidatesResult",
     "ConvergenceWarning",
@@ -46,6 +48,7 @@ __all__ = [
 
 # Everything loads on first use, so that `jcvma --help` does not wait for torch.
 _HOMES = {
+    "_core.blocked": ("BlockedFolds",),
     "_core.candidates": ("all_subsets", "nested"),
     "_estimators.ensemble": ("JCVMAEnsemble",),
     "_estimators.regressor": ("JCVMARegressor",),

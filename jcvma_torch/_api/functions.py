@@ -11,13 +11,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._averaging.pipeline import MAX_NAMED, fit_candidates, fit_weights
+from .._averaging.pipeline import MAX_NAMED, Fields, fit_candidates, fit_weights
 from .._core.candidates import Candidates, candidate_mask
+from .._core.dependence import warn_of_dependent_rows
 from .._core.errors import RankWarning, warn
-from .._core.folds import FoldSpec, make_folds
+from .._core.folds import Folds, FoldSpec, make_folds
 from .._core.inputs import ArrayLike, Data, Levels, broadcast_batches, check_data
 from .._core.labels import warn_of_shuffled_rows
 from .._core.names import count, listing
@@ -81,6 +83,25 @@ def without_dead_dimensions(mask: Tensor, data: Data, options: Options) -> Tenso
     return mask & ~dead
 
 
+def _check_independence(data: Data, folds: Folds, fields: Fields, has_levels: bool) -> None:
+    """Look at the first sample's held-out errors, as their mean over the levels."""
+
+    def first(values: Tensor, axes: int = 1) -> np.ndarray:
+        own = values[(0,) * (values.ndim - axes)]
+        return own.cpu().double().numpy(force=True)
+
+    y = first(data.y)
+    forecasts = first(fields["oof"], 2 + has_levels) @ first(fields["weights"], 1 + has_levels)[..., None]
+    errors = y - forecasts.reshape(-1, len(y)).mean(0)
+    fold = first(folds.label)
+    if folds.rows is not None:
+        tests = fold
+        fold = np.zeros_like(y)
+        fold[folds.rows.cpu().numpy()] = tests
+    counted = (first(data.weight) > 0) & ~np.isnan(errors)
+    warn_of_dependent_rows(y[counted], errors[counted], fold[counted])
+
+
 @outside_graphs
 def cross_validate(
     X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, options: Options, kind: Callable[..., Result]
@@ -92,6 +113,8 @@ def cross_validate(
     mask = candidate_mask(options.candidates, options.order, options.intercept, data, options.column_groups)
     mask = without_dead_dimensions(mask, data, options)
     fields = fit_candidates(data, options, mask, folds, averaged=kind is not CandidatesResult)
+    if "weights" in fields and not fields["weights"].requires_grad:  # a training loop is spared the check
+        _check_independence(data, folds, fields, isinstance(options.tau, tuple))
     return kind(**fields, tau=options.tau, p=options.p, _names=data.names, _labels=data.labels)
 
 
@@ -130,7 +153,8 @@ def jcvma(
         candidates: `"nested"` (no column, then one more at a time), `"subsets"`, a bool mask `(..., M, K)`,
             or a list of lists of column numbers.
         order: Nest the columns of each batch item by `"correlation"` or `"pvalue"`, not as they stand.
-        folds: The number of random folds (`n` is leave-one-out), labels `(..., n)`, or `(train, test)` pairs.
+        folds: The number of random folds (`n` is leave-one-out), labels `(..., n)`, `(train, test)` pairs,
+            or for rows in time order a `BlockedFolds`.
         smoothing: `"auto"`, or a bandwidth in the units of `y`; 0 gives the paper's exact estimator.
         intercept: Whether every candidate has one.
         sample_weight: Non-negative `(..., n)`. A weight of 2 counts a row twice.

@@ -107,16 +107,24 @@ def _noting() -> Iterator[list[str]]:
         yield notes
 
 
-def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection") -> Any:
+def _folds(args: argparse.Namespace) -> Any:
     from sklearn.model_selection import TimeSeriesSplit
 
+    from .._core.blocked import BlockedFolds
+
+    if args.forward:
+        return TimeSeriesSplit(args.folds, gap=args.gap or 0)
+    return args.folds if args.gap is None else BlockedFolds(args.folds, args.gap)
+
+
+def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection") -> Any:
     from .._core.names import find_all
 
     names = list(chosen.kinds)
     shared: dict[str, Any] = {
         "tau": levels if len(levels) > 1 else levels[0],
         "p": args.p,
-        "cv": TimeSeriesSplit(args.folds) if args.forward else args.folds,
+        "cv": _folds(args),
         "bagging": args.bagging,
         "categorical": [name for name in names if chosen.kinds[name] == "category"],
         "missing": args.missing,
@@ -164,8 +172,11 @@ def _dated_log(forecasts: Any, candidates: list[str]) -> tuple[Any, dict[str, An
 def _describe_folds(args: argparse.Namespace) -> str:
     if args.time is not None:
         return f"validated forward through {args.time}"
+    gap = f", with a gap of {args.gap} rows" if args.gap else ""
     if args.forward:
-        return f"{args.folds} folds in the order of the rows"
+        return f"{args.folds} folds in the order of the rows{gap}"
+    if args.gap is not None:
+        return f"{args.folds} folds of neighbouring rows{gap}"
     return f"{args.folds} random folds" + (f" of whole groups of {args.group}" if args.group else "")
 
 

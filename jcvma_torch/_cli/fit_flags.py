@@ -12,7 +12,7 @@ _LINEAR_ONLY |= {"order_on": "auto", "always": [], "smoothing": "auto"}
 _LINEAR_ONLY |= {"no_intercept": False, "no_sort": False}
 _DATED_ONLY: dict[str, Any] = {"series": [], "exclude": []}
 _DATED_ONLY |= {"horizon": None, "step": None, "absent": None, "holidays": None}
-_UNDATED_ONLY: dict[str, Any] = {"members": [], "forward": False, "group": None, "trend": []}
+_UNDATED_ONLY: dict[str, Any] = {"members": [], "forward": False, "gap": None, "group": None, "trend": []}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -69,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("the linear average's candidates")
     kind = group.add_mutually_exclusive_group()
-    kind.add_argument("--candidates", choices=["nested", "subsets"], default="nested", help="default: nested")
+    options.add_candidates(kind)
     kind.add_argument(
         "--candidate", nargs="*", action="append", metavar="NAME", help="one candidate's columns; repeat it"
     )
@@ -104,6 +104,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     kind = group.add_mutually_exclusive_group()
     kind.add_argument("--group", metavar="COLUMN", help="keep rows with one value of this in one fold")
     kind.add_argument("--forward", action="store_true", help="test each fold after its training rows")
+    group.add_argument(
+        "--gap",
+        type=int,
+        metavar="N",
+        help="rows are in time order: test runs of them, and train on none within N rows of a run",
+    )
     group.add_argument("--weight", metavar="COLUMN", help="a column of row weights")
     options.add_table_arguments(parser, needs_target=False)
     parser.set_defaults(refuse=parser.error)
@@ -111,6 +117,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def check_flags(args: argparse.Namespace) -> None:
     """A flag of the other kind of model would be ignored in silence."""
+    if args.gap is not None and args.group:
+        raise ValueError("--gap does not go with --group: its folds follow the order of the rows")
     dated = args.time is not None or args.wide
     kinds = [
         ("--time", dated, _UNDATED_ONLY | _LINEAR_ONLY, _DATED_ONLY),

@@ -72,6 +72,12 @@ def add_loss_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_candidates(group: Any) -> None:
+    group.add_argument(
+        "--candidates", choices=["nested", "subsets"], default="nested", help="default: nested"
+    )
+
+
 def add_wanted_levels(parser: argparse.ArgumentParser) -> None:
     """For `predict`: --tau, or the two costs, each a number or a column's name."""
     group = parser.add_argument_group("other levels, between the fitted ones")

@@ -26,9 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, methods: Sequence[str], or
         help="any of JCVMA5, MAP5, CV5 (with any number of folds), JCVMA5-bag16 (and of bags), JMA, SAIC, "
         f"SBIC, AIC, BIC, EWA, largest, sample, ensemble (default: {' '.join(methods)})",
     )
-    group.add_argument(
-        "--candidates", choices=["nested", "subsets"], default="nested", help="default: nested"
-    )
+    options.add_candidates(group)
     group.add_argument(
         "--order",
         nargs="+",

@@ -11,7 +11,7 @@ from torch import Tensor
 from .inputs import Data, as_tensor, check_count, check_data, check_finite, check_seed, is_integer
 from .memory import remembered
 
-FoldSpec = Any  # a number of folds, labels (..., n), or (train, test) pairs
+FoldSpec = Any  # a number of folds, labels (..., n), (train, test) pairs, or a BlockedFolds
 
 # Pairs that are not a partition are held as a dense table of folds by rows, of at most this many entries.
 MAX_PAIR_ENTRIES = 2**27
@@ -124,13 +124,27 @@ def _is_pair(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) == 2 and np.iterable(value[0])
 
 
+def is_blocked(folds: FoldSpec) -> bool:
+    """Whether this is a `BlockedFolds`. Only a splitter is worth the import of scikit-learn."""
+    if not hasattr(folds, "get_n_splits"):
+        return False
+    from .blocked import BlockedFolds
+
+    return isinstance(folds, BlockedFolds)
+
+
 def _given_folds(folds: FoldSpec, n: int | None) -> Folds:
-    """Labels or pairs, for `n` rows or for as many as they mention."""
+    """Labels, pairs or blocks, for `n` rows or for as many as they mention."""
+    if n is not None and is_blocked(folds):
+        return _from_pairs(list(folds.split(range(n))), n)
     if hasattr(folds, "dtype"):
         return _from_labels(folds, n)
     if not isinstance(folds, Iterable) or isinstance(folds, str):
         hint = "; for a splitter, pass splitter.split(X)" if hasattr(folds, "get_n_splits") else ""
-        raise TypeError(f"folds must be a whole number, labels or (train, test) pairs, got {folds!r}{hint}")
+        raise TypeError(
+            "folds must be a whole number, labels or (train, test) pairs, or BlockedFolds, "
+            f"got {folds!r}{hint}"
+        )
     listed = list(folds)
     if not listed:
         raise ValueError("folds must not be empty; a splitter's `split(X)` can be used only once")
@@ -143,7 +157,7 @@ def check_folds(folds: FoldSpec) -> None:
     """Refuse folds that would suit no data."""
     if is_integer(folds):
         check_count(folds, "folds", least=2)
-    else:
+    elif not is_blocked(folds):
         _given_folds(folds, None)
 
 

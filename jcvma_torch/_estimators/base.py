@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._api.functions import regress
 from .._api.other_levels import at_levels
+from .._core.blocked import BlockedFolds
 from .._core.errors import notify
 from .._core.inputs import as_tensor, check_levels, check_power
 from .._core.labels import column_labels, in_fitted_order, warn_of_shuffled_rows
@@ -34,7 +35,7 @@ from .._io.values import Kind, Table
 from .._io.written import Writing
 from .._models.context import plain_torch, safe_threads
 from .candidates import resolve
-from .dated.order import date_columns, ignored_dates
+from .dated.order import date_columns, ignored_dates, notify_of_disorder
 from .model import TableModel
 from .model_file import from_document, load_model, save_model, to_document
 
@@ -141,7 +142,10 @@ class TableEstimator(RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"{path} holds a model of kind {model.KIND!r}: load it with {model.ESTIMATOR}.load"
             )
-        estimator = cls(**model.settings)
+        settings = dict(model.settings)
+        if isinstance(settings["cv"], dict):
+            settings["cv"] = BlockedFolds(**settings["cv"])
+        estimator = cls(**settings)
         estimator._adopt(model)
         return estimator
 
@@ -189,7 +193,11 @@ class TableEstimator(RegressorMixin, BaseEstimator):
         table = Table(cells).with_gaps(settings["missing"])
         values, kinds = self._values(table, settings)
         dates = values[date_columns(values)] if dates is None else dates
-        ignored = None if settings.get("time") else ignored_dates(dates, folds)
+        ignored = None
+        if isinstance(self.cv, BlockedFolds):
+            notify_of_disorder(dates, "BlockedFolds needs them sorted by date")
+        elif not settings.get("time"):
+            ignored = ignored_dates(dates, folds)
         target = name if isinstance(name, str) and name else None
         if named:
             notify_of_codes(values, y, target)
@@ -217,7 +225,7 @@ class TableEstimator(RegressorMixin, BaseEstimator):
         return {
             "tau": np.asarray(tau, dtype=float).tolist(),
             "p": check_power(self.p),
-            "cv": int(self.cv) if isinstance(self.cv, Integral) else None,
+            "cv": _stored_folds(self.cv),
             "categorical": resolve(self.categorical, names, "categorical"),
             "missing": [] if missing is None else list(map(str, missing)),
             "random_state": int(seed),
@@ -265,6 +273,13 @@ class TableEstimator(RegressorMixin, BaseEstimator):
             message = f"X does not have valid feature names, but {me} was fitted with feature names"
             warnings.warn(message, stacklevel=3)
         return Table(cells.set_axis(model.inputs, axis="columns"))
+
+
+def _stored_folds(cv: Any) -> int | dict[str, int] | None:
+    """What a model file remembers of the folds. Any other splitter would be code."""
+    if isinstance(cv, BlockedFolds):
+        return {"n_splits": cv.n_splits, "gap": cv.gap}
+    return int(cv) if isinstance(cv, Integral) else None
 
 
 def _cells(X: Any, dtype: type | None = float) -> tuple[pd.DataFrame, bool]:

@@ -34,7 +34,7 @@ class TableModel:
     SETTINGS: ClassVar[dict[str, Any]] = {
         "tau": float | list,
         "p": int,
-        "cv": int | None,
+        "cv": int | dict | None,  # a dict holds the arguments of BlockedFolds
         "categorical": list,
         "missing": list,
         "random_state": int,

@@ -17,7 +17,7 @@ from .._io.values import Kind
 from .._io.written import Writing
 from .model import Model, TableModel, numbers, require, written_in_version_1
 
-FORMAT, VERSION = "jcvma-model", 3
+FORMAT, VERSION = "jcvma-model", 4
 # Each kind of model's module and class. They load when needed, so that a linear model predicts without torch.
 KINDS = {
     "linear": (".model", "Model"),
@@ -167,6 +167,8 @@ def _model(document: dict[str, Any]) -> TableModel:
     given = (_SETTINGS_OF_VERSION_1 if kind is Model else {}) | document["settings"]
     for name, types in kind.SETTINGS.items():
         require(isinstance(given[name], types), name)
+    if isinstance(given["cv"], dict):
+        require(set(given["cv"]) == {"n_splits", "gap"}, "cv")
     encoding = _encoding(document)
     require(set(encoding.names) <= set(document["inputs"]), "inputs")
     weights = numbers(document, "weights", np.size(given["tau"]), None)
