@@ -75,6 +75,8 @@ class WithCandidates(WithOptions):
         bagging: int = 0,
         constraints: Constraints | None = None,
         penalty: ArrayLike | None = None,
+        l1: ArrayLike | None = None,
+        always: Any = None,
         batch_first: bool = False,
     ) -> None:
         super().__init__(locals())

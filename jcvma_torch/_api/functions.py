@@ -9,7 +9,7 @@ import functools
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -110,7 +110,9 @@ def cross_validate(
     data = check_data(X, y, sample_weight, options.engine)
     warn_of_shuffled_rows(X=X, folds=options.folds)
     folds = make_folds(options.folds, options.seed, data)
-    mask = candidate_mask(options.candidates, options.order, options.intercept, data, options.column_groups)
+    mask = candidate_mask(
+        options.candidates, options.order, options.intercept, data, options.column_groups, options.always
+    )
     mask = without_dead_dimensions(mask, data, options)
     fields = fit_candidates(data, options, mask, folds, averaged=kind is not CandidatesResult)
     if "weights" in fields and not fields["weights"].requires_grad:  # a training loop is spared the check
@@ -137,6 +139,8 @@ def jcvma(
     bagging: int = 0,
     constraints: Constraints | None = None,
     penalty: ArrayLike | None = None,
+    l1: ArrayLike | None = None,
+    always: Any = None,
 ) -> JCVMAResult:
     """Average candidate regressions with the simplex weights that minimise the cross-validation loss.
 
@@ -168,8 +172,14 @@ def jcvma(
             `lambda w: [w <= 0.5, w[0] >= 0.1]`.
         penalty: Adds `sum(penalty * coef**2) / 2` to each fit's summed loss; the intercept is free. A number,
             or a tensor that broadcasts to `(..., M, K)`. It has a gradient.
+        l1: Likewise adds `sum(l1 * abs(coef))`: the lasso, or with a `penalty` the elastic net.
+        always: Columns, by number or by name, that every candidate holds, without any penalty.
     """
     return cross_validate(X, y, sample_weight, Options.among(locals()), JCVMAResult)
+
+
+def _for_one_candidate(penalty: float | Tensor | None) -> float | Tensor | None:
+    return penalty[..., None, :] if isinstance(penalty, Tensor) and penalty.ndim > 1 else penalty
 
 
 @outside_graphs
@@ -184,17 +194,17 @@ def regress(
     sample_weight: ArrayLike | None = None,
     engine: str = "auto",
     penalty: ArrayLike | None = None,
+    l1: ArrayLike | None = None,
 ) -> RegressionResult:
     """One quantile or expectile regression on all columns, for each batch item.
 
-    `X` is `(..., n, K)` and `y` is `(..., n)`. Options as in `jcvma`, but `penalty` broadcasts to `(..., K)`.
+    `X` is `(..., n, K)` and `y` is `(..., n)`. Options as in `jcvma`; penalties broadcast to `(..., K)`.
 
     >>> jt.regress([[0.0], [1.0], [2.0], [3.0]], [1.0, 3.0, 5.0, 7.0], tau=0.9).coef.tolist()
     [2.0]
     """
     options = Options.among(locals())
-    if isinstance(options.penalty, Tensor) and options.penalty.ndim > 1:
-        options = replace(options, penalty=options.penalty[..., None, :])
+    options = replace(options, penalty=_for_one_candidate(options.penalty), l1=_for_one_candidate(options.l1))
     data = check_data(X, y, sample_weight, engine)
     mask = torch.ones(1, data.X.shape[-1], dtype=torch.bool, device=data.X.device)
     mask = without_dead_dimensions(mask, data, options)

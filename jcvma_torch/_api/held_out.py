@@ -25,7 +25,7 @@ def fit_with_held_out(training: tuple[Any, ...], held_out: tuple[Any, ...], opti
     )
     if held.X.shape[-1] != data.X.shape[-1]:
         raise ValueError(f"the held-out rows must have {data.X.shape[-1]} features, got {held.X.shape[-1]}")
-    mask = candidate_mask(options.candidates, options.order, options.intercept, data)
+    mask = candidate_mask(options.candidates, options.order, options.intercept, data, always=options.always)
     fields: dict[str, Any] = fit_candidates(
         data, options, without_dead_dimensions(mask, data, options), None, averaged=False
     )

@@ -65,6 +65,8 @@ class JCVMA(FitFrom, WithCandidates):
         bagging: int = 0,
         constraints: Constraints | None = None,
         penalty: ArrayLike | None = None,
+        l1: ArrayLike | None = None,
+        always: Any = None,
         in_features: int | None = None,
         batch_first: bool = False,
     ) -> None:
@@ -78,7 +80,7 @@ class JCVMA(FitFrom, WithCandidates):
         levels = (len(self.tau),) if isinstance(self.tau, tuple) else ()
         self.register_buffer("coef", torch.zeros(*levels, self.in_features))
         self.register_buffer("intercept", torch.zeros(levels))
-        count = candidate_count(self._options.candidates, self.in_features)
+        count = candidate_count(self._options.candidates, self.in_features, len(self._options.always))
         self.register_buffer("weights", torch.zeros(*levels, count))
         # Such loaders set each entry of a state as an attribute, so the record must be a buffer too.
         self.register_buffer(self._RECORD, loss_record(self.tau, self.p).to(self.coef))

@@ -66,6 +66,7 @@ def _held_rows_adjoint(
     coef: Tensor,
     basis: Tensor,
     ridge: Tensor,
+    l1: Tensor,
     along: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """An exact ridge quantile fit interpolates some rows, whose scores are whatever balances the rest.
@@ -73,13 +74,13 @@ def _held_rows_adjoint(
     Returns every row's score, the adjoint of the coefficients, and the gradient in `y`.
     """
     held = (basis >= 0) & (basis < design.shape[1])
-    rows = basis * held
+    rows = (basis * held).long()
 
     def at_rows(values: Tensor) -> Tensor:
         return torch.zeros_like(residual).scatter_add(1, rows, values * held)
 
     score = torch.where(residual > 0, tau, tau - 1) * (at_rows(torch.ones_like(coef)) == 0)
-    unbalanced = ridge * coef - ((weight * score)[:, None] @ design)[:, 0]
+    unbalanced = ridge * coef + l1 * coef.sign() - ((weight * score)[:, None] @ design)[:, 0]
     matrix = design.take_along_dim(rows[..., None], 1) * held[..., None]
     move, multiplier = solve_held(matrix, ridge, torch.stack([along, unbalanced], -1), basis >= 0)
     return (
@@ -95,7 +96,8 @@ def _stationary_adjoint(
     """Every other fit solves `sum(weight * score(residual) * design) = penalty * coef / p`."""
     (_, n, K), p, centre = problem.X.shape, problem.p, _centre(problem)
     penalty = torch.zeros_like(out.penalty) if problem.penalty is None else problem.penalty
-    if problem.penalty is None and (shortcuts := problem.engine.shortcuts):
+    lasso = torch.zeros_like(out.penalty) if problem.l1 is None else problem.l1
+    if problem.penalty is None and problem.l1 is None and (shortcuts := problem.engine.shortcuts):
         gradient = shortcuts.take_adjoints(problem, solution, centre, gradient, out)
     for index, along in _fits_with_gradient(gradient, centre, 8 * n * (K + 1)):
         item, fit, candidate = index
@@ -106,15 +108,16 @@ def _stationary_adjoint(
         weight, tau = problem.weight[item] * counts, problem.tau[item, None]
         reach = KERNEL_REACH * solution.bandwidth[index][:, None] if smoothed else None
         basis, ridge = solution.basis[index], pad(penalty[item, candidate], (1, 0)) / p
+        l1 = pad(lasso[item, candidate], (1, 0)) / p
         if p == 1 and reach is None:
             score, move, y_gradient = _held_rows_adjoint(
-                design, residual, weight, tau, coef, basis, ridge, along
+                design, residual, weight, tau, coef, basis, ridge, l1, along
             )
             change = (move[:, None] @ design.mT)[:, 0]
         else:
             score = smooth_loss.score(residual, tau, p, reach)
             curvature = weight * smooth_loss.curvature(residual, tau, p, reach)
-            move = solve_hessian(design, curvature, along, basis >= 0, ridge)
+            move = solve_hessian(design, curvature, along, torch.where(l1 > 0, coef != 0, basis >= 0), ridge)
             change = (move[:, None] @ design.mT)[:, 0]
             y_gradient = curvature * change
 
@@ -125,15 +128,18 @@ def _stationary_adjoint(
         out.penalty.flatten(0, 1).index_add_(
             0, item * penalty.shape[1] + candidate, -(move * coef)[:, 1:] / p
         )
+        out.l1.flatten(0, 1).index_add_(
+            0, item * penalty.shape[1] + candidate, -(move * coef.sign())[:, 1:] / p
+        )
         if reach is not None:
             widening = weight * smooth_loss.score_in_reach(residual, tau, p, reach)
             out.bandwidth[index] = KERNEL_REACH * (widening * change).sum(-1)
 
 
 def _adjoint(problem: FitProblem, solution: FitSolution, gradient: Tensor, smoothed: bool) -> FitGradients:
-    inputs = problem.X, problem.y, problem.weight, solution.bandwidth, problem.columns[..., 1:]
+    inputs = problem.X, problem.y, problem.weight, solution.bandwidth, *[problem.columns[..., 1:]] * 2
     out = FitGradients(*(gradient.new_zeros(like.shape) for like in inputs))
-    if problem.p == 1 and not smoothed and problem.penalty is None:
+    if problem.p == 1 and not smoothed and problem.penalty is None and problem.l1 is None:
         _vertex_adjoint(problem, solution, gradient, out)
     else:
         _stationary_adjoint(problem, solution, gradient, smoothed, out)
@@ -145,7 +151,8 @@ def _items(problem: FitProblem, start: int, count: int) -> FitProblem:
     if count == len(problem.y):
         return problem
     fields = {
-        name: getattr(problem, name) for name in ("X", "y", "weight", "tau", "columns", "label", "penalty")
+        name: getattr(problem, name)
+        for name in ("X", "y", "weight", "tau", "columns", "label", "penalty", "l1")
     }
     return problem._replace(
         **{name: each[start : start + count] for name, each in fields.items() if each is not None}
@@ -163,6 +170,7 @@ class _Implicit(torch.autograd.Function):
         weight: Tensor,
         bandwidth: Tensor | None,
         penalty: Tensor | None,
+        l1: Tensor | None,
         problem: FitProblem,
         solution: FitSolution,
     ) -> Tensor:
@@ -207,14 +215,16 @@ def _bandwidth(problem: FitProblem, solution: FitSolution, exact: Tensor) -> Ten
 def differentiable_coef(problem: FitProblem, solution: FitSolution) -> Tensor:
     """`solution.coef`, attached to the problem's `X`, `y`, `weight` and `penalty`."""
     inputs = problem.X, problem.y, problem.weight
-    if not any(tensor is not None and tensor.requires_grad for tensor in (*inputs, problem.penalty)):
+    if not any(
+        tensor is not None and tensor.requires_grad for tensor in (*inputs, problem.penalty, problem.l1)
+    ):
         return solution.coef
     unsmoothed = solution._replace(coef=solution.exact, bandwidth=torch.zeros_like(solution.bandwidth))
-    exact = _Implicit.apply(*inputs, None, problem.penalty, problem, unsmoothed)
+    exact = _Implicit.apply(*inputs, None, problem.penalty, problem.l1, problem, unsmoothed)
     if problem.bandwidth == 0:
         return exact
     bandwidth = (
         _bandwidth(problem, solution, exact) if problem.bandwidth == AUTO_BANDWIDTH else solution.bandwidth
     )
-    smoothed = _Implicit.apply(*inputs, bandwidth, problem.penalty, problem, solution)
+    smoothed = _Implicit.apply(*inputs, bandwidth, problem.penalty, problem.l1, problem, solution)
     return torch.where(solution.bandwidth[..., None] > 0, smoothed, exact)

@@ -14,7 +14,7 @@ from .._autograd.first_order import first_order_only
 from .._autograd.fits import differentiable_coef
 from .._autograd.predictions import out_of_fold, tested_rows
 from .._core.batching import Batch, distinct, halving
-from .._core.candidates import average, candidate_mask, entry_order
+from .._core.candidates import always_columns, average, candidate_mask, entry_order
 from .._core.errors import ConvergenceWarning, RankWarning, warn
 from .._core.folds import Folds, by_row, check_weighted_folds, training_counts
 from .._core.inputs import Data, broadcast_batches, refuse_where
@@ -68,23 +68,26 @@ def _bandwidth(options: Options) -> float:
     return AUTO_BANDWIDTH if options.smoothing == "auto" else float(options.smoothing)
 
 
-def _penalty(options: Options, mask: Tensor) -> Tensor | None:
-    """`(..., M, K)`, or None where the unpenalised solvers give the same results and gradients."""
-    if options.penalty is None:
-        return None
-    penalty = torch.as_tensor(options.penalty, dtype=torch.float64, device=mask.device)
-    if any(
-        given not in (1, size) for given, size in zip(penalty.shape[::-1], mask.shape[:-3:-1], strict=False)
-    ):
-        raise ValueError(
-            f"penalty must broadcast over {mask.shape[-2]} candidate(s) and {mask.shape[-1]} columns, "
-            f"got shape {tuple(penalty.shape)}"
-        )
-    return (
-        penalty.expand(*penalty.shape[:-2], *mask.shape[-2:])
-        if penalty.requires_grad or penalty.any()
-        else None
-    )
+def _penalties(options: Options, mask: Tensor, data: Data) -> Fields:
+    """`penalty` and `l1` as `(..., M, K)`, but for one whose absence gives the same results and gradients."""
+    count, K = mask.shape[-2:]
+    found = {}
+    for name in ("penalty", "l1"):
+        if getattr(options, name) is None:
+            continue
+        penalty = torch.as_tensor(getattr(options, name), dtype=torch.float64, device=mask.device)
+        if any(given not in (1, size) for given, size in zip(penalty.shape[::-1], (K, count), strict=False)):
+            raise ValueError(
+                f"{name} must broadcast over {count} candidate(s) and {K} columns, "
+                f"got shape {tuple(penalty.shape)}"
+            )
+        if options.always:
+            is_optional = penalty.new_ones(K)
+            is_optional[always_columns(options.always, data)] = 0
+            penalty = penalty * is_optional
+        if penalty.requires_grad or penalty.any():
+            found[name] = penalty.expand(*penalty.shape[:-2], count, K)
+    return found
 
 
 def _cross_validate(
@@ -132,7 +135,9 @@ def _solve_in_own_orders(problem: FitProblem, data: Data, options: Options) -> t
     for fit in range(1, 1 + problem.folds):
         counts = training_counts(problem.label, problem.train, item, torch.full_like(item, fit))
         rows = replace(data, weighted=False).on_rows(counts)
-        mask = candidate_mask("nested", options.order, options.intercept, rows, options.column_groups)
+        mask = candidate_mask(
+            "nested", options.order, options.intercept, rows, options.column_groups, options.always
+        )
         columns = _design_columns(mask, options)
         parts.append(_solve(alone._replace(y=rows.y.double(), weight=rows.weight, columns=columns)))
     coefs, solutions = zip(*parts, strict=True)
@@ -146,10 +151,12 @@ def _fit_chunk(
     folds: Folds,
     weighing: _Weighing | None,
     counts: Counts | None,
+    extra_names: list[str],
     start: int,
     *chunk: Tensor,
 ) -> Fields:
-    X, y, weight, tau, mask, label, *penalty = chunk
+    X, y, weight, tau, mask, label, *others = chunk
+    extras = dict(zip(extra_names, others, strict=True))
     levels = len(options.tau) if isinstance(options.tau, tuple) else 1
     precision = roundings(X, data.single)
     problem = FitProblem(
@@ -165,7 +172,8 @@ def _fit_chunk(
         bandwidth=_bandwidth(options),
         engine=engine,
         precision=precision,
-        penalty=penalty[0] if penalty else None,
+        penalty=extras.get("penalty"),
+        l1=extras.get("l1"),
         progress=counts,
         levels=levels,
         first_level=start % levels,
@@ -176,10 +184,13 @@ def _fit_chunk(
         coef, solution = _solve(problem)
     fields = _cross_validate(problem, coef, label, folds.rows, weighing) if folds.count else {}
     fitted, converged = coef.select(1, 0), solution.converged.all((1, 2))
+    dropped = mask & (solution.basis[:, 0, :, 1:] < 0)
+    if problem.l1 is not None:  # a lasso's zeros are what was asked for
+        dropped &= problem.l1 == 0
     fields |= {
         "converged": converged & fields["converged"] if "converged" in fields else converged,
         "resolved": resolved(problem, solution),
-        "dropped": (mask & (solution.basis[:, 0, :, 1:] < 0)).any(1),
+        "dropped": dropped.any(1),
         "candidates": mask,
         "candidate_coef": fitted[..., 1:].contiguous(),  # a view would keep the folds' fits alive
         "candidate_intercept": fitted[..., 0].contiguous(),
@@ -193,26 +204,25 @@ def fit_candidates(
     """A result's fields: the candidates' fits, with `folds` their predictions, and if asked the average."""
     (n, K), count, device = data.X.shape[-2:], mask.shape[-2], data.X.device
     folds = folds or Folds(0, torch.zeros(n, dtype=torch.int64, device=device))
-    penalty = _penalty(options, mask)
+    extras = _penalties(options, mask, data)
     axes = broadcast_batches(
         X=data.X.shape[:-2],
         y=data.y.shape[:-1],
         sample_weight=data.weight.shape[:-1],
         candidates=mask.shape[:-2],
         folds=folds.label.shape[:-1],
-        penalty=() if penalty is None else penalty.shape[:-2],
+        **{name: each.shape[:-2] for name, each in extras.items()},
     )
     if data.weighted and folds.count:
         check_weighted_folds(folds, data.weight)
-    X, y, given, *penalties = first_order_only(
-        data.X, data.y, data.weight, *([] if penalty is None else [penalty])
-    )
+    X, y, given, *penalties = first_order_only(data.X, data.y, data.weight, *extras.values())
     weight, engine = replace(data, weight=given).observations, _solvers.engine_named(data.engine)
     # The penalty stands against the loss under the weights as they were given.
-    penalties = [each * (weight.sum(-1) / given.sum(-1))[..., None, None] for each in penalties]
+    if data.weighted:
+        penalties = [each * (weight.sum(-1) / given.sum(-1))[..., None, None] for each in penalties]
 
     # Whole chunks on threads leave no stage serial, but autograd's hooks belong to the calling thread.
-    untracked = engine.shortcuts and not (penalties or any(each.requires_grad for each in (X, y, weight)))
+    untracked = engine.shortcuts and not any(each.requires_grad for each in (X, y, weight, *penalties))
     weighing = _weighing(options, count, data) if averaged else None
     floats_each = folds.label.shape[-1] * (3 * K + 8 * count + 2 * options.bagging)
     floats_each += 4 * (1 + folds.count) * count * (K + 1)
@@ -223,7 +233,7 @@ def fit_candidates(
     fits = batch.split(mask, 2), batch.split(folds.label, 1), *(batch.split(each, 2) for each in penalties)
     chunks = zip(batch.starts, *rows, batch.tau, *fits, strict=True)
     with progress(batch.count * (1 + folds.count) * count, n * (K + 1)) as counts:
-        fit_from = partial(_fit_chunk, data, options, engine, folds, weighing, counts)
+        fit_from = partial(_fit_chunk, data, options, engine, folds, weighing, counts, list(extras))
 
         def fit_chunk(chunk: tuple[Any, ...]) -> list[Fields]:
             start, *tensors = chunk

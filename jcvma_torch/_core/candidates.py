@@ -10,6 +10,7 @@ from torch import Tensor
 from .batching import chunk_size, row_blocks
 from .inputs import ArrayLike, Data, as_tensor, broadcast_batches, check_choice, is_integer
 from .memory import remembered
+from .names import find
 from .noise import without_noise
 from .whitening import roundings, whiten
 
@@ -34,6 +35,29 @@ def _column_numbers(columns: Iterable[int], K: int | None, name: str) -> list[in
     if len(set(listed)) < len(listed):
         raise ValueError(f"{name} must name each column once, got {listed}; a mask must hold bools")
     return [int(column) for column in listed]
+
+
+def check_always(always: Any) -> tuple[int | str, ...]:
+    """Column numbers or a table's names; one column may stand for a list of one."""
+    if always is None:
+        return ()
+    always = always.tolist() if hasattr(always, "tolist") else always
+    listed = list(always) if isinstance(always, Iterable) and not isinstance(always, str) else [always]
+    _column_numbers([each for each in listed if not isinstance(each, str)], None, "always")
+    return tuple(listed)
+
+
+def always_columns(always: Sequence[int | str], data: Data) -> list[int]:
+    """The numbers of the columns that the `always` option names."""
+    numbers = []
+    for column in always:
+        if not isinstance(column, str):
+            numbers.append(column)
+        elif data.names is None:
+            raise ValueError(f"always names the column {column!r}, but X has no names: give its number")
+        else:
+            numbers.append(data.names.index(find(column, data.names)))
+    return _column_numbers(numbers, data.X.shape[-1], "always")
 
 
 def _optional_columns(K: int, always: Iterable[int]) -> list[int]:
@@ -160,24 +184,34 @@ def check_candidates(candidates: Candidates, order: str | None) -> None:
         _given_mask(candidates, None)
 
 
-def candidate_count(candidates: Candidates, K: int) -> int:
-    """How many candidates there are over `K` columns."""
+def candidate_count(candidates: Candidates, K: int, always: int = 0) -> int:
+    """How many candidates there are over `K` columns, of which every candidate holds `always` many."""
     if (kind := _kind(candidates, None)) is None:
         return _given_mask(candidates, K).shape[-2]
-    return K + 1 if kind == "nested" else len(all_subsets(K))
+    return K - always + 1 if kind == "nested" else len(all_subsets(K - always))
 
 
 def candidate_mask(
-    candidates: Candidates, order: str | None, intercept: bool, data: Data, groups: Groups | None = None
+    candidates: Candidates,
+    order: str | None,
+    intercept: bool,
+    data: Data,
+    groups: Groups | None = None,
+    always: Sequence[int | str] = (),
 ) -> Tensor:
-    """The mask that the `candidates` and `order` options describe."""
-    K, kind = data.X.shape[-1], _kind(candidates, order)
+    """The mask that the `candidates`, `order` and `always` options describe."""
+    K = data.X.shape[-1]
+    kind = _kind(candidates, order)
+    held = always_columns(always, data)
     if order is not None:
         broadcast_batches(X=data.X.shape[:-2], y=data.y.shape[:-1], sample_weight=data.weight.shape[:-1])
         ranking = column_order(data.X, data.y, order, data.weight, intercept=intercept, single=data.single)
-        return (groups or Groups.of(range(K))).column_masks("nested", ranking)
-    mask = (nested if kind == "nested" else all_subsets)(K) if kind else _given_mask(candidates, K)
-    return mask.to(data.X.device, copy=True)
+        return (groups or Groups(list(range(K)), K, held)).column_masks("nested", ranking)
+    mask = (nested if kind == "nested" else all_subsets)(K, held) if kind else _given_mask(candidates, K)
+    mask = mask.to(data.X.device, copy=True)
+    if held:
+        mask[..., held] = True
+    return mask
 
 
 def column_order(

@@ -148,14 +148,14 @@ def check_smoothing(smoothing: float | str) -> float | str:
     raise ValueError(f'smoothing must be "auto" or a finite bandwidth of at least 0, got {smoothing!r}')
 
 
-def check_penalty(penalty: ArrayLike | None) -> float | Tensor | None:
+def check_penalty(penalty: ArrayLike | None, name: str = "penalty") -> float | Tensor | None:
     """A number stays one, and a tensor keeps its gradient."""
     if penalty is None:
         return None
-    values = as_tensor(penalty, "penalty")
+    values = as_tensor(penalty, name)
     if values.dtype == torch.bool:
-        raise TypeError(f"penalty must be a number of at least 0, or a tensor of them, got {penalty!r}")
-    refuse_where(~(values.isfinite() & (values >= 0)), values, "penalty", "finite and at least 0")
+        raise TypeError(f"{name} must be a number of at least 0, or a tensor of them, got {penalty!r}")
+    refuse_where(~(values.isfinite() & (values >= 0)), values, name, "finite and at least 0")
     return float(penalty) if isinstance(penalty, numbers.Real) else values
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from .candidates import ORDERS, Candidates, Groups
+from .candidates import ORDERS, Candidates, Groups, check_always
 from .folds import FoldSpec
 from .inputs import (
     check_choice,
@@ -57,6 +57,8 @@ class Options:
     bagging: int = _option(0, lambda value: check_count(value, "bagging", least=0))
     constraints: Constraints | None = _option(None, _check_constraints)
     penalty: float | Tensor | None = _option(None, check_penalty)
+    l1: float | Tensor | None = _option(None, lambda value: check_penalty(value, "l1"))
+    always: tuple[int | str, ...] = _option((), check_always)
     # Set by the estimators alone: the columns that enter together, and the candidates that may have weight.
     column_groups: Groups | None = _option(None)
     eligible: list[int] | None = _option(None)

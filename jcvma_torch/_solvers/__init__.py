@@ -31,8 +31,11 @@ def engine_named(name: str) -> Engine:
 
 @torch.no_grad()
 def fit(problem: FitProblem) -> FitSolution:
-    """Penalised fits are matrix products throughout, so the tensor engine makes them on every device."""
-    return (problem.engine if problem.penalty is None else engine_named("tensor")).fit(problem)
+    if problem.l1 is not None:
+        from . import lasso
+
+        return lasso.fit(problem)
+    return problem.engine.fit(problem)
 
 
 @torch.no_grad()

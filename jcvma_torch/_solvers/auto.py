@@ -5,7 +5,19 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import TypeVar
 
-from .problem import CompileError, Engine, FitProblem, FitSolution, Shortcuts, WeightsProblem, WeightsSolution
+from torch import Tensor
+
+from .problem import (
+    CompileError,
+    Engine,
+    FitProblem,
+    FitSolution,
+    PenalisedProgram,
+    PenalisedSolution,
+    Shortcuts,
+    WeightsProblem,
+    WeightsSolution,
+)
 
 Result = TypeVar("Result")
 
@@ -40,6 +52,9 @@ class Automatic:
 
     def fit(self, problem: FitProblem) -> FitSolution:
         return self.run(lambda engine: engine.fit(problem))
+
+    def solve_penalised(self, program: PenalisedProgram, coef: Tensor, held: Tensor) -> PenalisedSolution:
+        return self.run(lambda engine: engine.solve_penalised(program, coef, held))
 
     def solve_weights(self, problem: WeightsProblem) -> WeightsSolution:
         return self.run(lambda engine: engine.solve_weights(problem))

@@ -82,6 +82,7 @@ class FitProblem(NamedTuple):
     engine: "Engine"
     precision: Tensor  # (K,): the relative rounding of each column as the user gave it
     penalty: Tensor | None = None  # (B, M, K): half of this times a squared slope is added to the summed loss
+    l1: Tensor | None = None  # (B, M, K): this times a slope's size is added; `lasso` makes such fits
     # The engine adds a count of the fits that it has finished.
     progress: list[Callable[[], int]] | None = None
     # Each problem stands this many times in a row, at its several levels; the first stands at this one.
@@ -130,12 +131,29 @@ class Program(NamedTuple):
     used: Tensor  # (P, k): false for a column of zeros
 
 
+class PenalisedProgram(NamedTuple):
+    """The loss of the `rows`, plus `coef @ hessian @ coef / 2 - linear @ coef`. Used columns come first."""
+
+    rows: Program
+    hessian: Tensor  # (P, k, k), positive semidefinite
+    linear: Tensor  # (P, k)
+    mass: float  # the total weight of the rows that all this comes from, which sets the size of rounding
+
+
+class PenalisedSolution(NamedTuple):
+    coef: Tensor  # (P, k)
+    held: Tensor  # (P, n): the rows of the optimal basis
+    scores: Tensor  # (P, n): each row's part in minus the gradient; a held row's balances the rest
+    converged: Tensor  # (P,)
+
+
 class FitGradients(NamedTuple):
     X: Tensor
     y: Tensor
     weight: Tensor
     bandwidth: Tensor  # (B, F, M)
     penalty: Tensor  # (B, M, K)
+    l1: Tensor
 
 
 class FilterProblem(NamedTuple):
@@ -194,6 +212,9 @@ class Engine(Protocol):
     def fit(self, problem: FitProblem) -> FitSolution: ...
 
     def solve_weights(self, problem: WeightsProblem) -> WeightsSolution: ...
+
+    def solve_penalised(self, program: PenalisedProgram, coef: Tensor, held: Tensor) -> PenalisedSolution:
+        """The optimum, from a start near `coef` that passes through the `held` rows."""
 
 
 def iteration_limit(unknowns: int) -> int:

@@ -17,7 +17,8 @@ from .test_exactness import awkward_problems
 
 
 def assert_optimal(X, y, tau, p, penalty, weight=None, intercept=True):
-    fit = jt.regress(X, y, tau, p, 0, penalty=penalty, sample_weight=weight, intercept=intercept)
+    options = {"penalty": penalty, "sample_weight": weight, "intercept": intercept}
+    fits = [jt.regress(X, y, tau, p, 0, engine=engine, **options) for engine in ("compiled", "tensor")]
     weight = np.ones(len(y)) if weight is None else weight
 
     def objective(coef, level):
@@ -29,9 +30,10 @@ def assert_optimal(X, y, tau, p, penalty, weight=None, intercept=True):
     cost = weight @ (tau * under**p + (1 - tau) * over**p) + cp.sum(cp.multiply(penalty, coef**2)) / 2
     problem = cp.Problem(cp.Minimize(cost), [y == X @ coef + level * float(intercept) + under - over])
     problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-    found = objective(fit.coef.numpy(), fit.intercept.item())
-    assert fit.converged
-    assert found == pytest.approx(objective(coef.value, level.value * intercept), rel=1e-8, abs=1e-9)
+    for fit in fits:
+        found = objective(fit.coef.numpy(), fit.intercept.item())
+        assert fit.converged
+        assert found == pytest.approx(objective(coef.value, level.value * intercept), rel=1e-8, abs=1e-9)
 
 
 @both_losses
@@ -68,6 +70,20 @@ def test_a_penalty_of_zero_is_the_plain_fit_also_beside_other_penalties(p, smoot
     both = jt.jcvma(X, y, 0.25, p, smoothing=smoothing, penalty=torch.tensor([0.0, 5.0])[:, None, None])
     assert_close(both.oof[0], plain.oof)
     assert_close(both.oof[1], jt.jcvma(X, y, 0.25, p, smoothing=smoothing, penalty=5).oof)
+
+
+@both_losses
+@both_smoothings
+@pytest.mark.parametrize("candidates", ["nested", "subsets", "path"])
+def test_the_engines_agree_however_a_fit_starts_from_its_neighbour(p, smoothing, candidates):
+    X, y = simulated(50, 4, seed=3)
+    options = {"candidates": candidates, "penalty": [0.0, 2.0, 30.0, 0.1], "smoothing": smoothing}
+    if candidates == "path":
+        options |= {"candidates": [[0, 1, 2, 3]] * 6, "penalty": np.geomspace(300, 0.01, 6)[:, None]}
+    compiled, tensor = (
+        jt.jcvma(X, y, [0.2, 0.5], p, engine=each, **options) for each in ("compiled", "tensor")
+    )
+    assert_close(compiled.oof, tensor.oof, rtol=1e-6, atol=1e-6)
 
 
 def test_each_candidate_and_fold_is_its_own_ridge_fit():

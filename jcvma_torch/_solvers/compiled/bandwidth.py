@@ -39,6 +39,7 @@ def automatic_bandwidth(
     design: Design,
     fold: int,
     k: int,
+    freedom: int,
     mean_weight: float,
     residual: Floats,
     scratch: Scratch,
@@ -47,7 +48,7 @@ def automatic_bandwidth(
     weight = sample.weight
     for i in range(n):
         scratch.scores[i] = weight[i] * (residual[i] == 0.0)
-    if add_up(scratch.scores, n) * mean_weight > TIED_ROWS * k + 1:
+    if add_up(scratch.scores, n) * mean_weight > TIED_ROWS * freedom + 1:
         return 0.0, -1
     above = median(residual, 1.0, 0.0, weight, n, scratch)
     below = median(residual, -1.0, 0.0, weight, n, scratch)
@@ -56,5 +57,5 @@ def automatic_bandwidth(
         return 0.0, -1
     list_between(residual, 1.0, np.nextafter(nearer, -math.inf), nearer, weight, n, scratch.rows)
     observations = max(add_up(weight, n) * mean_weight, 1.0)
-    rate = ((k + math.log(observations)) / observations) ** BANDWIDTH_POWER
+    rate = ((freedom + math.log(observations)) / observations) ** BANDWIDTH_POWER
     return NORMAL_SPREAD * abs(nearer) * rate, scratch.rows[0]

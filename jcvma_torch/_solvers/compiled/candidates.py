@@ -30,7 +30,7 @@ NEAR_LEVEL = 0.0501
 
 
 @kernel
-def _load_rows(inputs: Inputs, item: int, without: int, first: int, last: int, work: Workspace) -> Run:
+def load_rows(inputs: Inputs, item: int, without: int, first: int, last: int, work: Workspace) -> Run:
     """Load the rows of positive weight, leaving out fold `without`."""
     sample, design, starts = work.sample, work.design, of_item(inputs.fold_start, item)
     by_fold, y, given = of_item(inputs.by_fold, item), of_item(inputs.y, item), of_item(inputs.weight, item)
@@ -199,7 +199,7 @@ def _fit_folds(inputs: Inputs, run: Run, m: int, k: int, work: Workspace, out: O
             copy(expectile.fold.coef, k, coef)
         record(inputs, run, fold + 1, m, k, start.fold_vertex.row, converged, work, out)
         if inputs.bandwidth != 0.0:
-            smooth_and_record(inputs, run, fold + 1, m, k, work, out)
+            smooth_and_record(inputs, run, fold + 1, m, k, k, work, out)
         copy(design.weight[low:], high - low, sample.weight[low:])
     return count
 
@@ -239,7 +239,7 @@ def _fit_candidates(inputs: Inputs, first: Run, levels: int, work: Workspace, ou
             if run.first == 0:  # of the threads that share a problem's folds, the first writes this fit
                 record(inputs, run, run.fit, m, k, work.start.vertex.row, converged, work, out)
                 if inputs.bandwidth != 0.0:
-                    smooth_and_record(inputs, run, run.fit, m, k, work, out)
+                    smooth_and_record(inputs, run, run.fit, m, k, k, work, out)
             for fold in range(run.first, run.last):
                 tree.alone[fold] |= not converged
             if run.last > run.first:
@@ -279,7 +279,7 @@ def fit_items(
                 without, first, last = position, 0, 0
             else:
                 continue
-            _fit_candidates(inputs, _load_rows(inputs, item, without, first, last, work), levels, work, out)
+            _fit_candidates(inputs, load_rows(inputs, item, without, first, last, work), levels, work, out)
         if first_fold == 0:
             X, y, weight = of_item(inputs.X, item), of_item(inputs.y, item), of_item(inputs.weight, item)
             mark_resolved(X, y, weight, inputs.p, out.exact, item, item + levels, work.raw, out.resolved)

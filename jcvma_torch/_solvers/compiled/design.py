@@ -1,6 +1,7 @@
 """The design in the solvers' units: rows sorted by fold, columns made orthonormal one at a time.
 
-Columns have weighted mean square 1, so the intercept's column is exactly 1.
+Columns have weighted mean square 1, so the intercept's column is exactly 1. A ridge penalty counts towards
+that square, so that the rows and the penalty are orthonormal together.
 """
 
 import math
@@ -26,6 +27,7 @@ from .linalg import (
     solve_factored,
 )
 from .runtime.jit import inlined, kernel
+from .runtime.lanes import WIDTH
 from .scratch import Sample, Scratch
 from .selection import median, power_of_two, typical_size
 
@@ -45,6 +47,8 @@ class Design(NamedTuple):
     weight: Floats  # (n,): the sample's weights, kept while a fold's are zeroed there
     tilt: Floats  # (n,): each row's random number for `tilted`
     size: Floats  # (K + 1,): the rounding of each design column, from its root mean square
+    ridge: Floats  # (K + 1,): what a penalty adds to each design column's mean square
+    shrinkage: Floats  # (K + 1,): room for `ridge` times a recipe
     fold_factors: Floats  # (folds, k, k): the inverse Cholesky factor of each training fold's Gram matrix
 
 
@@ -52,7 +56,8 @@ def new_design(n: int, k: int, width: int, folds: int, factored_folds: int) -> D
     source, place, fold_start, column = (np.zeros(size, np.int64) for size in (n, n, folds + 1, k))
     recipe, factors = padded_zeros(k, width), padded_zeros(factored_folds, k, k)
     weight, tilt = padded_zeros(2, n)
-    return Design(source, place, fold_start, column, recipe, weight, tilt, padded_zeros(width), factors)
+    size, ridge, shrinkage = padded_zeros(3, width)
+    return Design(source, place, fold_start, column, recipe, weight, tilt, size, ridge, shrinkage, factors)
 
 
 @kernel
@@ -78,6 +83,20 @@ def _sum_of_squares(values: Floats, weight: Floats, n: int, weighted: Floats) ->
 
 
 @kernel
+def _update_penalty(sample: Sample, n: int, design: Design, k: int) -> float:
+    """Bring a penalty's Hessian up to date with column `k`, and return its part in that column's square."""
+    if not len(sample.penalty):
+        return 0.0
+    width = len(design.ridge) - WIDTH
+    multiply(design.ridge, design.recipe[k], 0, width, design.shrinkage)
+    project(design.recipe, k + 1, design.shrinkage, 0, width, sample.penalty[k])
+    for j in range(k + 1):
+        sample.penalty[k, j] *= n
+        sample.penalty[j, k] = sample.penalty[k, j]
+    return sample.penalty[k, k]
+
+
+@kernel
 def _remove_span(sample: Sample, n: int, design: Design, k: int, count: int, scratch: Scratch) -> float:
     """One Gram-Schmidt pass of column `k` against the first `count`.
 
@@ -85,6 +104,8 @@ def _remove_span(sample: Sample, n: int, design: Design, k: int, count: int, scr
     """
     width = design.recipe.shape[1]
     project(sample.q, count, scratch.scores, 0, n, scratch.short)
+    for j in range(count if len(sample.penalty) else 0):
+        scratch.short[j] += sample.penalty[k, j]
     squares = 0.0
     for low in range(0, n, ROW_BLOCK):
         size, values = min(ROW_BLOCK, n - low), sample.q[k, low:]
@@ -93,7 +114,7 @@ def _remove_span(sample: Sample, n: int, design: Design, k: int, count: int, scr
         squares += _sum_of_squares(values, sample.weight[low:], size, scratch.scores[low:])
     for j in range(count):
         add_scaled(design.recipe[k], -scratch.short[j] / n, design.recipe[j], width, design.recipe[k])
-    return math.sqrt(squares / n)
+    return math.sqrt((squares + _update_penalty(sample, n, design, k)) / n)
 
 
 @kernel
@@ -116,16 +137,18 @@ def append_column(
             values[i] = 1.0
         clear(values, n, n + 1)
         recipe[0] = 1.0
+        _update_penalty(sample, n, design, k)
         return True
 
     given = X[:, column - 1]
     for i in range(len(given)):  # in the data's order, which is the one that memory can stream
         values[np.uint64(design.place[i])] = given[i]
     clear(values, n, n + 1)
-    recipe[column] = unit = 1.0 / power_of_two(largest_size(values, n))
+    recipe[column] = unit = 1.0 / power_of_two(max(largest_size(values, n), math.sqrt(design.ridge[column])))
     for i in range(n):
         values[i] *= unit
-    spread = math.sqrt(_sum_of_squares(values, sample.weight, n, scratch.scores) / n)
+    squares = _sum_of_squares(values, sample.weight, n, scratch.scores)
+    spread = math.sqrt((squares + _update_penalty(sample, n, design, k)) / n)
     design.size[column] = precision[column - 1] * spread / unit
     if k > 0 and design.column[0] == 0:
         spread = _remove_span(sample, n, design, k, 1, scratch)
@@ -140,6 +163,7 @@ def append_column(
     for vector, length in ((values, n), (recipe, len(recipe))):
         for i in range(length):
             vector[i] *= 1.0 / remainder
+    _update_penalty(sample, n, design, k)
     return True
 
 

@@ -10,7 +10,17 @@ from torch import Tensor
 from ..._core.batching import distinct
 from ..._core.memory import remembered
 from .. import problem as rules
-from ..problem import FitGradients, FitProblem, FitSolution, Program, WeightsProblem, WeightsSolution
+from ..problem import (
+    FitGradients,
+    FitProblem,
+    FitSolution,
+    PenalisedProgram,
+    PenalisedSolution,
+    Program,
+    WeightsProblem,
+    WeightsSolution,
+)
+from .active_set import new_active_set
 from .adjoint import Adjoint, AdjointWork, add_adjoints
 from .candidates import fit_items
 from .design import new_design
@@ -20,11 +30,13 @@ from .fit_state import Inputs, Outputs, Tree, Workspace
 from .kalman import run_filter as run_filter
 from .lbfgs import new_lbfgs
 from .linalg import Floats, Ints, padded_zeros
+from .penalised_program import PenalisedPrograms, solve_penalised_programs
 from .pivoting import new_vertex
 from .predictions import Accumulator, Predictor, TestGradients, Tests, carry_back_items, predict_items
 from .program import Programs, solve_programs
 from .quantile import new_simplex
 from .quantile_folds import new_shared_start
+from .ridge import Ridge, fit_ridges
 from .runtime.threads import item_ranges, run_tasks, split, thread_count
 from .runtime.threads import map_on_threads as map_on_threads
 from .scratch import new_sample, new_scratch
@@ -106,9 +118,9 @@ def _fit_inputs(problem: FitProblem, orders: _Orders, k: int) -> Inputs:
 
 
 def _fit_workspace(
-    n: int, k: int, width: int, folds: int, factored_folds: int, stop: Ints
-) -> list[Workspace]:
-    sample = new_sample(n, k)
+    n: int, k: int, width: int, folds: int, factored_folds: int, penalised: bool, stop: Ints
+) -> list[Any]:
+    sample = new_sample(n, k, penalised)
     tree = Tree(
         rank=np.zeros(width + 1, np.int64),
         candidate=np.zeros(k + 1, np.int64),
@@ -128,14 +140,14 @@ def _fit_workspace(
         raw=padded_zeros(width),
         scratch=new_scratch(n, k, stop),
     )
-    return [workspace]
+    return [workspace, new_active_set(n, k)] if penalised else [workspace]
 
 
 def fit(problem: FitProblem) -> FitSolution:
     (items, n), (_, count, width), folds = problem.y.shape, problem.columns.shape, problem.folds
     groups = folds if folds and problem.train is None else 1
     orders = _orders(distinct(problem.columns), distinct(problem.label), groups)
-    k = max(1, min(n, orders.widest))
+    k = max(1, min(n, orders.widest) if problem.penalty is None else orders.widest)
     inputs = _fit_inputs(problem, orders, k)
     shape = (items, 1 + folds, count)
     exact = np.empty((*shape, width))
@@ -154,6 +166,12 @@ def fit(problem: FitProblem) -> FitSolution:
         problem.progress.append(lambda: int(np.count_nonzero(converged)))
 
     work = items * (1 + folds) * count * n * k * max(k, 16)
+    if problem.penalty is not None:
+        ridge = Ridge(_array(distinct(problem.penalty)))
+        workspace = _fit_workspace, (n, k, width, folds, 0, True)
+        run_tasks(fit_ridges, (inputs, ridge, out), workspace, item_ranges(items * (1 + folds), work), work)
+        return FitSolution(*map(torch.from_numpy, out))
+
     threads = thread_count(work)
     # The rank of a fold that leaves out one row follows from that row's leverage, without a factor.
     factored = inputs.sharing and orders.largest_fold > 1
@@ -164,7 +182,7 @@ def fit(problem: FitProblem) -> FitSolution:
         for some in item_ranges(items, work, min(problem.levels, rules.SWEPT_LEVELS))
         for part in fold_ranges
     ]
-    workspace = _fit_workspace, (n, k, width, folds, factored_folds)
+    workspace = _fit_workspace, (n, k, width, folds, factored_folds, False)
     run_tasks(fit_items, (inputs, out), workspace, tasks, work)
     return FitSolution(*map(torch.from_numpy, out))
 
@@ -221,6 +239,36 @@ def solve_program(program: Program, row: Tensor, limit: int) -> tuple[Tensor, Te
     work = 4 * items * n * k * k
     run_tasks(solve_programs, [given], (_program_workspace, (n, k)), item_ranges(items, work), work)
     return torch.from_numpy(given.coef), torch.from_numpy(given.row), torch.from_numpy(given.converged)
+
+
+def _penalised_workspace(n: int, k: int, stop: Ints) -> tuple[Any, ...]:
+    return new_sample(n, k, penalised=True), new_active_set(n, k), new_scratch(n + k, k, stop)
+
+
+def solve_penalised(program: PenalisedProgram, coef: Tensor, held: Tensor) -> PenalisedSolution:
+    rows = program.rows
+    items, k, n = rows.q.shape
+    given = PenalisedPrograms(
+        q=_array(rows.q),
+        y=_array(rows.y),
+        weight=_array(rows.weight),
+        nudged=_array(rows.nudged),
+        level=_array(rows.level),
+        width=_array(rows.used.sum(1)),
+        hessian=_array(program.hessian),
+        linear=_array(program.linear),
+        coef=_array(coef).copy(),
+        held=_array(held).copy(),
+        scores=np.zeros((items, n)),
+        converged=np.zeros(items, np.bool_),
+        mass=float(program.mass),
+        limit=rules.iteration_limit(k),
+    )
+
+    work = 4 * items * n * k * k
+    room = 1 << (n - 1).bit_length(), 1 << (k - 1).bit_length()  # so that one workspace serves a whole path
+    run_tasks(solve_penalised_programs, [given], (_penalised_workspace, room), item_ranges(items, work), work)
+    return PenalisedSolution(*map(torch.from_numpy, (given.coef, given.held, given.scores, given.converged)))
 
 
 def _predictor(folds: int, width: int, count: int, stop: Ints) -> list[Predictor]:

@@ -27,7 +27,14 @@ from .linalg import (
 )
 from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
-from .smooth_loss import Loss, compute_curvatures, search_smooth_line
+from .smooth_loss import (
+    Loss,
+    add_penalty,
+    compute_curvatures,
+    penalty_along,
+    search_smooth_line,
+    shrink_gradient,
+)
 
 
 class Newton(NamedTuple):
@@ -71,8 +78,9 @@ def _iterate(sample: Sample, n: int, state: Newton, k: int, tau: float, limit: i
         )
         if iteration >= BOLD_NEWTON_STEPS and not done:
             descent = dot(state.gradient, direction, k)
+            parabola = penalty_along(sample.penalty, state.coef, k, scratch)
             step = search_smooth_line(
-                Loss(tau, 2, 0.0), state.residual, sample.weight, n, descent, 1.0, 0.0, scratch
+                Loss(tau, 2, 0.0), state.residual, sample.weight, n, descent, 1.0, 0.0, parabola, scratch
             )
             flips = find_crossings(state.side, state.residual, step, change, n, scratch.rows)
         add_scaled(state.coef, step, direction, k, state.coef)
@@ -105,7 +113,9 @@ def solve_expectile(
     compute_curvatures(loss, state.side, sample.weight, n, curvatures)
     multiply(curvatures, state.residual, 0, n, scores)
     project(sample.q, k, scores, 0, n, state.gradient)
+    shrink_gradient(sample.penalty, state.coef, k, state.gradient, scratch)
     set_diagonal(state.gram, k, 0.0)
+    add_penalty(sample.penalty, k, state.gram)
     add_gram(state.gram, sample.q, k, 1.0, curvatures, 0, n, scratch.keys, scratch.short)
     converged = _iterate(sample, n, state, k, tau, limit, scratch)
     compute_curvatures(loss, state.side, sample.weight, n, curvatures)

@@ -86,7 +86,9 @@ def _step_on_face(loss: Loss, work: Differences, n: int, face: Face, size: int) 
         if rates[j] < 0.0 and weights[members[j]] < -cap * rates[j]:
             cap, blocking = -weights[members[j]] / rates[j], j
     descent = dot(state.gradient, direction, k)
-    step = search_smooth_line(loss, state.residual, sample.weight, n, descent, cap, OVERSHOOT, scratch)
+    step = search_smooth_line(
+        loss, state.residual, sample.weight, n, descent, cap, OVERSHOOT, (0.0, 0.0), scratch
+    )
     add_scaled(state.residual, -step, scratch.change, n, state.residual)
     kept = 0
     for j in range(size):

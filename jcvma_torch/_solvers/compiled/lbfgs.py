@@ -22,7 +22,15 @@ from .pivoting import ENDLESS, Rows
 from .runtime.jit import inlined, kernel
 from .scratch import Sample, Scratch
 from .selection import list_between
-from .smooth_loss import Loss, compute_curvatures, compute_scores, search_smooth_line
+from .smooth_loss import (
+    Loss,
+    add_penalty,
+    compute_curvatures,
+    compute_scores,
+    penalty_along,
+    search_smooth_line,
+    shrink_gradient,
+)
 
 # For this many iterations a step may pass the line's minimum by a little, which saves a trial.
 BOLD_STEPS = 20
@@ -83,6 +91,7 @@ def _two_loop_direction(state: Lbfgs, k: int, stored: int, scratch: Scratch) -> 
 def _minimise(
     loss: Loss,
     q: Floats,
+    penalty: Floats,
     weight: Floats,
     residual: Floats,
     n: int,
@@ -93,8 +102,9 @@ def _minimise(
     state: Lbfgs,
     scratch: Scratch,
 ) -> bool:
-    """Iterate from `coef`, whose gradient is in `state`."""
+    """Iterate from `coef`, whose gradient without the penalty is in `state`."""
     gradient, direction = state.gradient, scratch.direction
+    shrink_gradient(penalty, coef, k, gradient, scratch)
     stored, seeded_at = HISTORY, 0.0
     for iteration in range(limit):
         squared_length = dot(gradient, gradient, k)
@@ -107,21 +117,23 @@ def _minimise(
         elif stored == HISTORY:
             compute_curvatures(loss, residual, weight, n, scratch.masses)
             set_diagonal(state.hessian, k, RIDGE / loss.reach if loss.p == 1 else 0.0)
+            add_penalty(penalty, k, state.hessian)
             add_gram(state.hessian, q, k, 1.0, scratch.masses, 0, n, scratch.keys, scratch.short)
             factorise(state.hessian, k, state.factor, scratch.short)
             stored, seeded_at = 0, squared_length
         _two_loop_direction(state, k, stored, scratch)
         combine(q, k, direction, n, scratch.change)
         overshoot = OVERSHOOT if iteration < BOLD_STEPS else 0.0
-        step = search_smooth_line(
-            loss, residual, weight, n, dot(gradient, direction, k), math.inf, overshoot, scratch
-        )
+        descent = dot(gradient, direction, k)
+        parabola = penalty_along(penalty, coef, k, scratch)
+        step = search_smooth_line(loss, residual, weight, n, descent, math.inf, overshoot, parabola, scratch)
         add_scaled(coef, step, direction, k, coef)
         add_scaled(residual, -step, scratch.change, n, residual)
 
         move, turn = state.moves[stored], state.turns[stored]
         copy(gradient, k, turn)
         project(q, k, scratch.scores, 0, n, gradient)
+        shrink_gradient(penalty, coef, k, gradient, scratch)
         for j in range(k):
             move[j], turn[j] = step * direction[j], turn[j] - gradient[j]
         curvature = dot(move, turn, k)
@@ -173,11 +185,22 @@ def minimise(
             # All the rows then finish, or only confirm.
             steps, closer = min(limit, BOLD_STEPS), 0.5 * tolerance
             _minimise(
-                loss, band.q, band.pull, band.residual, count + 1, coef, k, closer, steps, state, scratch
+                loss,
+                band.q,
+                sample.penalty,
+                band.pull,
+                band.residual,
+                count + 1,
+                coef,
+                k,
+                closer,
+                steps,
+                state,
+                scratch,
             )
             add_scaled(coef, -1.0, state.start, k, scratch.direction)
             combine(q, k, scratch.direction, n, scratch.change)
             add_scaled(residual, -1.0, scratch.change, n, residual)
             compute_scores(loss, residual, 0.0, scratch.change, weight, n, scores)
             project(q, k, scores, 0, n, state.gradient)
-    return _minimise(loss, q, weight, residual, n, coef, k, tolerance, limit, state, scratch)
+    return _minimise(loss, q, sample.penalty, weight, residual, n, coef, k, tolerance, limit, state, scratch)

@@ -134,13 +134,13 @@ def _pass_rows(rows: Rows, gradient: Floats, k: int, step: float, count: int, sc
         passed += steps[position] < step
     for position in range(passed):
         i = listed[position]
-        _add_row(gradient, -rows.pull[i], rows.q, k, i)
+        add_row(gradient, -rows.pull[i], rows.q, k, i)
         rows.pull[i] = -rows.pull[i]
     return reached
 
 
 @inlined
-def _add_row(gradient: Floats, factor: float, q: Floats, k: int, i: int) -> None:
+def add_row(gradient: Floats, factor: float, q: Floats, k: int, i: int) -> None:
     for j in range(k):
         gradient[j] += factor * q[j, i]
 
@@ -197,8 +197,8 @@ def follow_edge(
 
     if weight > 0.0:
         rows.pull[vertex.place[slot]] = -sign * weight
-        _add_row(vertex.gradient, -max(sign, 0.0) * weight, rows.q, k, vertex.place[slot])
-    _add_row(vertex.gradient, max(-rows.pull[entering], 0.0), rows.q, k, entering)
+        add_row(vertex.gradient, -max(sign, 0.0) * weight, rows.q, k, vertex.place[slot])
+    add_row(vertex.gradient, max(-rows.pull[entering], 0.0), rows.q, k, entering)
     vertex.row[slot], vertex.place[slot] = rows.origin[entering], entering
     vertex.weight[slot], rows.pull[entering] = abs(rows.pull[entering]), 0.0
     return entering

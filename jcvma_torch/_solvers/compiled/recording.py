@@ -11,7 +11,7 @@ from .smooth_loss import Loss
 
 
 @inlined
-def _write_coef(run: Run, k: int, design: Design, coef: Floats, raw: Floats, out: Floats) -> None:
+def write_coef(run: Run, k: int, design: Design, coef: Floats, raw: Floats, out: Floats) -> None:
     combine(design.recipe, k, coef, len(out), raw)
     for column in range(len(out)):
         out[column] = run.scale * raw[column]
@@ -32,7 +32,7 @@ def record(
 ) -> None:
     """Write the exact fit in `work.coef`."""
     design, basis = work.design, out.basis[run.item, fit, m]
-    _write_coef(run, k, design, work.coef, work.raw, out.exact[run.item, fit, m])
+    write_coef(run, k, design, work.coef, work.raw, out.exact[run.item, fit, m])
     for column in range(len(basis)):
         basis[column] = -1
     for j in range(k):
@@ -42,22 +42,23 @@ def record(
 
 @kernel
 def smooth_and_record(
-    inputs: Inputs, run: Run, fit: int, m: int, k: int, work: Workspace, out: Outputs
+    inputs: Inputs, run: Run, fit: int, m: int, k: int, freedom: int, work: Workspace, out: Outputs
 ) -> None:
+    """Smooth the exact fit in `work.coef`, which has `k` coefficients and so many degrees of `freedom`."""
     sample, n, state, scratch = work.sample, run.n, work.lbfgs, work.scratch
     zero = load_residuals(sample, n, work.coef, k, state, scratch)
     bandwidth, row, converged = inputs.bandwidth / run.scale, -1, True
     if inputs.bandwidth == AUTO_BANDWIDTH:
         fold = ALL_ROWS if fit == run.fit else fit - 1
         bandwidth, row = automatic_bandwidth(
-            sample, n, work.design, fold, k, run.mean_weight, state.residual, scratch
+            sample, n, work.design, fold, k, freedom, run.mean_weight, state.residual, scratch
         )
     if bandwidth > 1e-3 * zero:
         loss = Loss(run.tau, inputs.p, KERNEL_REACH * bandwidth)
         converged = minimise(loss, sample, n, work.coef, k, inputs.limit, work.simplex.band, state, scratch)
     else:  # it would move the fit by less than the fit's rounding
         bandwidth, row = 0.0, -1
-    _write_coef(run, k, work.design, work.coef, work.raw, out.coef[run.item, fit, m])
+    write_coef(run, k, work.design, work.coef, work.raw, out.coef[run.item, fit, m])
     out.bandwidth[run.item, fit, m] = bandwidth * run.scale
     out.median_row[run.item, fit, m] = work.design.source[row] if row >= 0 else -1
     out.converged[run.item, fit, m] &= converged

@@ -19,6 +19,7 @@ class Sample(NamedTuple):
     nudged: Floats  # y, moved off its ties
     level: Floats  # tau, tilted for each row
     leverage: Floats  # each row's squared length in q
+    penalty: Floats  # (k, k): the Hessian of a ridge penalty; without one, it has no rows
 
 
 class Scratch(NamedTuple):
@@ -34,8 +35,9 @@ class Scratch(NamedTuple):
     stop: Ints  # (1,): another thread sets this to end the work early
 
 
-def new_sample(n: int, k: int) -> Sample:
-    return Sample(padded_zeros(k, n), *(padded_zeros(n) for _ in range(5)))
+def new_sample(n: int, k: int, penalised: bool = False) -> Sample:
+    y, weight, nudged, level, leverage = (padded_zeros(n) for _ in range(5))
+    return Sample(padded_zeros(k, n), y, weight, nudged, level, leverage, padded_zeros(k * penalised, k))
 
 
 def new_scratch(n: int, k: int, stop: Ints) -> Scratch:

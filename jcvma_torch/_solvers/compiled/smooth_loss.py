@@ -5,8 +5,8 @@ Scores are the loss's derivative in the residual, divided by `p`.
 
 from typing import NamedTuple
 
-from .linalg import Floats, dot
-from .runtime.jit import kernel
+from .linalg import Floats, add_scaled, combine, dot
+from .runtime.jit import inlined, kernel
 from .scratch import Scratch
 
 # A step is long enough once the slope has fallen to this share of its start (Wolfe's condition).
@@ -66,6 +66,29 @@ def compute_widenings(loss: Loss, residual: Floats, weight: Floats, n: int, out:
         out[i] = weight[i] * inside * (-0.75 / reach * u if p == 1 else 0.1875 * (2.0 * tau - 1.0) * inside)
 
 
+@inlined
+def shrink_gradient(penalty: Floats, coef: Floats, k: int, gradient: Floats, scratch: Scratch) -> None:
+    """Add a penalty's part to minus the loss's gradient."""
+    if len(penalty):
+        combine(penalty, k, coef, k, scratch.short)
+        add_scaled(gradient, -1.0, scratch.short, k, gradient)
+
+
+@inlined
+def add_penalty(penalty: Floats, k: int, hessian: Floats) -> None:
+    for j in range(k if len(penalty) else 0):
+        add_scaled(hessian[j], 1.0, penalty[j], k, hessian[j])
+
+
+@inlined
+def penalty_along(penalty: Floats, coef: Floats, k: int, scratch: Scratch) -> tuple[float, float]:
+    """A penalty's slope and curvature along `scratch.direction`."""
+    if not len(penalty):
+        return 0.0, 0.0
+    combine(penalty, k, scratch.direction, k, scratch.short)
+    return dot(scratch.short, coef, k), dot(scratch.short, scratch.direction, k)
+
+
 @kernel
 def search_smooth_line(
     loss: Loss,
@@ -75,18 +98,20 @@ def search_smooth_line(
     descent: float,
     cap: float,
     overshoot: float,
+    parabola: tuple[float, float],
     scratch: Scratch,
 ) -> float:
     """A step along `scratch.change`, of at most `cap`. Leaves the scores there in `scratch.scores`.
 
     The loss is convex, so slopes are enough, and unlike values they keep their precision at the optimum.
     A step may pass the minimum until the slope is `overshoot` times the first; at 0 the loss must fall.
+    `parabola` is as `penalty_along` gives it.
     """
     low, high, at_low, at_high = 0.0, -1.0, descent, 0.0
     step = min(1.0, cap)
     for trial in range(MAX_TRIALS):
         compute_scores(loss, residual, step, scratch.change, weight, n, scratch.scores)
-        remaining = dot(scratch.scores, scratch.change, n)
+        remaining = dot(scratch.scores, scratch.change, n) - (parabola[0] + step * parabola[1])
         if remaining < -overshoot * descent:
             high, at_high = step, remaining
         elif remaining > SLOPE_SHARE * descent and step < cap:

@@ -4,7 +4,8 @@ Inside this package a batch is a flat list of `P` regressions with `k` columns, 
 """
 
 from .fits import fit
+from .penalised import solve_penalised
 from .weights import solve_weights
 
-__all__ = ["fit", "solve_weights"]
+__all__ = ["fit", "solve_penalised", "solve_weights"]
 shortcuts = None

@@ -1,6 +1,6 @@
-"""Exact ridge quantile fits, for every device.
+"""The exact minimum of check losses plus a quadratic penalty, for every device.
 
-This is an active-set method from an interior point (Nocedal and Wright, 16.5): it holds some
+This is an active-set method (Nocedal and Wright, 16.5): it holds some
 rows on the fit, takes Newton steps in the freedom that they leave, and searches each line exactly.
 """
 
@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..problem import GRADIENT_TOLERANCE, PIVOT_TOLERANCE, Program
+from ..problem import (
+    GRADIENT_TOLERANCE,
+    PIVOT_TOLERANCE,
+    PenalisedProgram,
+    PenalisedSolution,
+    Program,
+    iteration_limit,
+)
 from .batched import combine, dot, factor_gram, project, running_sum, subset
 from .interior_point import approach_optimum
 
@@ -39,6 +46,7 @@ class _Frame(NamedTuple):
 class _Face(NamedTuple):
     q: Tensor
     hessian: Tensor
+    linear: Tensor
     y: Tensor
     weight: Tensor
     level: Tensor
@@ -127,21 +135,31 @@ def _search_line(face: _Face, direction: Tensor, descent: Tensor, moving: Tensor
     )
 
 
+def _gradient(face: _Face) -> tuple[Tensor, Tensor]:
+    """The scores of the rows that are not held, and minus the objective's gradient without the held ones."""
+    scores = (face.weight * face.level + face.pull.clamp(max=0)) * (face.pull != 0)
+    shrinkage = project(face.hessian, face.coef) - DAMPING * face.y.shape[1] * face.coef
+    return scores, project(face.q, scores) - shrinkage + face.linear
+
+
+def _multipliers(frame: _Frame, gradient: Tensor) -> Tensor:
+    """`(P, k)`: the scores with which the held rows balance the gradient."""
+    along = frame.spanned.mT @ gradient[..., None]
+    return -torch.linalg.solve_triangular(frame.triangle, along, upper=True)[..., 0]
+
+
 def _iterate(face: _Face, frame: _Frame) -> tuple[_Face, Tensor]:
     """Move within the face or, at its minimum, release the row that resists most. Marks optimal problems."""
     n = face.y.shape[1]
-    scores = (face.weight * face.level + face.pull.clamp(max=0)) * (face.pull != 0)
-    gradient = project(face.q, scores) - project(face.hessian, face.coef) + DAMPING * n * face.coef
+    _, gradient = _gradient(face)
     noise = GRADIENT_TOLERANCE * n + ROUNDING * project(face.hessian.abs(), face.coef.abs()).sum(
         1, keepdim=True
     )
-    spanned, triangle, free = frame
+    free = frame.free
     remaining = combine(free, gradient)
     moving = ~(torch.linalg.vector_norm(remaining, dim=1, keepdim=True) <= noise)
 
-    multiplier = -torch.linalg.solve_triangular(triangle, spanned.mT @ gradient[..., None], upper=True)[
-        ..., 0
-    ]
+    multiplier = _multipliers(frame, gradient)
     weight = _held(face.weight, face.row)
     above = multiplier - weight * _held(face.level, face.row)
     excess = torch.maximum(above, -above - weight) - MULTIPLIER_TOLERANCE * weight - noise
@@ -159,23 +177,25 @@ def _iterate(face: _Face, frame: _Frame) -> tuple[_Face, Tensor]:
     return _search_line(face, direction, dot(remaining, combine(free, direction)), moving), optimal[:, 0]
 
 
-def _active_set(program: Program, penalty: Tensor, coef: Tensor, limit: int) -> tuple[Tensor, Tensor, Tensor]:
+def _descend(
+    program: Program, penalty: Tensor, linear: Tensor, coef: Tensor, distance: Tensor, limit: int
+) -> tuple[_Face, Tensor]:
+    """From `coef` and the rows at a `distance` below 1 to the optimal face, and whether it is proven."""
     (count, k, n), (q, y, weight, nudged, level, _) = program.q.shape, program
     hessian = penalty + n * DAMPING * torch.eye(k, dtype=q.dtype, device=q.device)
-    coef, distance = approach_optimum(program, penalty, coef, limit)
     row, frame = _guess_rows(q, distance)
     coef = _onto_rows(frame, q, row, nudged, coef)
     residual = nudged - combine(q, coef)
     pull = pad(weight.copysign(residual), (0, 1)).scatter_(1, row, 0.0)[:, :n]
-    face = _Face(
-        q, hessian, y, weight, level, torch.arange(count, device=q.device), coef, row, residual, pull
-    )
+    place = torch.arange(count, device=q.device)
+    whole = face = _Face(q, hessian, linear, y, weight, level, place, coef, row, residual, pull)
 
     converged = torch.zeros_like(face.place, dtype=torch.bool)
     for _ in range(limit):
         # A problem that proves optimal is where it stood, so that is the answer to keep.
         coef = coef.index_copy(0, face.place, _onto_rows(frame, face.q, face.row, face.y, face.coef))
         row, framed = row.index_copy(0, face.place, face.row), face.row
+        pull = pull.index_copy(0, face.place, face.pull)
         face, optimal = _iterate(face, frame)
         converged.index_copy_(0, face.place, optimal)
         unfinished = (~optimal).nonzero()[:, 0]
@@ -184,7 +204,29 @@ def _active_set(program: Program, penalty: Tensor, coef: Tensor, limit: int) -> 
         face = face if len(unfinished) == len(optimal) else subset(face, unfinished)
         same_rows = torch.equal(face.row, framed[unfinished])
         frame = subset(frame, unfinished) if same_rows else _frame(face.q, face.row)
-    return coef, row, converged
+    return whole._replace(coef=coef, row=row, pull=pull), converged
+
+
+def _active_set(program: Program, penalty: Tensor, coef: Tensor, limit: int) -> tuple[Tensor, Tensor, Tensor]:
+    """From a rough fit, by way of an interior point."""
+    coef, distance = approach_optimum(program, penalty, coef, limit)
+    face, converged = _descend(program, penalty, torch.zeros_like(coef), coef, distance, limit)
+    return face.coef, face.row, converged
+
+
+def solve_penalised(program: PenalisedProgram, coef: Tensor, held: Tensor) -> PenalisedSolution:
+    k, n = program.rows.q.shape[1:]
+    unit = n / program.mass  # the tolerances take the rows to have a mean weight of 1
+    rows = program.rows._replace(weight=unit * program.rows.weight)
+    hessian = unit * program.hessian + (n * (~rows.used).to(coef.dtype)).diag_embed()
+    order = torch.arange(n, dtype=coef.dtype, device=coef.device) / n
+    distance = torch.where(held & (rows.weight > 0), order, torch.inf)
+    face, converged = _descend(rows, hessian, unit * program.linear, coef, distance, iteration_limit(k))
+    scores, gradient = _gradient(face)
+    multipliers = _multipliers(_frame(face.q, face.row), gradient)
+    scores = pad(scores, (0, 1)).scatter_(1, face.row, multipliers)[:, :n]
+    held = pad(torch.zeros_like(held), (0, 1)).scatter_(1, face.row, True)[:, :n]
+    return PenalisedSolution(face.coef, held, scores / unit, converged)
 
 
 def _span_of_optimum(program: Program, penalty: Tensor) -> Tensor | None:
