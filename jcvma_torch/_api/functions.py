@@ -15,15 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._averaging.pipeline import MAX_NAMED, Fields, fit_candidates, fit_weights
-from .._core.candidates import Candidates, candidate_mask
+from .._averaging.choice import fit_chosen, without_dead_dimensions
+from .._averaging.pipeline import Fields, fit_candidates, fit_weights
+from .._core.candidates import Candidates
 from .._core.dependence import warn_of_dependent_rows
-from .._core.errors import RankWarning, warn
 from .._core.folds import Folds, FoldSpec, make_folds
-from .._core.inputs import ArrayLike, Data, Levels, broadcast_batches, check_data
+from .._core.inputs import ArrayLike, Data, Levels, check_data
 from .._core.labels import warn_of_shuffled_rows
-from .._core.names import count, listing
-from .._core.noise import DEAD_RANGE, LEAST_DIMENSIONS, left_out_as_dead
 from .._core.options import Constraints, Options, WeightsOptions
 from .results import CandidatesResult, JCVMAResult, RegressionResult
 
@@ -64,25 +62,6 @@ def _leave_the_graph() -> None:
         torch._dynamo.graph_break(msg=NOT_IN_A_GRAPH)
 
 
-def without_dead_dimensions(mask: Tensor, data: Data, options: Options) -> Tensor:
-    """Take an embedding's dead dimensions out of every candidate, and name them."""
-    if data.X.shape[-1] <= LEAST_DIMENSIONS:
-        return mask
-    broadcast_batches(X=data.X.shape[:-2], sample_weight=data.weight.shape[:-1], candidates=mask.shape[:-2])
-    dead = left_out_as_dead(data.X, data.weight, options.intercept)[..., None, :] & mask.any(-2, keepdim=True)
-    if not dead.any():
-        return mask
-    columns = dead.flatten(0, -2).any(0).nonzero()[:, 0].tolist()
-    listed = listing([data.names[column] if data.names else column for column in columns], MAX_NAMED, repr)
-    warn(
-        f"left out {count(len(columns), 'dead dimension')} of X, with coefficient 0: {listed}. The other "
-        f"columns share a scale, as an embedding's do, and these vary by less than {DEAD_RANGE:g} of it; "
-        "to keep one that is a measurement in tiny units, scale it up",
-        RankWarning,
-    )
-    return mask & ~dead
-
-
 def _check_independence(data: Data, folds: Folds, fields: Fields, has_levels: bool) -> None:
     """Look at the first sample's held-out errors, as their mean over the levels."""
 
@@ -110,11 +89,7 @@ def cross_validate(
     data = check_data(X, y, sample_weight, options.engine)
     warn_of_shuffled_rows(X=X, folds=options.folds)
     folds = make_folds(options.folds, options.seed, data)
-    mask = candidate_mask(
-        options.candidates, options.order, options.intercept, data, options.column_groups, options.always
-    )
-    mask = without_dead_dimensions(mask, data, options)
-    fields = fit_candidates(data, options, mask, folds, averaged=kind is not CandidatesResult)
+    fields = fit_chosen(data, options, folds, averaged=kind is not CandidatesResult)
     if "weights" in fields and not fields["weights"].requires_grad:  # a training loop is spared the check
         _check_independence(data, folds, fields, isinstance(options.tau, tuple))
     return kind(**fields, tau=options.tau, p=options.p, _names=data.names, _labels=data.labels)
@@ -155,7 +130,8 @@ def jcvma(
         tau: The cost of under-prediction, against `1 - tau` for over-prediction; or a sequence of levels.
         p: 1 for quantile regression, 2 for expectile regression.
         candidates: `"nested"` (no column, then one more at a time), `"subsets"`, a bool mask `(..., M, K)`,
-            or a list of lists of column numbers.
+            or a list of lists of column numbers. For many columns: `"components"`, `"ridge"`, `"lasso"`, or
+            `"auto"` for all three. These four have no gradients.
         order: Nest the columns of each batch item by `"correlation"` or `"pvalue"`, not as they stand.
         folds: The number of random folds (`n` is leave-one-out), labels `(..., n)`, `(train, test)` pairs,
             or for rows in time order a `BlockedFolds`.

@@ -5,12 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._averaging.pipeline import fit_candidates, fit_weights
-from .._core.candidates import average, candidate_mask
+from .._averaging.choice import fit_chosen
+from .._averaging.pipeline import fit_weights
+from .._core.candidates import average
 from .._core.inputs import check_data
 from .._core.loss import mean_loss
 from .._core.options import Options
-from .functions import outside_graphs, regress, without_dead_dimensions
+from .functions import outside_graphs, regress
 from .results import JCVMAResult
 
 
@@ -25,10 +26,9 @@ def fit_with_held_out(training: tuple[Any, ...], held_out: tuple[Any, ...], opti
     )
     if held.X.shape[-1] != data.X.shape[-1]:
         raise ValueError(f"the held-out rows must have {data.X.shape[-1]} features, got {held.X.shape[-1]}")
-    mask = candidate_mask(options.candidates, options.order, options.intercept, data, always=options.always)
-    fields: dict[str, Any] = fit_candidates(
-        data, options, without_dead_dimensions(mask, data, options), None, averaged=False
-    )
+    fields: dict[str, Any] = fit_chosen(data, options, None, averaged=False)
+    for of_training_rows in ("oof", "candidate_cv_loss"):
+        fields.pop(of_training_rows, None)
     coef, intercept = fields["candidate_coef"], fields["candidate_intercept"]
     rows, y, weight = (data.result(each.double()) for each in (held.X, held.y, held.weight))
 

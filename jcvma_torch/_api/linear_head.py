@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.candidates import Candidates, candidate_count
+from .._averaging.sets import families_of
+from .._core.candidates import Candidates, candidate_count, is_set
 from .._core.folds import FoldSpec
 from .._core.inputs import ArrayLike, Levels, as_tensor, check_count, floating_dtype, is_traced
 from .._core.labels import column_labels, in_fitted_order
@@ -80,7 +81,11 @@ class JCVMA(FitFrom, WithCandidates):
         levels = (len(self.tau),) if isinstance(self.tau, tuple) else ()
         self.register_buffer("coef", torch.zeros(*levels, self.in_features))
         self.register_buffer("intercept", torch.zeros(levels))
-        count = candidate_count(self._options.candidates, self.in_features, len(self._options.always))
+        always = len(self._options.always)
+        if is_set(self._options.candidates):
+            count = len(families_of(self._options.candidates, self.in_features - always))
+        else:
+            count = candidate_count(self._options.candidates, self.in_features, always)
         self.register_buffer("weights", torch.zeros(*levels, count))
         # Such loaders set each entry of a state as an attribute, so the record must be a buffer too.
         self.register_buffer(self._RECORD, loss_record(self.tau, self.p).to(self.coef))

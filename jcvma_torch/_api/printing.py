@@ -4,6 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
+from .._core.names import set_labels
+
 MAX_LINES = 20
 MAX_NAMES = 6
 
@@ -68,8 +70,15 @@ def describe_average(result: Any) -> str:
         result.weights.tolist(),
         result.candidate_cv_loss.tolist(),
     )
+    if result._families:
+        labels = set_labels(result._families, result._sizes.tolist())
+    else:
+        labels = [
+            _columns_of(mask, names) if weight else ""
+            for mask, weight in zip(result.candidates, weights, strict=True)
+        ]
     used_lines = [
-        f"  {m:>9}  {weights[m]:>6.3f}  {losses[m]:>10.5g}  {_columns_of(result.candidates[m], names)}"
+        f"  {m:>9}  {weights[m]:>6.3f}  {losses[m]:>10.5g}  {labels[m]}"
         for m in sorted(range(len(weights)), key=lambda m: -weights[m])
         if weights[m] > 0
     ]
@@ -77,7 +86,7 @@ def describe_average(result: Any) -> str:
         [
             heading,
             f"CV loss {loss:.6g} (best single candidate {best:.6g})",
-            "  candidate  weight     CV loss  columns",
+            "  candidate  weight     CV loss  " + ("kind" if result._families else "columns"),
             *_capped(used_lines),
             "Averaged coefficients",
             *_coefficient_lines(result),

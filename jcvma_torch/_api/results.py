@@ -76,6 +76,8 @@ class CandidatesResult(_Result):
     """`(..., n, M)`, in the rows' own order; NaN for a row that no fold tests."""
     candidate_cv_loss: Tensor
     """`(..., M)`"""
+    _sizes: Tensor | None = field(default=None)  # (..., M): the degrees of freedom of a set's candidates
+    _families: tuple[str, ...] | None = field(default=None)  # and the kind of each
 
     def __repr__(self) -> str:
         return describe_candidates(self)

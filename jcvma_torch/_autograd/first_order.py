@@ -35,6 +35,23 @@ class _Guard(torch.autograd.Function):
         )
 
 
+class _NoGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, result: Tensor, refusal: str, *inputs: Tensor) -> Tensor:
+        ctx.refusal = refusal
+        return result.view_as(result)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        raise RuntimeError(ctx.refusal)
+
+
+def without_gradient(result: Tensor, refusal: str, *inputs: Tensor) -> Tensor:
+    """The same result. Asking for its gradient in the `inputs` is an error, where it would seem to be 0."""
+    is_tracked = result.is_floating_point() and any(each.requires_grad for each in inputs)
+    return _NoGradient.apply(result, refusal, *inputs) if is_tracked else result
+
+
 def first_order_only(*inputs: Tensor) -> list[Tensor]:
     """The same tensors, through which only first derivatives pass."""
     if any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in inputs):

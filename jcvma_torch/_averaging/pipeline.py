@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -43,26 +43,50 @@ BEYOND_FLOAT64 = (
 Fields = dict[str, Tensor]
 
 
-class _Weighing(NamedTuple):
+class Weighing(NamedTuple):
     """How the weights of every problem in a call are chosen."""
 
     polytope: Polytope | None
     draws: Tensor | None  # (bags, n)
     eligible: list[int] | None
 
+    @classmethod
+    def of(cls, options: Options, count: int, data: Data) -> Self:
+        # cvxpy takes a second to import, so it waits until now, but not for the threads.
+        from .._autograd import constraints, weights_layer  # noqa: F401
 
-def _weighing(options: Options, count: int, data: Data) -> _Weighing:
-    # cvxpy takes a second to import, so it waits until now, but not for the threads.
-    from .._autograd import constraints, weights_layer  # noqa: F401
+        polytope = (
+            None if options.constraints is None else constraints.polytope_of(options.constraints, count)
+        )
+        draws = None
+        if options.bagging:
+            draws = bag_draws(options.bagging, data.X.shape[-2], options.seed, data.X.device)
+        return cls(polytope, draws, options.eligible)
 
-    polytope = None if options.constraints is None else constraints.polytope_of(options.constraints, count)
-    draws = (
-        bag_draws(options.bagging, data.X.shape[-2], options.seed, data.X.device) if options.bagging else None
-    )
-    return _Weighing(polytope, draws, options.eligible)
+    def solve(
+        self,
+        predictions: Tensor,
+        y: Tensor,
+        weight: Tensor,
+        tau: Tensor,
+        p: int,
+        engine: Engine,
+        rows: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        """The weights `(B, M)` for predictions `(B, N, M)` of the tested `rows`, and if they converged."""
+        from .._autograd.weights_layer import optimal_weights
+
+        draws = self.draws if self.draws is None or rows is None else self.draws[:, rows]
+        if self.eligible is None:
+            return optimal_weights(predictions, y, weight, tau, p, engine, self.polytope, draws)
+        eligible = torch.tensor(self.eligible, device=y.device)
+        weights, converged = optimal_weights(
+            predictions[..., eligible], y, weight, tau, p, engine, self.polytope, draws
+        )
+        return torch.zeros_like(predictions[:, 0]).index_copy(1, eligible, weights), converged
 
 
-def _bandwidth(options: Options) -> float:
+def bandwidth_of(options: Options) -> float:
     if options.p == 2 and options.tau in (0.5, (0.5,)):
         return 0.0  # smoothing a parabola only lifts it
     return AUTO_BANDWIDTH if options.smoothing == "auto" else float(options.smoothing)
@@ -91,28 +115,17 @@ def _penalties(options: Options, mask: Tensor, data: Data) -> Fields:
 
 
 def _cross_validate(
-    problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, weighing: _Weighing | None
+    problem: FitProblem, coef: Tensor, label: Tensor, rows: Tensor | None, weighing: Weighing | None
 ) -> Fields:
     """The folds' results for one chunk, and if asked the weights and the average."""
     predictions, losses = out_of_fold(problem, coef, label, rows)
     fields = {"oof": by_row(predictions, rows, problem.y.shape[1]), "candidate_cv_loss": losses}
     if weighing is not None:
-        from .._autograd.weights_layer import optimal_weights
-
-        criterion, (polytope, draws, eligible) = tested_rows(problem, rows), weighing
-        draws = draws if draws is None or rows is None else draws[:, rows]
-        weights, fields["converged"] = optimal_weights(
-            predictions if eligible is None else predictions[..., eligible],
-            *criterion,
-            problem.engine,
-            polytope,
-            draws,
-        )
-        if eligible is not None:
-            weights = torch.zeros_like(losses).index_copy(1, label.new_tensor(eligible), weights)
+        criterion = tested_rows(problem, rows)
+        weights, fields["converged"] = weighing.solve(predictions, *criterion, problem.engine, rows)
         model = average(weights, coef[:, 0])
         # At a smooth minimum the weights' own movement does not change the loss. Bagged ones are not at it.
-        fixed = weights.detach() if problem.p == 2 and draws is None else weights
+        fixed = weights.detach() if problem.p == 2 and weighing.draws is None else weights
         cv_loss = mean_loss(torch.bmm(fixed.unsqueeze(1), predictions.mT).mT, *criterion).squeeze(1)
         fields |= {"weights": weights, "cv_loss": cv_loss, "coef": model[:, 1:], "intercept": model[:, 0]}
     return fields
@@ -149,7 +162,7 @@ def _fit_chunk(
     options: Options,
     engine: Engine,
     folds: Folds,
-    weighing: _Weighing | None,
+    weighing: Weighing | None,
     counts: Counts | None,
     extra_names: list[str],
     start: int,
@@ -169,7 +182,7 @@ def _fit_chunk(
         train=folds.train,
         folds=folds.count,
         p=options.p,
-        bandwidth=_bandwidth(options),
+        bandwidth=bandwidth_of(options),
         engine=engine,
         precision=precision,
         penalty=extras.get("penalty"),
@@ -223,7 +236,7 @@ def fit_candidates(
 
     # Whole chunks on threads leave no stage serial, but autograd's hooks belong to the calling thread.
     untracked = engine.shortcuts and not any(each.requires_grad for each in (X, y, weight, *penalties))
-    weighing = _weighing(options, count, data) if averaged else None
+    weighing = Weighing.of(options, count, data) if averaged else None
     floats_each = folds.label.shape[-1] * (3 * K + 8 * count + 2 * options.bagging)
     floats_each += 4 * (1 + folds.count) * count * (K + 1)
     # One table's levels share its memory, so a chunk of them needs little more than its results.
@@ -249,8 +262,8 @@ def fit_candidates(
     converged, is_resolved = fields["converged"], fields.pop("resolved")
     fields["converged"] = converged & is_resolved
     if not fields["converged"].all():
-        _warn_of_unconverged(converged, ITERATION_LIMIT)
-        _warn_of_unconverged(is_resolved, BEYOND_FLOAT64)
+        warn_of_unconverged(converged, ITERATION_LIMIT)
+        warn_of_unconverged(is_resolved, BEYOND_FLOAT64)
     return fields
 
 
@@ -272,7 +285,7 @@ def fit_weights(data: Data, options: Options, per_level: bool = False, direct: b
     own_axes = data.X.shape[: -2 - per_level]
     axes = broadcast_batches(predictions=own_axes, y=data.y.shape[:-1], sample_weight=data.weight.shape[:-1])
     batch = Batch(axes, options.tau, n * (8 * count + 2 * options.bagging), data.X.device)
-    rules = _weighing(options, count, data)[:2]
+    rules = Weighing.of(options, count, data)[:2]
     engine = None if data.engine == "diffcp" else _solvers.engine_named(data.engine)
     predictions, y, weight = first_order_only(data.X, data.y, data.weight)
     predictions, y, weight = _without_gaps(predictions, y, weight, per_level)
@@ -287,7 +300,7 @@ def fit_weights(data: Data, options: Options, per_level: bool = False, direct: b
 
     chunks = [part for chunk in zip(*inputs, strict=True) for part in halving(weigh, *chunk)]
     weights, converged = (batch.join(parts) for parts in zip(*chunks, strict=True))
-    _warn_of_unconverged(converged, ITERATION_LIMIT)
+    warn_of_unconverged(converged, ITERATION_LIMIT)
     return {"weights": data.result(weights), "converged": data.result(converged)}
 
 
@@ -318,7 +331,7 @@ def _warn_of_dropped(chunks: list[Tensor], names: tuple[str, ...] | None) -> Non
         )
 
 
-def _warn_of_unconverged(converged: Tensor, trouble: tuple[str, str]) -> None:
+def warn_of_unconverged(converged: Tensor, trouble: tuple[str, str]) -> None:
     if not converged.all():
         failed = (~converged).nonzero().tolist()
         where = f" for {len(failed)} of {converged.numel()} items, at {listing(failed, MAX_NAMED, str)}"

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._core.candidates import average, candidate_mask
+from .._core.candidates import average, candidate_mask, is_set
 from .._core.config import suggest
-from .._core.folds import FoldSpec, make_folds
+from .._core.folds import Folds, FoldSpec, make_folds
 from .._core.inputs import Data
 from .._core.loss import mean_loss
 from .._core.options import Options
+from .choice import fit_chosen
 from .pipeline import Fields, fit_candidates, fit_weights
 
 FOLD_RULES = ("JCVMA", "MAP", "CV")
@@ -55,7 +56,17 @@ def fit_rules(
 ) -> dict[str, Fields]:
     """Fit the candidates once for each set of folds and bags. `split` turns a number of folds into them."""
     n = data.X.shape[-2]
-    mask = candidate_mask(options.candidates, options.order, options.intercept, data)
+    mask = None
+    if not is_set(options.candidates, options.order):
+        mask = candidate_mask(
+            options.candidates, options.order, options.intercept, data, always=options.always
+        )
+
+    def fit(folds: Folds | None, bags: int, averaged: bool) -> Fields:
+        own = replace(options, bagging=bags)
+        if mask is None:
+            return fit_chosen(data, own, folds, averaged=averaged)
+        return fit_candidates(data, own, mask, folds, averaged=averaged)
 
     # Fits are keyed by their numbers of folds and of bags; None is the `folds` option.
     keys = {m: (n if m.rule == "JMA" else m.folds, m.bags) for m in methods if m.rule in (*FOLD_RULES, "JMA")}
@@ -65,23 +76,22 @@ def fit_rules(
     }
     averaged = {key for method, key in keys.items() if method.rule in ("JCVMA", "JMA")}
     validated = {
-        (J, bags): fit_candidates(
-            data, replace(options, bagging=bags), mask, folds[J], averaged=(J, bags) in averaged
-        )
-        for J, bags in dict.fromkeys(keys.values())
+        (J, bags): fit(folds[J], bags, (J, bags) in averaged) for J, bags in dict.fromkeys(keys.values())
     }
-    fits = next(iter(validated.values()), None) or fit_candidates(data, options, mask, None, averaged=False)
-    shared = {name: fits[name] for name in ("candidates", "candidate_coef", "candidate_intercept")}
+    fits = next(iter(validated.values()), None) or fit(None, 0, False)
 
     results = {}
     for method in methods:
         source = validated[keys[method]] if method in keys else fits
         weights, converged = _weights(method.rule, source, data, options)
-        coef = average(weights, fits["candidate_coef"])
-        intercept = average(weights, fits["candidate_intercept"][..., None])[..., 0]
+        fitted = source if mask is None else fits  # a set's candidates depend on the folds
+        shared = {name: fitted[name] for name in ("candidates", "candidate_coef", "candidate_intercept")}
+        coef = average(weights, fitted["candidate_coef"])
+        intercept = average(weights, fitted["candidate_intercept"][..., None])[..., 0]
         if method.rule == "sample":
             exact = replace(options, smoothing=0.0, intercept=True)
-            alone = fit_candidates(data, exact, torch.zeros_like(mask[..., :1, :]), None, averaged=False)
+            nothing = torch.zeros(1, data.X.shape[-1], dtype=torch.bool, device=data.X.device)
+            alone = fit_candidates(data, exact, nothing, None, averaged=False)
             intercept, converged = intercept + alone["candidate_intercept"][..., 0], alone["converged"]
         own = {"weights": weights, "coef": coef, "intercept": intercept}
         results[method.name] = shared | own | {"converged": converged & fits["converged"]}
@@ -111,9 +121,14 @@ def _weights(rule: str, fits: Fields, data: Data, options: Options) -> tuple[Ten
         case "EWA":
             return torch.full_like(like, 1 / like.shape[-1]), converged
         case "largest":
-            return least(-fits["candidates"].sum(-1)), converged
+            return least(-_sizes(fits)), converged
         case _:
             return torch.zeros_like(like), converged
+
+
+def _sizes(fits: Fields) -> Tensor:
+    """`(..., M)`: each candidate's number of columns, or in a set its degrees of freedom."""
+    return fits["_sizes"] if "_sizes" in fits else fits["candidates"].sum(-1)
 
 
 def _rows(data: Data, options: Options) -> tuple[Tensor, Tensor, Tensor]:
@@ -129,14 +144,13 @@ def _rows(data: Data, options: Options) -> tuple[Tensor, Tensor, Tensor]:
 def information_criterion(name: str, fits: Fields, data: Data, options: Options) -> Tensor:
     """AIC or BIC `(..., M)`: `(2 / p) n log(mean loss)` plus the penalty on the number of coefficients."""
     X, y, weight = _rows(data, options)
-    coef, intercept, mask = (
-        fits[key].to(X.device) for key in ("candidate_coef", "candidate_intercept", "candidates")
-    )
+    coef = fits["candidate_coef"].to(X.device)
+    intercept = fits["candidate_intercept"].to(X.device)
     loss = mean_loss(X @ coef.double().mT + intercept[..., None, :], y, weight, options.tau, options.p)
     n = weight.sum(-1, keepdim=True)
     rounding = _ROUNDING * torch.finfo(torch.float64).eps * (y.abs() * weight).sum(-1, keepdim=True) / n
     loss = torch.maximum(loss, rounding**options.p).clamp(min=torch.finfo(loss.dtype).tiny)
-    size = mask.sum(-1) + options.intercept
+    size = _sizes(fits).to(X.device) + options.intercept
     return 2 / options.p * n * loss.log() + size * (2 if name == "AIC" else n.log())
 
 

@@ -35,6 +35,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--series", **options.NAMES, help="columns that tell series apart; each is tested alone"
     )
     group.add_argument("--gap", type=int, default=0, metavar="N", help="rows left out before each forecast")
+    group.add_argument(
+        "--blocked",
+        action="store_true",
+        help="inside a window, take folds of neighbouring rows, with that gap",
+    )
     group.add_argument("--refit-every", type=int, default=1, metavar="N", help="rows forecast from each fit")
     parser.add_argument("--forecasts", metavar="ROWS.csv", help="save every method's forecast of every row")
     protocol.add_arguments(parser, methods=_METHODS, order=["correlation"])
@@ -75,6 +80,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _backtest(args: argparse.Namespace, table: "Table") -> "Comparison":
+    from .._core.blocked import BlockedFolds
     from .._core.errors import notify
     from .._estimators.dated.order import date_columns, notify_of_disorder
     from ..studies import backtest
@@ -92,7 +98,7 @@ def _backtest(args: argparse.Namespace, table: "Table") -> "Comparison":
         given["methods"].append("naive")
     elif time is None and "naive" in given["methods"]:
         notify("the rows have no regular dates, one for each, so the method naive repeats the last known row")
-    return backtest(**given, **windows, time=time)
+    return backtest(**given, **windows, time=time, folds=BlockedFolds(gap=args.gap) if args.blocked else None)
 
 
 def _in_time_order(table: "Table", time: str, lines: "pd.Index") -> "pd.Index":

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .._io import ReadOptions
     from .._io.values import Table
 
+SETS = ("auto", "components", "ridge", "lasso")  # as in `_core.candidates`, which would import torch
 _LIST: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 NAMES: dict[str, Any] = {**_LIST, "metavar": "NAME"}
 
@@ -74,7 +75,10 @@ def add_loss_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_candidates(group: Any) -> None:
     group.add_argument(
-        "--candidates", choices=["nested", "subsets"], default="nested", help="default: nested"
+        "--candidates",
+        choices=["nested", "subsets", *SETS],
+        default="nested",
+        help="default: nested; for many columns and few rows take auto, which joins the last three",
     )
 
 
@@ -121,8 +125,9 @@ def load_design(args: argparse.Namespace, table: "Table | None" = None) -> "Desi
     """The table that `add_table_arguments` describes, as numbers. `table` is the file, if already read."""
     from .._encoding import design
 
+    wide = getattr(args, "candidates", None) in SETS
     return design.load_design(
-        table or args.file, args.target, reading=read_options(args), **column_choices(args)
+        table or args.file, args.target, reading=read_options(args), wide=wide, **column_choices(args)
     )
 
 

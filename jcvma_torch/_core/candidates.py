@@ -17,6 +17,7 @@ from .whitening import roundings, whiten
 Candidates = str | Sequence[Sequence[int]] | Tensor
 
 KINDS = ("nested", "subsets")
+SETS = ("auto", "components", "ridge", "lasso")  # which are made from the data, and have no mask
 ORDERS = (None, "correlation", "pvalue")
 MAX_SUBSET_COLUMNS = 16
 # Scores that agree to this many decimals are tied, and the earlier column goes first.
@@ -172,10 +173,14 @@ def _holds_bools(value: Any) -> bool:
 
 
 def _kind(candidates: Candidates, order: str | None) -> str | None:
-    kind = check_choice(candidates, "candidates", KINDS) if isinstance(candidates, str) else None
+    kind = check_choice(candidates, "candidates", KINDS + SETS) if isinstance(candidates, str) else None
     if order is not None and kind != "nested":
         raise ValueError(f'order={order!r} needs candidates="nested"; other candidates have no order to set')
     return kind
+
+
+def is_set(candidates: Candidates, order: str | None = None) -> bool:
+    return _kind(candidates, order) in SETS
 
 
 def check_candidates(candidates: Candidates, order: str | None) -> None:
@@ -202,6 +207,11 @@ def candidate_mask(
     """The mask that the `candidates`, `order` and `always` options describe."""
     K = data.X.shape[-1]
     kind = _kind(candidates, order)
+    if kind in SETS:
+        raise ValueError(
+            f"candidates={kind!r} is made anew from each set of rows, and here the candidates must be "
+            'lists of columns: give "nested", "subsets" or your own'
+        )
     held = always_columns(always, data)
     if order is not None:
         broadcast_batches(X=data.X.shape[:-2], y=data.y.shape[:-1], sample_weight=data.weight.shape[:-1])

@@ -93,3 +93,10 @@ def distinct(names: Iterable[str]) -> list[str]:
             candidate = f"{name} ({number})"
         result[candidate] = None
     return list(result)
+
+
+def set_labels(families: Sequence[str], sizes: Sequence[float]) -> list[str]:
+    """What to call the candidates of a set, given the kind and the degrees of freedom of each."""
+    return distinct(
+        f"{family}, size {round(size, 1):g}" for family, size in zip(families, sizes, strict=True)
+    )

@@ -132,11 +132,16 @@ def select(
 
 
 def load_design(
-    source: str | os.PathLike[str] | Table, target: str, *, reading: ReadOptions | None = None, **choices: Any
+    source: str | os.PathLike[str] | Table,
+    target: str,
+    *,
+    reading: ReadOptions | None = None,
+    wide: bool = False,
+    **choices: Any,
 ) -> Design:
     """Read a file and encode it, learning from all of its rows. The `choices` are those of `select`."""
     chosen = select(source if isinstance(source, Table) else read_table(source, reading), target, **choices)
-    encoding = Encoding.learn(chosen.values, chosen.kinds)
+    encoding = Encoding.learn(chosen.values, chosen.kinds, wide=wide)
     X, y = encoding.matrix(chosen.values), chosen.target.to_numpy(copy=True)
     notify_leaks(X, y, encoding)
     notify_of_codes(chosen.values, y, chosen.target.name)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import NoPredictorWarning, notify, tally, warn
-from .._core.names import distinct, find, listing, option, quote
+from .._core.names import advice, distinct, find, listing, option, quote
 from .._io.dates import as_numbers, holds_dates
 from .._io.settings import MAX_CELLS, MAX_COLUMNS
 from .._io.values import Kind, Table
@@ -77,8 +77,12 @@ class Encoding:
         kinds: Mapping[str, Kind | None],
         coded: bool = False,
         with_text: bool = False,
+        wide: bool = False,
     ) -> Self:
-        """Learn fill values and categories from the result of `Table.values(kinds)`. Free text comes last."""
+        """Learn fill values and categories from the result of `Table.values(kinds)`. Free text comes last.
+
+        A `wide` model is one that can fit more terms than `MAX_COLUMNS`.
+        """
         columns, texts, left_out = [], [], dict[str, list[str]]()
         for name, column in values.items():
             if with_text and not kinds[name] and _may_be_text(column) and (words := Words.learn(column)):
@@ -107,17 +111,13 @@ class Encoding:
         gapped = (column.name for column in columns if None in column.categories)
         tally(notices.own_category, Counter({name: int(values[name].isna().sum()) for name in gapped}))
         encoding = cls(tuple(columns))
-        if len(encoding.terms) > MAX_COLUMNS and not with_text:
-            widest = max(columns, key=lambda column: len(column.terms))
-            raise ValueError(
-                f"the model would have {len(encoding.terms):,} coefficients, and the limit is "
-                f"{MAX_COLUMNS:,}; the column {quote(widest.name)} alone has {len(widest.terms):,}"
-            )
+        if len(encoding.terms) > MAX_COLUMNS and not (with_text or wide):
+            raise ValueError(_too_many_terms(encoding))
         sample = encoding._unfilled(values.iloc[sample_rows(len(values))])
         if coded:  # the codes' sizes mean nothing
             sample[:, ~encoding.numeric] = 0
         encoding = encoding._ignoring_dead(sample)
-        if len(encoding.terms) > MAX_COLUMNS:  # so many are learned features, among which no gap is filled
+        if len(encoding.terms) > MAX_COLUMNS:  # among so many, no gap is filled from the others
             return replace(encoding, columns=tuple(replace(each, span=Column.span) for each in columns))
         return replace(encoding, relations=Relations.learn(sample, encoding.numeric))
 
@@ -231,6 +231,16 @@ class Encoding:
             rows, terms = self.relations.broken(X)
             names = dict.fromkeys(self.names[place] for place in self.groups[terms])
             tally(notices.unrelated, Counter({tuple(names): int(rows.sum())}))
+
+
+def _too_many_terms(encoding: Encoding) -> str:
+    total = len(encoding.terms)
+    message = f"the model would have {total:,} coefficients, and the limit is {MAX_COLUMNS:,}"
+    widest = max(encoding.columns, key=lambda column: len(column.terms))
+    if 10 * len(widest.terms) > total:
+        message += f"; the column {quote(widest.name)} alone has {len(widest.terms):,}"
+    remedy = advice("--candidates auto", 'candidates="auto"')
+    return f"{message}. With {remedy}, the linear average takes any number"
 
 
 def _key(category: str | None) -> str | Decimal | None:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.candidates import Groups, column_order
+from .._core.candidates import KINDS, SETS, Groups, column_order
 from .._core.labels import single_precision
-from .._core.names import find, quote
+from .._core.names import find, listing, quote
 from .._encoding.encoding import Encoding
 
 
@@ -31,11 +31,14 @@ def resolve(given: Any, names: Sequence[str], parameter: str) -> list[str]:
 
 
 def resolve_candidates(given: Any, names: Sequence[str]) -> str | list[list[str]]:
-    """The word "nested" or "subsets", or each candidate's column names, from lists or from a mask."""
-    if isinstance(given, str) and given in ("nested", "subsets"):
+    """The word that names the candidates, or each candidate's column names, from lists or from a mask."""
+    if isinstance(given, str) and given in KINDS + SETS:
         return given
     if isinstance(given, str) or not isinstance(given, Collection) or not len(given):
-        raise ValueError(f"candidates must be 'nested', 'subsets', or lists of columns; got {given!r}")
+        raise ValueError(
+            "candidates must be 'nested', 'subsets', or lists of columns, "
+            f"or for many columns {listing(SETS)}; got {given!r}"
+        )
     rows = given.tolist() if hasattr(given, "tolist") else given
     if not all(np.iterable(row) and not isinstance(row, str) for row in rows):
         raise ValueError(
@@ -70,4 +73,5 @@ def _mask(encoding: Encoding, names: list[str]) -> np.ndarray:
     for name in names:
         if name not in encoding.names:
             raise ValueError(f"the column {quote(name)} was left out, so no candidate can hold it")
-    return np.array([name in names for name in encoding.names], dtype=bool)
+    wanted = set(names)
+    return np.array([name in wanted for name in encoding.names], dtype=bool)

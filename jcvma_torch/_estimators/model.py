@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.names import advice, distinct, quote, tidy
+from .._core.names import advice, distinct, quote, set_labels, tidy
 from .._encoding.encoding import Encoding
 from .._io.values import Table
 from .._io.written import Writing
@@ -122,13 +122,17 @@ class Model(TableModel):
     coef: np.ndarray  # (T, K)
     intercept: np.ndarray  # (T,)
     importances: np.ndarray | None  # one for each of the inputs; a version 1 model has none
+    families: tuple[str, ...] | None = None  # (M,): the kind of each candidate, if they are a set's
+    sizes: np.ndarray | None = None  # (M,): and its degrees of freedom
+    totals: np.ndarray | None = None  # as `totals_of` gives them; a model before version 4 has none
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A version 1 pickle holds this object, with fewer fields, in place of its document."""
         vars(self).update({"written": written_in_version_1(state["encoding"]), "importances": None} | state)
 
     def results(self) -> dict[str, Any]:
-        return {
+        by_family = {name: self.shaped(weights).tolist() for name, weights in self.family_weights.items()}
+        return ({"family_weights": by_family} if by_family else {}) | {
             "intercept": self.shaped(self.intercept).tolist(),
             "coefficients": dict(zip(self.encoding.terms, self.shaped(self.coef).T.tolist(), strict=True)),
             "column_weights": dict(
@@ -139,7 +143,13 @@ class Model(TableModel):
     def entries(self) -> dict[str, Any]:
         return {
             "terms": self.encoding.terms,
-            "candidates": [np.flatnonzero(mask).tolist() for mask in self.candidates],
+            "candidates": [
+                None if self.families and mask.all() else np.flatnonzero(mask).tolist()
+                for mask in self.candidates
+            ],
+            "families": self.families,
+            "sizes": None if self.sizes is None else self.sizes.tolist(),
+            "totals": None if self.totals is None else self.totals.tolist(),
             "intercept": self.intercept.tolist(),
             "coef": self.coef.tolist(),
             "importances": None if self.importances is None else self.importances.tolist(),
@@ -152,11 +162,17 @@ class Model(TableModel):
         require(len(document["candidates"]) == M, "weights")
         candidates = np.zeros((M, len(encoding.columns)), dtype=bool)
         for mask, columns in zip(candidates, document["candidates"], strict=True):
-            mask[columns] = True
+            mask[slice(None) if columns is None else columns] = True
         coef, intercept = numbers(document, "coef", T, len(encoding.terms)), numbers(document, "intercept", T)
-        has_importances = document.get("importances") is not None
-        importances = numbers(document, "importances", len(shared["inputs"])) if has_importances else None
-        return cls(**shared, candidates=candidates, coef=coef, intercept=intercept, importances=importances)
+        lengths = {"importances": len(shared["inputs"]), "sizes": M, "totals": 3}
+        optional: dict[str, Any] = {
+            name: None if document.get(name) is None else numbers(document, name, length)
+            for name, length in lengths.items()
+        }
+        if optional["sizes"] is not None:
+            require(len(document["families"]) == M, "families")
+            optional["families"] = tuple(map(str, document["families"]))
+        return cls(**shared, candidates=candidates, coef=coef, intercept=intercept, **optional)
 
     def predict(self, table: Table) -> np.ndarray:
         X = self.encoding.matrix(self.encoding.select(table.with_gaps(self.settings["missing"])))
@@ -168,6 +184,12 @@ class Model(TableModel):
         return np.minimum(self.weights @ self.candidates, 1.0)
 
     @property
+    def family_weights(self) -> dict[str, np.ndarray]:
+        """(T,) the total weight of each kind of candidate; nothing unless the candidates are a set's."""
+        families = np.array(self.families or ())
+        return {name: self.weights[:, families == name].sum(1) for name in dict.fromkeys(self.families or ())}
+
+    @property
     def candidate_columns(self) -> list[list[str]]:
         """Each candidate's columns, in the order in which nested candidates add them."""
         order = np.argsort(-self.candidates.sum(axis=0), kind="stable")
@@ -176,15 +198,26 @@ class Model(TableModel):
 
     @property
     def candidate_listings(self) -> list[str]:
-        """All the columns of each candidate, as text."""
+        """All the columns of each candidate, as text; for a set's candidate, its label."""
+        if self.families:
+            return self.candidate_labels
         described = zip(self.candidate_columns, self.candidate_labels, strict=True)
         return [", ".join(columns) or label for columns, label in described]
 
     @property
     def candidate_labels(self) -> list[str]:
         """A short description of each candidate."""
+        if self.families and self.sizes is not None:
+            return set_labels(self.families, self.sizes.tolist())
         empty = "intercept only" if self.settings["fit_intercept"] else "always 0"
         return [_label(columns) or empty for columns in self.candidate_columns]
+
+
+def totals_of(y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The total weight, the mean and the mean deviation, by which to know the training rows again."""
+    share = weight / weight.sum()
+    mean = share @ y
+    return np.array([weight.sum(), mean, share @ np.abs(y - mean)])
 
 
 def written_in_version_1(encoding: Encoding) -> dict[str, Writing]:

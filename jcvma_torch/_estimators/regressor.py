@@ -19,14 +19,10 @@ from .._models.context import plain_torch
 from .._models.ensemble.copies import find_cases
 from .._models.ensemble.distinct import case_labels
 from .base import DEFAULT_FOLDS, TableEstimator, Training
-from .candidates import column_groups, column_masks, resolve, resolve_candidates
-from .model import Model
+from .candidates import resolve, resolve_candidates
+from .linear_fit import fit_options, names_a_set, notify_of_few_rows, notify_of_unseen_effects, planned_masks
+from .model import Model, totals_of
 from .summary import Summary, summarise
-
-# With fewer rows than this for each term, an order that has seen the held-out rows flatters the CV loss.
-ROWS_TO_ORDER_ON_ALL = 20
-# Terms for each row: of the steady candidates, of the largest that may join them, and of its stand-in.
-STEADY_TERMS, MOST_TERMS, STAND_IN_TERMS = 1 / 3, 0.75, 0.5
 
 
 class JCVMARegressor(TableEstimator):
@@ -38,8 +34,9 @@ class JCVMARegressor(TableEstimator):
         The level: the cost of a unit too few, over the sum of the two costs. "all" is a grid of levels.
     p : {1, 2}
         1 for quantiles, 2 for expectiles.
-    candidates : "nested", "subsets", lists of columns, or a bool mask
-        The models to average. Columns go by name or number; a category enters as a whole.
+    candidates : "nested", "subsets", "auto", "components", "ridge", "lasso", lists of columns, or a bool mask
+        The models to average. Columns go by name or number; a category enters as a whole. For many columns
+        and few rows take "auto", which stands for "components", "ridge" and "lasso" together.
     order : "correlation", "pvalue" or None
         The order in which nested candidates add columns; None is the order of `X`.
     order_on : "auto", "train" or "all"
@@ -48,7 +45,8 @@ class JCVMARegressor(TableEstimator):
     always : columns
         Columns that every candidate holds.
     cv : int, splitter, or (train, test) pairs
-        A number of random folds, which keep `groups` together if they are given.
+        A number of random folds, which keep `groups` together if they are given. For rows in time order,
+        take `BlockedFolds`.
     smoothing : "auto" or float
         The bandwidth in the units of `y`; 0 gives the exact fits.
     bagging : int
@@ -70,7 +68,7 @@ class JCVMARegressor(TableEstimator):
     coef_, intercept_ : ([T,] K), ([T])
         The averaged model. `term_names_` names the K terms.
     weights_, candidate_cv_loss_ : ([T,] M)
-        For each candidate; `candidates_` lists its columns.
+        For each candidate; `candidates_` lists its columns, or names it if it is a set's.
     cv_loss_, converged_ : ([T])
     feature_importances_ : (n_features_in_,)
         How far each column of `X` moves the training predictions, on average. It is 0 for one left out.
@@ -128,38 +126,39 @@ class JCVMARegressor(TableEstimator):
         return summarise(self._fitted_model)
 
     def _fit(self, training: Training) -> JCVMAResult:
-        settings, y, weight = training.settings, training.y, training.weight
-        encoding = Encoding.learn(training.counted, training.kinds)
+        settings = training.settings
+        y = training.y
+        weight = np.ones(len(y)) if training.weight is None else training.weight
+        encoding = Encoding.learn(training.counted, training.kinds, wide=names_a_set(settings))
         matrix = encoding.matrix(training.values)
         if training.named:
             notify_leaks(matrix, y, encoding)
+        notify_of_few_rows(settings, int(np.count_nonzero(weight)), matrix.shape[1])
         terms = training.terms(encoding, matrix)
-        masks = column_masks(encoding, settings, terms, y, weight)
-        given = {
-            "tau": np.ravel(settings["tau"]).tolist(),
-            "p": self.p,
-            "candidates": torch.from_numpy(masks[:, encoding.groups]),
-            "folds": training.folds,
-            "smoothing": self.smoothing,
-            "bagging": settings["bagging"],
-            "intercept": self.fit_intercept,
-            "seed": settings["random_state"],
-        }
-        few_rows = len(training.counted) < ROWS_TO_ORDER_ON_ALL * matrix.shape[1]
-        on_train = self.order_on == "train" or (self.order_on == "auto" and few_rows)
-        if on_train and self.order and settings["candidates"] == "nested":
-            given |= {"candidates": "nested", "order": self.order, "order_on": "train"}
-            given |= {"column_groups": column_groups(encoding, settings)}
-            rows = len(y) if weight is None else max(float(weight.sum()), int((weight > 0).sum()))
-            given |= {"eligible": _steady_candidates(masks[:, encoding.groups].sum(1), rows)}
+        masks = planned_masks(settings, encoding, terms, y, training.weight)
+        given = fit_options(settings, encoding, masks, weight)
+        if "order" in given and "order_on" not in given:  # the masks are in that order already
+            given |= {"candidates": torch.from_numpy(masks[:, encoding.groups]), "order": None}
         training.release()
         if isinstance(training.folds, int):
             given["folds"] = _folds_that_keep_copies(matrix, training)
-        fit = cross_validate(terms, y, weight, Options.among(given), JCVMAResult)
+        else:
+            given["folds"] = training.folds
+        fit = cross_validate(terms, y, training.weight, Options.among(given), JCVMAResult)
+        if not isinstance(training.folds, int):
+            notify_of_unseen_effects(settings, encoding, matrix, training.folds)
+
         results = ("weights", "coef", "intercept", "cv_loss", "candidate_cv_loss", "converged")
         arrays = {name: getattr(fit, name).contiguous().numpy() for name in results}
-        importances = _importances(training, encoding, matrix, arrays["coef"])
-        model = Model(**training.description(encoding), candidates=masks, importances=importances, **arrays)
+        model = Model(
+            **training.description(encoding),
+            **arrays,
+            candidates=_columns_in_use(fit, encoding) if names_a_set(settings) else masks,
+            importances=_importances(training, encoding, matrix, arrays["coef"]),
+            families=fit._families,
+            sizes=None if fit._sizes is None else fit._sizes.mean(0).numpy(),
+            totals=totals_of(y, weight),
+        )
         self._adopt(model)
         oof = (fit.oof @ fit.weights[..., None])[..., 0].numpy()
         self.oof_prediction_ = model.shaped(model.uncross(oof)).T
@@ -183,7 +182,7 @@ class JCVMARegressor(TableEstimator):
     def _adopt(self, model: Model) -> None:
         super()._adopt(model)
         self.term_names_ = np.array(model.encoding.terms, dtype=object)
-        self.candidates_ = model.candidate_columns
+        self.candidates_ = model.candidate_columns if model.families is None else model.candidate_labels
         self.coef_, self.intercept_ = model.shaped(model.coef), model.shaped(model.intercept)
         if model.importances is not None:
             self.feature_importances_ = model.importances
@@ -203,16 +202,12 @@ def _folds_that_keep_copies(matrix: np.ndarray, training: Training) -> int | tor
         return case_labels(case, training.folds, training.settings["random_state"])
 
 
-def _steady_candidates(terms: np.ndarray, rows: float) -> list[int]:
-    """The nested candidates that may have weight, given their rising numbers of terms.
-
-    Fits with nearly as many terms as rows are wild, and the weights would use many of them to fit the
-    held-out noise. One of them stays, in case most columns do matter.
-    """
-    steady, stand_in = (
-        int(terms.searchsorted(share * rows, "right")) or 1 for share in (STEADY_TERMS, STAND_IN_TERMS)
-    )
-    return sorted({*range(steady), (len(terms) if terms[-1] <= MOST_TERMS * rows else stand_in) - 1})
+def _columns_in_use(fit: JCVMAResult, encoding: Encoding) -> np.ndarray:
+    """`(M, C)`: the columns to which each candidate of a set gives a coefficient, at any level."""
+    candidate, term = fit.candidates.any(0).numpy().nonzero()
+    masks = np.zeros((fit.weights.shape[1], len(encoding.columns)), dtype=bool)
+    masks[candidate, encoding.groups[term]] = True
+    return masks
 
 
 def _importances(training: Training, encoding: Encoding, matrix: np.ndarray, coef: np.ndarray) -> np.ndarray:
@@ -222,8 +217,8 @@ def _importances(training: Training, encoding: Encoding, matrix: np.ndarray, coe
     rows = np.flatnonzero(weight)
     rows = rows[sample_rows(len(rows))]
     sample, share = matrix[rows], weight[rows] / weight[rows].sum()
-    groups = encoding.groups
-    for place, name in enumerate(encoding.names):
-        part = sample[:, groups == place] @ coef[:, groups == place].T
+    starts = encoding.groups.searchsorted(np.arange(len(encoding.columns) + 1))
+    for name, start, stop in zip(encoding.names, starts, starts[1:], strict=False):
+        part = sample[:, start:stop] @ coef[:, start:stop].T
         importances[name] = (share @ np.abs(part - share @ part)).mean()
     return np.array(list(importances.values()))

@@ -3,7 +3,7 @@
 import textwrap
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -25,14 +25,29 @@ class Summary:
     weights: pd.DataFrame  # of each candidate
     coefficients: pd.DataFrame  # of the averaged model, the intercept first
     column_weights: pd.DataFrame  # the total weight of the candidates that hold each column
+    family_weights: pd.DataFrame | None = None  # of each kind of candidate, if they are a set's
+    _ranking: list[str] | None = None  # then also the terms, those that move the forecast most first
 
     def __repr__(self) -> str:
-        sections = [
-            section("CV loss", self.cv_loss, ".6g", keep_zeros=True),
-            section("Weight of each candidate", self.weights, ".3f"),
-            section("Total weight on each column", self.column_weights, ".3f"),
-            section("Averaged coefficients", self.coefficients, ".6g"),
-        ]
+        sections = [section("CV loss", self.cv_loss, ".6g", keep_zeros=True)]
+        by_candidate = section("Weight of each candidate", self.weights, ".3f")
+        if self.family_weights is None:
+            sections += [
+                by_candidate,
+                section("Total weight on each column", self.column_weights, ".3f"),
+                section("Averaged coefficients", self.coefficients, ".6g"),
+            ]
+        else:
+            sections += [
+                section("Weight of each kind of candidate", self.family_weights, ".3f", keep_zeros=True),
+                by_candidate,
+                section(
+                    "Coefficients, by their effect",
+                    self.coefficients.loc[self._ranking],
+                    ".6g",
+                    most=_PRINTED_COLUMNS,
+                ),
+            ]
         return "\n\n".join([self.title, *filter(None, sections)])
 
 
@@ -67,18 +82,36 @@ def by_level(model: TableModel, values: np.ndarray, names: list[str], index: str
     return pd.DataFrame(values.T, pd.Index(names, name=index), pd.Index(model.levels, name="tau"))
 
 
+def terms_by_effect(model: Model) -> list[str]:
+    """The terms, starting with those whose column moves the training predictions most."""
+    if model.importances is None:
+        return model.encoding.terms
+    by_name = dict(zip(model.inputs, model.importances, strict=True))
+    effects = np.array([by_name[name] for name in model.encoding.names])[model.encoding.groups]
+    return [model.encoding.terms[place] for place in np.argsort(-effects, kind="stable")]
+
+
 def summarise(model: Model) -> Summary:
     table = partial(by_level, model)
-    losses, sizes = model.candidate_cv_loss, model.candidates.sum(axis=1)
+    losses, sizes = (
+        model.candidate_cv_loss,
+        model.candidates.sum(axis=1) if model.sizes is None else model.sizes,
+    )
     compared = {
         "average": model.cv_loss,
         "best single candidate": losses.min(axis=1),
         "largest candidate": losses[:, sizes.argmax()],
     }
     if sizes.min() == 0:
-        compared[model.candidate_labels[sizes.argmin()]] = losses[:, sizes.argmin()]
+        compared["no optional column" if model.families else model.candidate_labels[sizes.argmin()]] = losses[
+            :, sizes.argmin()
+        ]
     coefficients = np.column_stack([model.intercept, model.coef])
     columns = table(model.column_weights, model.encoding.names, "column")
+    of_set: dict[str, Any] = {}
+    if families := model.family_weights:
+        of_set["family_weights"] = table(np.column_stack(list(families.values())), list(families), "kind")
+        of_set["_ranking"] = ["(intercept)", *terms_by_effect(model)]
     return Summary(
         title(model, "JCVMA"),
         table(np.column_stack(list(compared.values())), list(compared), "model"),
@@ -87,6 +120,7 @@ def summarise(model: Model) -> Summary:
         columns.iloc[
             np.lexsort([-model.candidates.sum(axis=0), -model.column_weights.sum(axis=0).round(12)])
         ],
+        **of_set,
     )
 
 
@@ -109,7 +143,9 @@ def title(model: TableModel, method: str) -> str:
     )
 
 
-def section(heading: str, table: pd.DataFrame, style: str, keep_zeros: bool = False) -> str:
+def section(
+    heading: str, table: pd.DataFrame, style: str, keep_zeros: bool = False, most: int = _PRINTED_ROWS
+) -> str:
     """Of many levels it prints a few."""
     if table.columns.name == "tau":
         table = table.iloc[:, shown_places(table.columns.tolist())]
@@ -117,11 +153,11 @@ def section(heading: str, table: pd.DataFrame, style: str, keep_zeros: bool = Fa
     if used.empty:
         return ""
     rows = [[heading, *(each if isinstance(each, str) else f"level {each:g}" for each in table.columns)]]
-    for name, values in used.head(_PRINTED_ROWS).iterrows():
+    for name, values in used.head(most).iterrows():
         rows.append(["  " + shorten(name, _NAME_LENGTH), *(format(value, style) for value in values)])
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
-    unprinted = {"not shown": max(len(used) - _PRINTED_ROWS, 0), "at 0": len(table) - len(used)}
+    unprinted = {"not shown": max(len(used) - most, 0), "at 0": len(table) - len(used)}
     if rest := ", ".join(f"{number:,} more {why}" for why, number in unprinted.items() if number):
         lines.append(f"  ({rest})")
     return "\n".join(lines)

@@ -70,7 +70,11 @@ def cv_loss(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
         ax.plot(places[~used], losses[~used], marker, color=color, mfc="none", ms=5, label=names[0])
         ax.plot(places[used], losses[used], marker, color=color, ms=6, label=names[1])
         ax.axhline(fitted.cv_loss[place], color=color, linestyle="--", linewidth=1.2, label=names[2])
-    if fitted.settings.get("candidates") != "nested":
+    if families := getattr(fitted, "families", None):
+        starts = [families.index(name) for name in dict.fromkeys(families)]
+        ax.set_xticks(starts, [families[start].replace(" ", "\n") for start in starts], ha="left")
+        ax.set_xlabel("Candidates of each kind, from small to large")
+    elif fitted.settings.get("candidates") != "nested":
         ax.set_xlabel("Candidate")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     elif len(places) > _MOST_NAMED_CANDIDATES:

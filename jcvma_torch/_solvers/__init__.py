@@ -10,6 +10,7 @@ from torch import Tensor
 from .._core.batching import chunk_size, row_blocks
 from .._core.loss import mean_loss
 from .._core.whitening import qr_triangle
+from . import wide_ridge
 from .auto import Automatic, Result
 from .polytope import Polytope
 from .problem import GRADIENT_TOLERANCE, Engine, FitProblem, FitSolution, WeightsProblem, WeightsSolution
@@ -22,6 +23,8 @@ ADDED_CANDIDATES = 48
 CONDENSED_ROWS_EACH, CONDENSED_ROWS = 100, 100_000
 # Unless a candidate's residuals are below this share of the response: the engines know those for rounding.
 NEARLY_PERFECT = 1e-8
+# From this many columns, a ridge quantile fit is quicker by the tensor engine's matrix products.
+INTERIOR_RIDGE_COLUMNS = 100
 
 
 @cache
@@ -35,6 +38,12 @@ def fit(problem: FitProblem) -> FitSolution:
         from . import lasso
 
         return lasso.fit(problem)
+    return wide_ridge.fit(problem, _fit_directly) if wide_ridge.is_wide(problem) else _fit_directly(problem)
+
+
+def _fit_directly(problem: FitProblem) -> FitSolution:
+    if problem.penalty is not None and problem.p == 1 and problem.X.shape[2] >= INTERIOR_RIDGE_COLUMNS:
+        return engine_named("tensor").fit(problem)
     return problem.engine.fit(problem)
 
 

@@ -12,6 +12,8 @@ from .._core.batching import chunk_size
 from .._core.candidates import Candidates, candidate_mask
 from .._core.inputs import as_tensor, check_data, refuse_where
 
+SET_CANDIDATES = 50  # about the most that a set such as "auto" has
+
 
 def finite_array(value: Any, name: str, *, axes: tuple[int, ...], gaps: bool = False) -> np.ndarray:
     """A float64 array with one of these numbers of axes; NaN is allowed only with `gaps`."""

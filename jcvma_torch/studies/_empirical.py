@@ -9,17 +9,20 @@ import pandas as pd
 import torch
 
 from .._core.candidates import Candidates
+from .._core.folds import is_blocked
 from .._core.inputs import ArrayLike, Levels, check_choice, check_count, is_integer
 from .._estimators.dated.calendar import Calendar
 from .._models.series.naive import seasonal_naive
 from .._models.series.plan import Pairs
 from ._common import chunks, progress_bar
 from ._comparison import Comparison, in_order, tabulate
-from ._protocol import Protocol, distinct
+from ._forecast_tests import against_sample, breach_tests
+from ._protocol import REFERENCE, SAMPLE, Protocol, distinct, fold_count
 
 # Expanding windows are padded to the longest of their batch, so a batch must stay short.
 _MOST_EXPANDING = 32
 NAIVE = "naive"
+BACKTEST_METHODS = ("JCVMA5", "SAIC", "SBIC", "EWA", "sample")
 
 
 def compare(
@@ -87,7 +90,8 @@ def backtest(
     gap: int = 0,
     refit_every: int = 1,
     time: ArrayLike | None = None,
-    methods: str | Sequence[str] = ("JCVMA5", "SAIC", "SBIC", "EWA", "sample"),
+    folds: Any = None,
+    methods: str | Sequence[str] = BACKTEST_METHODS,
     tau: Levels = 0.5,
     p: int | Sequence[int] = 1,
     candidates: Candidates = "nested",
@@ -112,13 +116,18 @@ def backtest(
         gap: Rows left out before each forecast, whose `y` is not yet known: `h - 1` for `h` steps ahead.
         refit_every: Forecast this many rows from each fit.
         time: Each row's date, if the index of `y` or `X` does not give it. Only `"naive"` uses it.
+        folds: The folds inside each window: None or a number for random ones, or a `BlockedFolds`. A number
+            in a method's name, as in `"JCVMA10"`, takes the place of theirs.
         methods: As in `compare`, and `"naive"`, which repeats the last season, or without dates the last row.
 
     Other options are as in `compare`; `order_on="all"` does look ahead.
     """
-    given, methods = dict(locals()), [methods] if isinstance(methods, str) else list(methods)
+    given = dict(locals())
+    if methods is BACKTEST_METHODS and (is_integer(folds) or is_blocked(folds)):
+        methods = [f"JCVMA{fold_count(folds)}", *methods[1:]]
+    methods = [methods] if isinstance(methods, str) else list(methods)
     fitted = ["largest"] if methods == [NAIVE] else [each for each in methods if each != NAIVE]
-    protocol = Protocol(given | {"methods": fitted})
+    protocol = Protocol(given | {"methods": fitted}, [REFERENCE, SAMPLE])
     n, gap = len(protocol.y), check_count(gap, "gap", 0)
     step = min(check_count(refit_every, "refit_every", 1), n)
     check_choice(expanding, "expanding", (True, False))
@@ -142,10 +151,19 @@ def backtest(
                 forecasts, names = np.dstack([forecasts, naive.T]), [*names, NAIVE]
             losses = protocol.loss(variant, forecasts[..., None], rows[:, None])[..., 0]
             lags = max(gap, int(4 * (len(rows) / 100) ** (2 / 9)))  # Newey and West's (1994) rule
-            parts += tabulate(protocol, variant, losses, lags, names[len(protocol.fitted) :], window=size)
+            tables = tabulate(protocol, variant, losses, lags, names[len(protocol.fitted) :], window=size)
             setting = {"window": size, "row": index[rows].to_flat_index(), "actual": protocol.y[rows]}
             for level, each in enumerate(protocol.levels):
                 columns = dict(zip(names, forecasts[:, level].T, strict=True))
+                shown = tables[level]["method"].tolist()
+                tests = [
+                    breach_tests(protocol.y[rows], columns[name], each, variant.p, gap) for name in shown
+                ]
+                own = losses[:, level, [names.index(name) for name in shown]]
+                compared = against_sample(own, losses[:, level, names.index(SAMPLE.name)], lags)
+                parts.append(tables[level].assign(**compared).join(pd.DataFrame(tests)))
+                if SAMPLE.name not in methods:
+                    del columns[SAMPLE.name]
                 frames.append(pd.DataFrame(protocol.labels(variant, each) | setting | columns))
     protocol.warn_of_dropped()
     return Comparison(table=in_order(parts), forecasts=in_order(frames))

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 
 from .._api.methods import fit_methods
+from .._core.candidates import is_set
 from .._core.loss import mean_loss
-from ._common import one_mask
+from ._common import SET_CANDIDATES, one_mask
 from ._dgps import DGP, Cell
 from ._study import Study
 
@@ -28,20 +29,28 @@ class Experiment:
     smoothing: Literal["auto"] | float
 
     @cached_property
-    def mask(self) -> torch.Tensor:
-        return one_mask(self.dgp.candidates, self.draw(0)[0].shape[1])
+    def columns(self) -> int:
+        return self.draw(0)[0].shape[1]
+
+    @cached_property
+    def candidates(self) -> torch.Tensor | str:
+        """The mask `(M, K)`, or the name of a set."""
+        given = self.dgp.candidates
+        return given if is_set(given) else one_mask(given, self.columns)
 
     @property
     def size(self) -> int:
         """Roughly the numbers held, and the work done, for one replication."""
-        return (self.cell.n + self.study.test_size) * sum(self.mask.shape)
+        count = SET_CANDIDATES if isinstance(self.candidates, str) else len(self.candidates)
+        return (self.cell.n + self.study.test_size) * (count + self.columns)
 
     @cached_property
     def fingerprint(self) -> str:
         """Changes with anything that changes the scores. The first draw stands for the DGP's code."""
         study, dgp = self.study, self.dgp
         settings = [asdict(self.cell), self.smoothing, study.methods, study.replications, study.seed]
-        digest = hashlib.sha256(json.dumps([*settings, self.mask.tolist()]).encode())
+        candidates = self.candidates if isinstance(self.candidates, str) else self.candidates.tolist()
+        digest = hashlib.sha256(json.dumps([*settings, candidates]).encode())
         for array in (*self.draw(0), () if dgp.coefficients is None else dgp.coefficients):
             digest.update(np.asarray(array, "<f4").tobytes())  # single precision hides a machine's rounding
         return digest.hexdigest()[:20]
@@ -84,7 +93,7 @@ class Experiment:
             methods=self.study.methods,
             tau=tau,
             p=p,
-            candidates=self.mask,
+            candidates=self.candidates,
             smoothing=self.smoothing,
             seed=self.study.seed,
         ).values()

@@ -1,7 +1,7 @@
 """What `compare` and `backtest` share: fit every method on batches of training rows, and forecast others."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,20 +13,22 @@ from torch import Tensor
 
 from .._api.results import linear_map
 from .._averaging.rivals import FOLD_RULES, Method, fit_rules, parse_methods
-from .._core.candidates import ORDERS, Groups, column_order
+from .._core.blocked import BlockedFolds
+from .._core.candidates import ORDERS, Groups, column_order, is_set
 from .._core.errors import RankWarning, TableWarning, warn
-from .._core.folds import random_labels
-from .._core.inputs import check_choice, check_count, check_data, check_levels, check_power
+from .._core.folds import FoldSpec, is_blocked, random_labels
+from .._core.inputs import check_choice, check_count, check_data, check_levels, check_power, is_integer
 from .._core.labels import column_names, single_precision, warn_of_shuffled_rows
 from .._core.loss import elementwise_loss
 from .._core.names import listing
 from .._core.options import Options
 from .._encoding.relations import Relations
 from .._estimators.ensemble import JCVMAEnsemble
-from ._common import finite_array, one_mask, usable_device
+from ._common import SET_CANDIDATES, finite_array, one_mask, usable_device
 
 REFERENCE = Method("largest", "largest")
 ENSEMBLE = Method("ensemble", "ensemble")
+SAMPLE = Method("sample", "sample")
 _FOLDS = 5  # for a method whose name gives no number
 
 
@@ -41,7 +43,8 @@ class Variant:
 class Protocol:
     """A checked table and the options of its fits, from the arguments `given` to `compare` or `backtest`."""
 
-    def __init__(self, given: Mapping[str, Any]) -> None:
+    def __init__(self, given: Mapping[str, Any], references: Sequence[Method] = (REFERENCE,)) -> None:
+        """The `references` are fitted too, whether or not they are among the methods."""
         self.X = finite_array(given["X"], "X", axes=(2,), gaps=True)
         self.y = finite_array(given["y"], "y", axes=(1,))
         if len(self.X) != len(self.y):
@@ -50,17 +53,27 @@ class Protocol:
         self.single = single_precision(given["X"])
         self.names, self.device = column_names(given["X"]), usable_device(given["device"])
         self.methods = parse_methods(given["methods"], [ENSEMBLE])
-        self.fitted = list(dict.fromkeys([*self.methods, REFERENCE]))
+        self.fitted = list(dict.fromkeys([*self.methods, *references]))
+        self.is_set = is_set(given["candidates"])
         self.least_rows = max(
-            method.folds or _FOLDS if method.rule in (*FOLD_RULES, ENSEMBLE.rule) else 2
+            method.folds or _FOLDS if self.is_set or method.rule in (*FOLD_RULES, ENSEMBLE.rule) else 2
             for method in self.fitted
         )
         self.levels = tuple(distinct(check_levels(given["tau"]), "tau"))
         check_count(given["seed"], "seed", 0)
         self.options = Options.among({**given, "tau": self.levels, "p": 1, "order": None})
+        self.folds: Any = given.get("folds")
+        if not (self.folds is None or is_integer(self.folds) or is_blocked(self.folds)):
+            raise TypeError(
+                f"folds must be None, a number of random folds, or BlockedFolds, got {self.folds!r}"
+            )
 
         self._kept: dict[tuple[int, int], np.ndarray] = {}
         self.batch_limit = 1 if ENSEMBLE in self.fitted else None  # its fits are slow enough to count singly
+        if (
+            is_blocked(self.folds) and given["expanding"]
+        ):  # windows of different lengths have different blocks
+            self.batch_limit = 1
         self.dropped = torch.zeros(self.X.shape[1], dtype=torch.bool)
         self.groups = _groups(given["groups"], self.X.shape[1])
         self.whole_sample = check_choice(given["order_on"], "order_on", ("train", "all")) == "all"
@@ -68,12 +81,14 @@ class Protocol:
         self.fixed_mask = self._fixed_mask(self.options.candidates)
         self.variants = [
             Variant(each, check_power(power))
-            for each in (orders if self.fixed_mask is None else [None])
+            for each in (orders if self.fixed_mask is None and not self.is_set else [None])
             for power in distinct(given["p"], "p")
         ]
 
     def footprint(self, rows: int) -> int:
         """Roughly the numbers that one fit holds: its rows of data and of every candidate's predictions."""
+        if self.is_set:
+            return len(self.levels) * (rows + SET_CANDIDATES) * (self.X.shape[1] + SET_CANDIDATES)
         count = self.groups.total + 1 if self.fixed_mask is None else len(self.fixed_mask)
         return len(self.levels) * rows * (self.X.shape[1] + count)
 
@@ -93,19 +108,20 @@ class Protocol:
         data = replace(check_data(X, y, None, "auto"), single=self.single)
         data = data.on_rows(weight) if ragged else data
 
-        def split(folds: int) -> int | Tensor:
+        def split(folds: int) -> FoldSpec:
             """The folds that each training set would get on its own."""
+            if is_blocked(self.folds):
+                return BlockedFolds(folds, self.folds.gap)
             if not ragged:
                 return folds
             labels = [random_labels(size, folds, self.options.seed) for size in present.sum(1).tolist()]
             return torch.nn.utils.rnn.pad_sequence(labels, batch_first=True)
 
-        mask = (
-            self.fixed_mask if self.fixed_mask is not None else self._nested_mask(variant.order, X, y, weight)
-        )
-        options = replace(
-            self.options, p=variant.p, candidates=mask, folds=split(min(_FOLDS, self.least_rows))
-        )
+        candidates = self.options.candidates if self.is_set else self.fixed_mask
+        if candidates is None:
+            candidates = self._nested_mask(variant.order, X, y, weight)
+        count = min(_FOLDS, self.least_rows) if self.folds is None else fold_count(self.folds)
+        options = replace(self.options, p=variant.p, candidates=candidates, folds=split(count))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RankWarning)
             fits = fit_rules(data, options, [each for each in self.fitted if each != ENSEMBLE], split)
@@ -137,7 +153,9 @@ class Protocol:
         """`(T, m)`. The ensemble has no order of columns, so its forecasts are kept for the other orders."""
         key, rows = (p, hash(train.tobytes() + test.tobytes())), train[present]
         if key not in self._kept:
-            model = JCVMAEnsemble(list(self.levels), p, random_state=self.options.seed)
+            model = JCVMAEnsemble(
+                list(self.levels), p, cv=self.folds or _FOLDS, random_state=self.options.seed
+            )
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", TableWarning)  # they would come again for every split
                 self._kept[key] = (
@@ -161,7 +179,7 @@ class Protocol:
             )
 
     def _fixed_mask(self, candidates: Any) -> Tensor | None:
-        if isinstance(candidates, str) and candidates in ("nested", "subsets"):
+        if isinstance(candidates, str):
             return self.groups.column_masks(candidates) if candidates == "subsets" else None
         return one_mask(candidates, self.X.shape[1])
 
@@ -174,6 +192,10 @@ class Protocol:
         return self.groups.column_masks(
             "nested", None if order is None else column_order(*rows, single=self.single)
         )
+
+
+def fold_count(folds: Any) -> int:
+    return folds.n_splits if is_blocked(folds) else check_count(folds, "folds", least=2)
 
 
 def distinct(values: Any, name: str) -> list[Any]:

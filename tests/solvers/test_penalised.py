@@ -10,6 +10,7 @@ from sklearn.linear_model import Ridge
 from torch.testing import assert_close
 
 import jcvma_torch as jt
+from jcvma_torch._solvers import wide_ridge
 
 from .. import oracles
 from ..helpers import both_losses, both_smoothings, ignore_rank, simulated
@@ -84,6 +85,25 @@ def test_the_engines_agree_however_a_fit_starts_from_its_neighbour(p, smoothing,
         jt.jcvma(X, y, [0.2, 0.5], p, engine=each, **options) for each in ("compiled", "tensor")
     )
     assert_close(compiled.oof, tensor.oof, rtol=1e-6, atol=1e-6)
+
+
+@both_losses
+@both_smoothings
+def test_a_fit_in_the_span_of_the_rows_is_the_fit_on_the_columns(p, smoothing, monkeypatch):
+    X, y = map(torch.tensor, simulated(14, 40))
+    penalty = torch.linspace(0, 9, 40).double()
+    options = {
+        "candidates": [range(40), range(3, 35)],
+        "folds": 2,
+        "smoothing": smoothing,
+        "penalty": penalty,
+    }
+    found = []
+    for most in (1_000, 10):
+        monkeypatch.setattr(wide_ridge, "MOST_DIRECT_COLUMNS", most)
+        fit = jt.jcvma((X + 5).requires_grad_(), y.requires_grad_(), 0.7, p, **options)
+        found.append((fit.oof, fit.candidate_coef, torch.autograd.grad(fit.oof.square().sum(), y)))
+    assert_close(*found, rtol=1e-6, atol=1e-6)
 
 
 def test_each_candidate_and_fold_is_its_own_ridge_fit():

@@ -52,7 +52,7 @@ def _basis(exact: Optimum, freedom: Tensor, p: int) -> Tensor:
     """As in `FitSolution`: the held rows go to the first active columns."""
     n = exact.held.shape[1]
     turn = (exact.active.cumsum(1) - 1).clamp(min=0)
-    rows = 0
+    rows = torch.zeros_like(turn)
     if p == 1:
         listed, _ = first_places(exact.held)
         rows = pad(listed, (0, 1)).gather(1, turn.clamp(max=listed.shape[1]))

@@ -125,7 +125,7 @@ def _as_mask(listed: Tensor, used: Tensor, width: int) -> Tensor:
 
 
 def first_places(mask: Tensor) -> tuple[Tensor, Tensor]:
-    """The places `(P, k)` of each row's true entries, in order and then others; and which are the true ones."""
+    """The places `(P, k)` of each row's true entries, in order and then others; and which are true."""
     count = mask.sum(1, keepdim=True)
     k = max(int(count.max()), 1)
     is_first = torch.arange(mask.shape[1], 0, -1, device=mask.device) * mask
