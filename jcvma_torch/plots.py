@@ -1,5 +1,6 @@
-"""Plots of a fitted estimator and of any predictions. Each draws on `ax` or a new figure."""
+"""Plots of a fitted estimator, of its intervals and of any predictions."""
 
 from ._report.figures import calibration, cv_loss, predictions, weights
+from ._report.intervals import coefficients
 
-__all__ = ["calibration", "cv_loss", "predictions", "weights"]
+__all__ = ["calibration", "coefficients", "cv_loss", "predictions", "weights"]

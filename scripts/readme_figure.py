@@ -96,8 +96,22 @@ def guide_simulation(figure: Figure) -> None:
     figure.legend(frameon=False, loc="outside right upper")
 
 
+def guide_growth(figure: Figure) -> None:
+    """The fan of the years after the fit, beside what happened."""
+    guide = run_guide("growth", blocks=2)
+    X = guide["X"]["2018":]
+    lowest, low, middle, high, highest = guide["model"].predict(X).T
+    ax = figure.subplots()
+    ax.fill_between(X.index, lowest, highest, color=BLUE, alpha=0.2, lw=0, label="5% to 95%")
+    ax.fill_between(X.index, low, high, color=BLUE, alpha=0.35, lw=0, label="25% to 75%")
+    ax.plot(X.index, middle, color=BLUE, label="Median")
+    ax.plot(guide["y"]["2012":], color="black", label="What happened")
+    ax.set(ylabel="Growth over the next year, %")
+    figure.legend(frameon=False, loc="outside right upper")
+
+
 def main() -> None:
-    for draw in (band, guide_table, guide_series, guide_simulation):
+    for draw in (band, guide_table, guide_series, guide_simulation, guide_growth):
         figure = Figure(figsize=(8, 2.8), layout="constrained")
         draw(figure)
         for ax in figure.axes:

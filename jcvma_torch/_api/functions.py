@@ -90,7 +90,8 @@ def cross_validate(
     warn_of_shuffled_rows(X=X, folds=options.folds)
     folds = make_folds(options.folds, options.seed, data)
     fields = fit_chosen(data, options, folds, averaged=kind is not CandidatesResult)
-    if "weights" in fields and not fields["weights"].requires_grad:  # a training loop is spared the check
+    # A training loop is spared the check, and so is a device, which would have to wait for it.
+    if "weights" in fields and not fields["weights"].requires_grad and data.engine != "tensor":
         _check_independence(data, folds, fields, isinstance(options.tau, tuple))
     return kind(**fields, tau=options.tau, p=options.p, _names=data.names, _labels=data.labels)
 

@@ -23,8 +23,8 @@ def _correlation(values: np.ndarray, apart: np.ndarray) -> float:
     return covariance / (centred @ centred / len(values))
 
 
-def warn_of_dependent_rows(y: np.ndarray, errors: np.ndarray, fold: np.ndarray) -> None:
-    """Warn if neighbouring rows of different folds have held-out `errors` that clearly go together.
+def neighbours_correlation(y: np.ndarray, errors: np.ndarray, fold: np.ndarray) -> float:
+    """That of the `errors` of neighbouring rows in different folds, if they clearly go together; else 0.
 
     All three are `(n,)`, in the rows' own order, and hold only tested rows that have weight.
     """
@@ -33,21 +33,28 @@ def warn_of_dependent_rows(y: np.ndarray, errors: np.ndarray, fold: np.ndarray) 
     apart = fold[1:] != fold[:-1]
     pairs = np.count_nonzero(apart)
     if 3 * pairs <= len(apart):  # the folds are blocks already: even two random ones part half the pairs
-        return
+        return 0.0
     least = max(LEAST_CORRELATION, LEAST_Z_SCORE / np.sqrt(pairs))
     if (correlation := _correlation(errors, apart)) < least:
-        return
+        return 0.0
     ranks = np.sort(errors).searchsorted(errors)
     if _correlation(ranks, apart) < least:  # a few outliers that happen to be neighbours
-        return
+        return 0.0
     steps = np.diff(y)
     if (steps >= 0).all() or (steps <= 0).all():  # a table that was sorted by its target
+        return 0.0
+    return min(correlation, 1.0)
+
+
+def warn_of_dependent_rows(y: np.ndarray, errors: np.ndarray, fold: np.ndarray) -> None:
+    """Warn if held-out `errors` go together. The arguments are those of `neighbours_correlation`."""
+    if not (correlation := neighbours_correlation(y, errors, fold)):
         return
     remedy = advice(
         "--gap H, which takes BlockedFolds", "jt.BlockedFolds(5, gap=H) in place of a number of folds"
     )
     notify(
-        f"the held-out errors of neighbouring rows go together (correlation {min(correlation, 1):.2f}), so "
+        f"the held-out errors of neighbouring rows go together (correlation {correlation:.2f}), so "
         "random folds let them validate each other: the CV loss is too low, and bands are too narrow. "
         f"For rows in time order use {remedy}, where H is how many steps the target spans; "
         "for rows that come in groups, hold each group out whole"

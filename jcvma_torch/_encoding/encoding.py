@@ -155,6 +155,12 @@ class Encoding:
 
     def select(self, table: Table) -> pd.DataFrame:
         """The values of these columns in a new table, matched by name and read as they were learned."""
+        values = self.values_in(table)
+        self._notify_of_far_rows(values)
+        return values
+
+    def values_in(self, table: Table) -> pd.DataFrame:
+        """As `select`, without a look for rows that are unlike the training ones."""
         vectors = set(map(whole_name, self.names)) - set(self.names)
         table = replace(table, cells=with_vectors_spread(table.cells, vectors))
         exact = set(table.names)
@@ -164,9 +170,7 @@ class Encoding:
         }
         if len(found) < len(self.columns):
             raise ValueError(f"there is no column {listing(n for n in self.names if n not in exact)}")
-        values = table.values(found).set_axis(self.names, axis="columns")
-        self._notify_of_far_rows(values)
-        return values
+        return table.values(found).set_axis(self.names, axis="columns")
 
     def matrix(self, values: pd.DataFrame) -> np.ndarray:
         """(n, K) finite floats. Filled gaps and new categories are counted in a notice."""

@@ -1,25 +1,31 @@
 """JCVMA as a scikit-learn regressor."""
 
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
+from sklearn.model_selection import TimeSeriesSplit
 
 from .._api.ensemble_fit import notify_of_copies
 from .._api.functions import cross_validate
 from .._api.results import JCVMAResult
+from .._core.blocked import BlockedFolds
 from .._core.candidates import ORDERS
 from .._core.inputs import check_choice, check_count
+from .._core.labels import warn_of_shuffled_rows
 from .._core.options import Options
 from .._encoding.encoding import Encoding
 from .._encoding.leaks import notify_leaks
 from .._encoding.relations import sample_rows
-from .._models.context import plain_torch
+from .._models.context import plain_torch, safe_threads
 from .._models.ensemble.copies import find_cases
 from .._models.ensemble.distinct import case_labels
-from .base import DEFAULT_FOLDS, TableEstimator, Training
+from .base import DEFAULT_FOLDS, TableEstimator, Training, _vector, _weights
 from .candidates import resolve, resolve_candidates
+from .intervals.resampling import Resampling, default_block
+from .intervals.table import check_level, cluster_numbers, interval_table, training_data
 from .linear_fit import fit_options, names_a_set, notify_of_few_rows, notify_of_unseen_effects, planned_masks
 from .model import Model, totals_of
 from .summary import Summary, summarise
@@ -85,6 +91,7 @@ class JCVMARegressor(TableEstimator):
 
     _MODEL = Model
     _model: Model
+    _has_no_copies = False  # whether the fit has seen so, which spares `conf_int` the search
 
     def __init__(
         self,
@@ -125,6 +132,65 @@ class JCVMARegressor(TableEstimator):
         """The CV losses, the weights, the averaged coefficients and the total weight on each column."""
         return summarise(self._fitted_model)
 
+    def conf_int(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        level: float = 0.95,
+        draws: int = 499,
+        groups: Any = None,
+        block: int | None = None,
+        sample_weight: Any = None,
+    ) -> pd.DataFrame:
+        """Confidence intervals for the coefficients, from drawing the training rows `X` and `y` again.
+
+        Each draw repeats the whole fit. Averaging shrinks the optional columns, so a column whose effect is
+        the question belongs in `always`. The frame has the columns term, tau, coef, std_error, low and high.
+
+        Parameters
+        ----------
+        level : float
+            How often the intervals should cover.
+        draws : int
+            How many times to draw the rows. `random_state` seeds them.
+        groups : (n,) labels
+            Draw whole clusters, and keep each in one fold.
+        block : int
+            For rows in time order, draw runs of so many. A model with `BlockedFolds` does so by default.
+        sample_weight : (n,)
+            As it was given to `fit`.
+        """
+        model = self._fitted_model
+        level = check_level(level)
+        draws = check_count(draws, "draws", least=2)
+        warn_of_shuffled_rows(X=X, y=y, sample_weight=sample_weight, groups=groups)
+        data = training_data(model, self._matched(X), _vector(y, "y"), _weights(sample_weight))
+        n = len(data.y)
+        cv = DEFAULT_FOLDS if self.cv is None else self.cv
+        if groups is not None and block is not None:
+            raise ValueError("give groups to draw clusters, or block to draw runs of rows, but not both")
+        if groups is None and block is None and isinstance(cv, BlockedFolds | TimeSeriesSplit):
+            block = default_block(n, cv.gap)
+
+        with safe_threads(), plain_torch():
+            if groups is not None:
+                resampling = Resampling(cluster_numbers(groups, n), "cluster")
+            elif block is not None:
+                if check_count(block, "block") > n // 2:
+                    raise ValueError(f"block must be at most half of the {n:,} rows, got {block}")
+                resampling = Resampling(np.arange(n), "run", int(block))
+            elif self._has_no_copies:
+                resampling = Resampling(np.arange(n), "row")
+            else:
+                resampling = Resampling(_cases(data.X.numpy(), data.y.numpy()).numpy(), "row")
+            given = fit_options(model.settings, model.encoding, model.candidates, data.weight.numpy())
+            if isinstance(cv, BlockedFolds | Integral):
+                given["folds"] = int(cv) if isinstance(cv, Integral) else cv
+            else:
+                given["folds"] = self._folds(X, data.y.numpy(), groups, given["seed"])
+            return interval_table(model, data, Options.among(given), resampling, level, draws)
+
     def _fit(self, training: Training) -> JCVMAResult:
         settings = training.settings
         y = training.y
@@ -160,6 +226,7 @@ class JCVMARegressor(TableEstimator):
             totals=totals_of(y, weight),
         )
         self._adopt(model)
+        self._has_no_copies = isinstance(given["folds"], int)
         oof = (fit.oof @ fit.weights[..., None])[..., 0].numpy()
         self.oof_prediction_ = model.shaped(model.uncross(oof)).T
         return fit
@@ -191,12 +258,19 @@ class JCVMARegressor(TableEstimator):
 JCVMARegressor.__module__ = "jcvma_torch"  # the path by which pickles name it
 
 
+def _cases(matrix: np.ndarray, y: np.ndarray) -> torch.Tensor:
+    """`(n,)`: a number from 0 for each row, which it shares with the rows that only repeat it."""
+    target = torch.from_numpy(y)
+    is_number = [True] * matrix.shape[1]
+    case, are_copies = find_cases(torch.from_numpy(matrix), target, torch.ones_like(target), is_number)
+    return case if are_copies and case.max() < len(y) - 1 else torch.arange(len(y))
+
+
 def _folds_that_keep_copies(matrix: np.ndarray, training: Training) -> int | torch.Tensor:
     """The number of random folds; or if some rows repeat others, labels that keep those together."""
     with plain_torch():
-        y, is_number = torch.from_numpy(training.y), [True] * matrix.shape[1]
-        case, are_copies = find_cases(torch.from_numpy(matrix), y, torch.ones_like(y), is_number)
-        if not (copies := len(y) - 1 - int(case.max()) if are_copies else 0):
+        case = _cases(matrix, training.y)
+        if not (copies := len(case) - 1 - int(case.max())):
             return training.folds
         notify_of_copies(copies)
         return case_labels(case, training.folds, training.settings["random_state"])

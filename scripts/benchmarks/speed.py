@@ -5,6 +5,7 @@ Everything runs on one thread unless a line says otherwise.
 """
 
 import argparse
+import resource
 import subprocess
 import sys
 import tempfile
@@ -149,6 +150,58 @@ def bagging() -> None:
             report(f"p={p} tau={tau}: {1e3 * bagged / len(work):.3g} ms", f"{bagged / plain:.3g} x plain")
 
 
+def ridge() -> None:
+    """W with a ridge penalty over W without"""
+    work = dgp1(ITEMS)
+    for p, tau, smoothing in product((1, 2), (0.5, 0.05), (0, "auto")):
+        runs = (partial(work.fit, tau, p, smoothing, penalty=each) for each in (None, 1.0, 100.0))
+        plain, weak, strong = best_seconds(*runs, repeats=3)
+        report(
+            f"p={p} tau={tau} smoothing={smoothing}",
+            f"{weak / plain:.3g} x at 1; {strong / plain:.3g} x at 100",
+        )
+
+
+def lasso() -> None:
+    """A cross-validated path of 20 median lassos on 120 rows of 124 columns, against scikit-learn's loop"""
+    from sklearn.linear_model import QuantileRegressor
+
+    work = dgp1(1, 120, 124)
+    X = work.X[0].numpy()
+    y = work.y[0].numpy()
+    path = np.geomspace(20, 1, 20)
+    found = {}
+
+    def loop() -> None:
+        for fold, l1 in product(range(-1, 5), path):
+            train = work.labels.numpy() != fold
+            found[fold, l1] = QuantileRegressor(alpha=l1 / train.sum()).fit(X[train], y[train]).coef_
+
+    ours = partial(replace(work, masks=torch.ones(20, 124, dtype=torch.bool)).fit, l1=path[:, None])
+    exact, smoothed, peer = best_seconds(ours, partial(ours, smoothing="auto"), loop, repeats=3)
+    np.testing.assert_allclose(ours().candidate_coef[0], [found[-1, l1] for l1 in path], atol=1e-6)
+    report(f"exact: {exact:.3g} s; scikit-learn {peer:.3g} s", f"{peer / exact:.3g} x as fast")
+    report(f"smoothed: {smoothed:.3g} s", f"{peer / smoothed:.3g} x as fast")
+
+
+def many_columns() -> None:
+    """The median with candidates="auto" on 200 rows, for ten times the columns"""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 20_000))
+    y = X[:, :3].sum(1) + rng.normal(size=200)
+    fits = {
+        "jcvma": partial(jt.jcvma, candidates="auto"),
+        "the estimator": jt.JCVMARegressor(candidates="auto").fit,
+    }
+    for name, fit in fits.items():
+        small, big = best_seconds(partial(fit, X[:, :2_000], y), partial(fit, X, y), repeats=2)
+        report(f"{name}: 2,000 columns {small:.3g} s, 20,000 {big:.3g} s", f"{big / small:.3g} x as long")
+    report(
+        "the process's peak memory so far",
+        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.3g} GB",
+    )
+
+
 def _against_stock(work: Workload, **options: Any) -> None:
     def both(predictions: torch.Tensor, p: int, engine: str) -> torch.Tensor:
         weights = jt.simplex_weights(predictions, work.y, 0.5, p, engine=engine, **options)
@@ -260,6 +313,9 @@ if __name__ == "__main__":
             leave_one_out,
             gradients,
             bagging,
+            ridge,
+            lasso,
+            many_columns,
             layer,
             constraints,
             tensor,
