@@ -29,13 +29,13 @@ def listed_members(members: Any) -> list[Any]:
 
 
 def named_families(names: list[str]) -> dict[str, Family]:
-    """A family that is named is fitted to all rows. One that "auto" stands for may have to earn that."""
+    """A family that is named is fitted to all rows, and kept. One that "auto" stands for must earn that."""
     found: dict[str, Family] = {}
     for name in names:
         if is_auto(name):
             found = FAMILIES | found
         elif name in FAMILIES:
-            found[name] = FAMILIES[name]._replace(on_trial=False, least_rows=0)
+            found[name] = FAMILIES[name]._replace(on_trial=False, least_rows=0, is_named=True)
         else:
             raise ValueError(f"there is no family of members {name!r}; {suggest(name, FAMILIES)}")
     return found

@@ -11,8 +11,11 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import Dataset, IterableDataset
 
-from .._core.inputs import NO_FLOAT64, as_tensor
-from .rows import spread_over
+from .._core.folds import random_labels
+from .._core.inputs import as_tensor, is_integer
+from .ensemble_settings import is_auto, notify_of_thin_tails
+from .head_notes import notify_of_ignored_labels
+from .rows import spread_over, to_device
 
 Backbone = Callable[..., Any]
 
@@ -25,13 +28,13 @@ MASK_KEYS = ("attention_mask", "mask")
 PADDING_KEYS = ("padding_mask", "key_padding_mask", "src_key_padding_mask")
 
 
-class Rows(NamedTuple):
+class FeatureRows(NamedTuple):
     features: Tensor  # (n, K)
     y: Tensor  # (n,) or (n, D)
     weight: Tensor | None  # (n,), or the shape of y
 
     @classmethod
-    def joined(cls, parts: Iterable["Rows"]) -> "Rows":
+    def joined(cls, parts: Iterable["FeatureRows"]) -> "FeatureRows":
         """The rows of all parts. If some have weights, the others' rows have weight 1."""
         parts = list(parts)
         if not any(len(part.y) for part in parts):
@@ -47,12 +50,29 @@ class Rows(NamedTuple):
         return cls(features, y, torch.cat(weights))
 
 
+class Gathered(NamedTuple):
+    """The rows of some batches, and for each the number of the item that it came from, such as a sequence."""
+
+    rows: FeatureRows
+    item: Tensor  # (n,), on the CPU
+
+    @classmethod
+    def joined(cls, parts: Iterable["Gathered"]) -> "Gathered":
+        parts = list(parts)
+        rows = FeatureRows.joined(part.rows for part in parts)
+        lengths = torch.cat([part.item.unique_consecutive(return_counts=True)[1] for part in parts])
+        return cls(rows, torch.repeat_interleave(lengths))
+
+
 class FitFrom:
     """Gives `fit_from` to a head that has `fit(features, y, sample_weight)` and `_fit_held_out`."""
 
     fit: Callable[..., Any]
+    tau: Any
+    folds: Any
+    seed: Any
 
-    def _fit_held_out(self, training: Rows, held_out: Rows) -> Any:
+    def _fit_held_out(self, training: FeatureRows, held_out: FeatureRows) -> Any:
         raise NotImplementedError
 
     def fit_from(
@@ -61,6 +81,7 @@ class FitFrom:
         loader: Iterable[Any],
         *,
         held_out: Iterable[Any] | None = None,
+        groups: str | None = "auto",
         progress: bool | None = None,
     ) -> Any:
         """`fit` on the features that `backbone` gives for the batches of `loader`.
@@ -76,18 +97,51 @@ class FitFrom:
                 mean; an `"attention_mask"` leaves out the padding.
             held_out: Batches of rows that the backbone was not trained on, which then set the weights and
                 the calibration. Without them, a backbone that was trained on `loader` gives narrow bands.
+            groups: `"auto"` keeps the rows of one item of a batch, such as a sequence, in one of the random
+                folds. With None, every position is a row of its own. Folds that were given are kept.
             progress: Show a bar; by default only on a terminal or in a notebook.
         """
+        if groups is not None and not is_auto(groups):
+            raise ValueError(f'groups must be "auto" or None, got {groups!r}: for your own labels, call fit')
+        training = gather_rows(backbone, loader, progress)
+        if groups is None:
+            training = training._replace(item=torch.arange(len(training.item), device="cpu"))
         return self._fit_rows(
-            gather_rows(backbone, loader, progress),
-            None if held_out is None else gather_rows(backbone, held_out, progress),
+            training, None if held_out is None else gather_rows(backbone, held_out, progress)
         )
 
-    def _fit_rows(self, training: Rows, held_out: Rows | None) -> Any:
-        return self.fit(*training) if held_out is None else self._fit_held_out(training, held_out)
+    def _fit_rows(self, training: Gathered, held_out: Gathered | None) -> Any:
+        self._notify_of_rows(training.rows, None if held_out is None else held_out.rows)
+        if held_out is not None:
+            return self._fit_held_out(training.rows, held_out.rows)
+        own_folds = self.folds
+        try:
+            self.folds = _folds_of_whole_items(own_folds, training.item, self.seed)
+            return self.fit(*training.rows)
+        finally:
+            self.folds = own_folds
+
+    def _notify_of_rows(self, training: FeatureRows, held_out: FeatureRows | None) -> None:
+        rows = training if held_out is None else FeatureRows.joined([training, held_out])
+        weight = None if rows.weight is None else spread_over(rows.weight, rows.y.shape, "sample_weight")
+        notify_of_ignored_labels(rows.y, weight)
+        if held_out is not None:
+            notify_of_thin_tails(
+                list(self.tau) if isinstance(self.tau, tuple) else [self.tau], len(held_out.y)
+            )
 
 
-def gather_rows(backbone: Backbone, loader: Iterable[Any], progress: bool | None) -> Rows:
+def _folds_of_whole_items(folds: Any, item: Tensor, seed: int | None) -> Any:
+    """In place of a number of folds, labels that keep each item whole. A single item is cut into runs."""
+    items = int(item[-1]) + 1
+    if not is_integer(folds) or items == len(item) or len(item) < folds:
+        return folds
+    if items == 1:
+        return torch.arange(len(item), device="cpu") * folds // len(item)
+    return random_labels(items, min(folds, items), seed)[item]
+
+
+def gather_rows(backbone: Backbone, loader: Iterable[Any], progress: bool | None) -> Gathered:
     """The features, targets and weights of all batches, on the backbone's device."""
     from tqdm.auto import tqdm
 
@@ -100,7 +154,7 @@ def gather_rows(backbone: Backbone, loader: Iterable[Any], progress: bool | None
     with extracting(backbone):
         hidden = None if progress is None else not progress
         batches = tqdm(loader, desc="Features", unit="batch", leave=False, disable=hidden)
-        return Rows.joined(batch_rows(backbone, batch) for batch in batches)
+        return Gathered.joined(batch_rows(backbone, batch) for batch in batches)
 
 
 @contextmanager
@@ -143,7 +197,7 @@ def device_of(module: nn.Module) -> torch.device:
     return next((each.device for each in chain(module.parameters(), module.buffers())), torch.device("cpu"))
 
 
-def batch_rows(backbone: Backbone, batch: Any) -> Rows:
+def batch_rows(backbone: Backbone, batch: Any) -> Gathered:
     """One batch's rows, without its padding."""
     inputs, y, weight = _parts_of(batch)
     features = _features_in(
@@ -151,16 +205,15 @@ def batch_rows(backbone: Backbone, batch: Any) -> Rows:
     )
 
     def beside_features(values: Any, name: str) -> Tensor:
-        values = as_tensor(values, name).detach()
-        if features.device.type in NO_FLOAT64 and values.dtype == torch.float64:
-            values = values.float()
-        return values.to(features.device)
+        return to_device(as_tensor(values, name).detach(), features.device)
 
-    y, positions = beside_features(y, "y"), features.shape[:-1]
+    y = beside_features(y, "y")
+    positions = features.shape[:-1]
     real = _real_positions(inputs, positions)
     real = None if real is None else real.to(features.device)
     if features.ndim == 3 and y.shape[:2] != positions:
-        features, real = _mean_over_positions(features, real), None
+        features = _mean_over_positions(features, real)
+        real = None
     leading = features.shape[:-1]
     if y.shape[: len(leading)] != leading or y.ndim > features.ndim:
         raise ValueError(
@@ -168,12 +221,12 @@ def batch_rows(backbone: Backbone, batch: Any) -> Rows:
             f"or one more axis for several targets; got {tuple(y.shape)}"
         )
     kept = torch.ones(leading, dtype=torch.bool, device=features.device) if real is None else real
-    if weight is None:
-        return Rows(features[kept], y[kept], None)
-    weight = beside_features(weight, "sample_weight")
-    weight = spread_over(weight, y.shape if weight.ndim > len(leading) else leading, "sample_weight")
-    kept = kept & (weight != 0).reshape(*leading, -1).any(-1)
-    return Rows(features[kept], y[kept], weight[kept])
+    if weight is not None:
+        weight = beside_features(weight, "sample_weight")
+        weight = spread_over(weight, y.shape if weight.ndim > len(leading) else leading, "sample_weight")
+        kept = kept & (weight != 0).reshape(*leading, -1).any(-1)
+    rows = FeatureRows(features[kept], y[kept], None if weight is None else weight[kept])
+    return Gathered(rows, kept.nonzero()[:, 0].cpu())
 
 
 def _first_key(mapping: Mapping[str, Any], keys: tuple[str, ...]) -> str | None:

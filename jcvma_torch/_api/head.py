@@ -1,37 +1,41 @@
 """The ensemble as a network's last layer."""
 
 import json
-from dataclasses import replace
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
-from .._core.folds import FoldSpec, check_folds, group_numbers
-from .._core.inputs import NO_FLOAT64, ArrayLike, Levels, as_tensor, check_data, floating_dtype, is_integer
+from .._core.folds import FoldSpec, check_folds
+from .._core.inputs import NO_FLOAT64, ArrayLike, Levels, as_tensor, floating_dtype, is_traced
 from .._core.labels import column_labels, in_fitted_order
 from .._core.levels import spelt_out
 from .._core.options import Options
 from .._models.context import plain_torch, safe_threads, without_autocast
-from .._models.ensemble.distinct import case_labels
-from .._models.ensemble.rows import Columns
-from .._models.part import CONSTANTS_KEY, rebuilt, tensor_as_text, text_as_tensor
-from .ensemble_fit import fit_target
-from .ensemble_settings import bounds_for, check_bounds, listed_members, named_families
-from .fit_from import FitFrom, Rows
+from .._models.ensemble.families import Family
+from .._models.ensemble.model import Ensemble
+from .._models.part import CONSTANTS_KEY, tensor_as_text, text_as_tensor
+from .ensemble_settings import check_bounds, listed_members, named_families
+from .fit_from import FeatureRows, FitFrom
 from .functions import outside_graphs
+from .head_fit import HeadFit, HeadRows, fit_head, head_folds, recalibrate_head
+from .head_models import HeadModels, bytes_as_tensor, damaged, packed_models
 from .head_result import EnsembleResult
 from .other_levels import at_levels
-from .rows import flatten_rows, spread_over
+from .rows import to_device
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
 class EnsembleHead(FitFrom, nn.Module):
     """A head for learned features: a cross-validated average of kernels, small networks and linear fits.
 
     Like `nn.Linear`, it takes all leading axes as rows and puts its outputs last. It has no parameters: only
-    `fit` and `fit_from` change it. Its forecasts never cross, and have gradients to the features.
+    `fit`, `fit_from` and `recalibrate` change it. Its forecasts never cross, and have gradients to the
+    features.
 
     >>> features = torch.randn(200, 64)
     >>> head = EnsembleHead([0.1, 0.5, 0.9])
@@ -42,15 +46,16 @@ class EnsembleHead(FitFrom, nn.Module):
     Args:
         tau: A level between 0 and 1, a sequence of `T` levels, or `"all"` for a grid from 0.01 to 0.99.
         p: 1 for quantiles, 2 for expectiles.
-        members: The names of the families to fit. `"auto"` stands for all that suit the features.
+        members: The names of the families to fit and keep. `"auto"` stands for all that suit the features,
+            of which it keeps the members that pay.
         bounds: Limits `(low, high)` of the forecasts, either of which may be None. `"auto"` is `(0, None)`
             for a target that is never negative.
-        folds: A number of random folds, a label for each row, or `(train, test)` pairs of row numbers.
+        folds: A number of random folds, a `BlockedFolds` for rows in time order, a label for each row, or
+            `(train, test)` pairs of row numbers.
         bagging: Average the weights over this many draws of row weights.
         seed: Seeds the folds and the members. None draws from torch's generator.
     """
 
-    models: Any  # an `nn.ModuleList` with an `Ensemble` for each target
     _nominal: Tensor
 
     def __init__(
@@ -68,11 +73,16 @@ class EnsembleHead(FitFrom, nn.Module):
         given = Options.among(
             {"tau": spelt_out(tau), "p": p, "folds": folds, "bagging": bagging, "seed": seed}
         )
-        self.tau, self.p, self.folds, self.bagging, self.seed = given.tau, given.p, given.folds, bagging, seed
-        self.members, self.bounds = members, check_bounds(bounds)
+        self.tau = given.tau
+        self.p = given.p
+        self.members = members
+        self.bounds = check_bounds(bounds)
+        self.folds = given.folds
+        self.bagging = bagging
+        self.seed = seed
         self._families()
         check_folds(given.folds.reshape(-1) if hasattr(given.folds, "reshape") else given.folds)
-        self.models = nn.ModuleList()
+        self.models = HeadModels()
         self._fitted: dict[str, Any] = {}  # what the models were fitted to, as JSON values
         # The models keep their digits when the head is cast. This buffer follows casts, and moves.
         self.register_buffer("_nominal", torch.empty(0), persistent=False)
@@ -91,48 +101,79 @@ class EnsembleHead(FitFrom, nn.Module):
 
         Args:
             features: `(..., K)`. Rows of weight 0 may hold NaN.
-            y: `(...)`, or `(..., D)` for several targets.
+            y: `(...)`, or `(..., D)` for several targets, which share what they can.
             sample_weight: The shape of `y`, or of its leading axes.
             groups: A label for each row `(...)`, or for each of the first axes. A group stays in one fold.
             held_out: Bool `(...)`: the rows that the features were not learned from. They take the place of
                 the folds, so that they alone set the weights and the calibration.
         """
-        given = as_tensor(features, "features")
-        device, leading = given.device, given.shape[:-1]
-        solver_device = torch.device("cpu") if device.type in NO_FLOAT64 else device
-        with plain_torch(solver_device):
-            X, targets, weight = flatten_rows(features, y, sample_weight)
-            X = as_tensor(X, "features").to(device)
-            options = self._options(leading, groups, held_out)
-            names = column_labels(features) or range(given.shape[-1])
-            has_targets, fits = targets.ndim > 1, []
-            for target, own_y in enumerate(targets if has_targets else [targets]):
-                own_weight = weight[target] if has_targets and weight is not None else weight
-                data = check_data(X.to(floating_dtype(X)), own_y, own_weight, "auto", "features")
-                if data.X.is_inference():  # autograd, which trains some members, cannot read it
-                    data = replace(data, X=data.X.clone())
-                bounds = bounds_for(data.y[data.weight > 0], check_bounds(self.bounds))
-                fits.append(
-                    fit_target(data, Columns([True] * len(names)), names, self._families(), options, bounds)
-                )
-            result = EnsembleResult.of(fits, as_tensor(y, "y").shape, has_targets, self.tau, self.p)
-
-            dtype = (
-                torch.float32
-                if device.type in NO_FLOAT64
-                else torch.promote_types(floating_dtype(X), torch.float32)
+        device = as_tensor(features, "features").device
+        with plain_torch(_solver_device(device)):
+            rows = HeadRows.of(features, y, sample_weight, device)
+            options = self._options(
+                self.tau, self.p, head_folds(self.folds, self.seed, rows, groups, held_out)
             )
-            self.models = nn.ModuleList(ensemble for ensemble, _ in fits).to(device).train(self.training)
-            self._nominal = self._nominal.to(device)
-        self._fitted = {"tau": self.tau, "p": self.p, "in_features": len(names), "has_targets": has_targets}
-        self._fitted["labels"] = column_labels(features)
-        return result.to(device, dtype)
+            bounds = check_bounds(self.bounds)
+            fit = fit_head(rows, self._families(), options, bounds)
+            fitted = {
+                "tau": self.tau,
+                "p": self.p,
+                "in_features": rows.data.X.shape[1],
+                "has_targets": rows.has_targets,
+                "labels": column_labels(features),
+                "bounds": bounds,
+                "targets": fit.targets,
+            }
+            return self._keep(fit, fitted, rows, device)
 
-    def _fit_held_out(self, training: Rows, held_out: Rows) -> EnsembleResult:
-        rows = Rows.joined([training, held_out])
+    @outside_graphs
+    def recalibrate(
+        self, features: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> EnsembleResult:
+        """Bring a fitted head up to date by new rows alone, and return what cross-validation showed on them.
+
+        No member is fitted again. Fewer than 100 rows only move the band; more also change the weights. The
+        arguments are as in `fit`.
+
+        >>> features, y = torch.randn(300, 4), torch.randn(300)
+        >>> head = EnsembleHead([0.1, 0.9], members="ridge")
+        >>> fit = head.fit(features[:200], y[:200])
+        >>> fit = head.recalibrate(features[200:], y[200:] + 10)
+        >>> bool((head(features) > 5).all())
+        True
+        """
+        device = self._nominal.device
+        ensembles = self._ensembles()
+        features = in_fitted_order(features, self._fitted["labels"])
+        self._check_width(as_tensor(features, "features"))
+        with plain_torch(_solver_device(device)):
+            rows = HeadRows.of(features, y, sample_weight, device)
+            targets = self._targets()
+            rows.check_targets(1 + max(map(max, targets)), self._fitted["has_targets"])
+            options = self._options(ensembles[0].tau, self._fitted["p"], self.folds)
+            bounds = self._fitted.get("bounds", check_bounds(self.bounds))
+            fit = recalibrate_head(ensembles, targets, rows, options, bounds)
+            return self._keep(fit, self._fitted, rows, device)
+
+    def _keep(
+        self, fit: HeadFit, fitted: dict[str, Any], rows: HeadRows, device: torch.device
+    ) -> EnsembleResult:
+        self.models.hold(fit.ensembles, device)
+        self._fitted = fitted
+        self._nominal = self._nominal.to(device)
+        tau = fitted["tau"] if isinstance(fitted["tau"], float) else tuple(fitted["tau"])
+        result = EnsembleResult.of(fit.validations, rows.y_shape, rows.has_targets, tau, fitted["p"])
+        dtype = torch.promote_types(rows.data.X.dtype, torch.float32)
+        return result.to(device, torch.float32 if device.type in NO_FLOAT64 else dtype)
+
+    def _fit_held_out(self, training: FeatureRows, held_out: FeatureRows) -> EnsembleResult:
+        rows = FeatureRows.joined([training, held_out])
         return self.fit(*rows, held_out=torch.arange(len(rows.y), device=rows.y.device) >= len(training.y))
 
-    def _families(self) -> Any:
+    def _notify_of_rows(self, training: FeatureRows, held_out: FeatureRows | None) -> None:
+        """`fit` gives these notes itself."""
+
+    def _families(self) -> dict[str, Family]:
         listed = listed_members(self.members)
         if others := [member for member in listed if not isinstance(member, str)]:
             raise TypeError(
@@ -141,29 +182,26 @@ class EnsembleHead(FitFrom, nn.Module):
             )
         return named_families(listed)
 
-    def _options(self, leading: torch.Size, groups: ArrayLike | None, held_out: ArrayLike | None) -> Options:
-        """With the folds of the flattened rows."""
-        folds = self.folds.reshape(-1) if getattr(self.folds, "shape", None) == leading else self.folds
-        if held_out is not None:
-            is_held = spread_over(as_tensor(held_out, "held_out"), leading, "held_out").flatten()
-            if is_held.dtype != torch.bool or is_held.all() or not is_held.any():
-                raise ValueError(
-                    "held_out must be a mask of booleans that marks some of the rows, and not all"
-                )
-            folds = [(~is_held, is_held)]
-        elif groups is not None:
-            if not is_integer(folds):
-                raise ValueError(
-                    "groups are shared out among a number of folds, but this head was given its folds"
-                )
-            numbers = spread_over(group_numbers(groups), leading, "groups").flatten()
-            if folds > (found := int(numbers.max()) + 1):
-                raise ValueError(f"{folds} folds need at least as many groups, got {found}")
-            folds = case_labels(numbers.to(torch.get_default_device()), folds, self.seed)
-        levels = self.tau if isinstance(self.tau, tuple) else (self.tau,)
+    def _options(self, tau: float | tuple[float, ...], p: int, folds: FoldSpec) -> Options:
+        levels = tau if isinstance(tau, tuple) else (tau,)
         return Options.among(
-            {"tau": levels, "p": self.p, "folds": folds, "bagging": self.bagging, "seed": self.seed}
+            {"tau": levels, "p": p, "folds": folds, "bagging": self.bagging, "seed": self.seed}
         )
+
+    def _ensembles(self) -> tuple[Ensemble, ...]:
+        if not self._fitted or not self.models.ensembles:
+            raise RuntimeError(
+                "this EnsembleHead is not fitted: call .fit(features, y), or load a fitted state_dict"
+            )
+        return self.models.on(self._nominal.device)
+
+    def _targets(self) -> list[list[int]]:
+        """The targets of each ensemble. In a state of version 1, each has one."""
+        return self._fitted.get("targets") or [[target] for target in range(len(self.models.ensembles))]
+
+    def _check_width(self, features: Tensor) -> None:
+        if features.shape[-1:] != (width := self._fitted["in_features"],):
+            raise ValueError(f"the features must have shape (..., {width}), got {tuple(features.shape)}")
 
     def forward(
         self, features: ArrayLike, tau: Levels | None = None, row_tau: ArrayLike | None = None
@@ -172,37 +210,41 @@ class EnsembleHead(FitFrom, nn.Module):
 
         `tau` asks for other levels between the fitted ones, and `row_tau` `(...)` for one for each row.
         """
-        if not self._fitted:
-            raise RuntimeError(
-                "this EnsembleHead is not fitted: call .fit(features, y), or load a fitted state_dict"
-            )
+        ensembles = self._ensembles()
         if not isinstance(features, Tensor):
-            features = as_tensor(in_fitted_order(features, self._fitted["labels"]), "features").to(
-                self._nominal.device
-            )
-        width, leading = self._fitted["in_features"], features.shape[:-1]
-        if features.shape[-1:] != (width,):
-            raise ValueError(f"the features must have shape (..., {width}), got {tuple(features.shape)}")
+            table = as_tensor(in_fitted_order(features, self._fitted["labels"]), "features")
+            features = to_device(table, self._nominal.device)
+        self._check_width(features)
 
-        widest = torch.float32 if features.device.type in NO_FLOAT64 else torch.float64
-        rows = features.reshape(-1, width).to(widest)
-        is_known = rows.isfinite().all(1, keepdim=True)
-        with without_autocast(features.device), safe_threads():
-            forecasts = torch.stack([model(rows.where(is_known, 0)).T for model in self.models], 1)
-        forecasts = forecasts.where(is_known[..., None], torch.nan)
-        levels, targets = self.models[0].tau, (len(self.models),) if self._fitted["has_targets"] else ()
-        forecasts = forecasts.reshape(*leading, *targets, len(levels))
+        with without_autocast(features.device), safe_threads(), _without_needless_autograd(features):
+            forecasts = self._forecasts(ensembles, features.reshape(-1, features.shape[-1]))
+        leading = features.shape[:-1]
+        forecasts = forecasts.reshape(*leading, *forecasts.shape[1 if self._fitted["has_targets"] else 2 :])
         if tau is not None or row_tau is not None:
-            forecasts = at_levels(forecasts, levels, leading, tau, row_tau)
+            forecasts = at_levels(forecasts, ensembles[0].tau, leading, tau, row_tau)
         elif isinstance(self._fitted["tau"], float):
             forecasts = forecasts[..., 0]
-        return forecasts.to(self._output_dtype(features))
+        return forecasts.to(self._output_dtype(features), memory_format=torch.contiguous_format, copy=True)
+
+    def _forecasts(self, ensembles: Sequence[Ensemble], rows: Tensor) -> Tensor:
+        """`(n, D, T)` for rows `(n, K)`."""
+        rows = rows.to(torch.float32 if rows.device.type in NO_FLOAT64 else torch.float64)
+        is_known = rows.isfinite().all(1, keepdim=True)
+        rows = rows.where(is_known, 0)
+        found = [each(rows) if each.targets > 1 else each(rows).unsqueeze(1) for each in ensembles]
+        forecasts = found[0]
+        if len(found) > 1:
+            listed = [target for targets in self._targets() for target in targets]
+            last_place = {target: place for place, target in enumerate(listed)}
+            forecasts = torch.cat(found, 1)[:, [last_place[target] for target in sorted(last_place)]]
+        return forecasts.permute(2, 1, 0).where(is_known.unsqueeze(-1), torch.nan)
 
     def _output_dtype(self, features: Tensor) -> torch.dtype:
         """The wider of the features' and the head's own, but float32 where half precision would overflow."""
         dtype = floating_dtype(features, self._nominal)
-        largest = max([abs(bound) for model in self.models for bound in model.bounds])
-        return torch.float32 if dtype.itemsize < 4 and largest > torch.finfo(dtype).max else dtype
+        if dtype.itemsize < 4 and self.models.largest_forecast > torch.finfo(dtype).max:
+            return torch.float32
+        return dtype
 
     def extra_repr(self) -> str:
         return f"tau={self.tau}, p={self.p}"
@@ -211,46 +253,72 @@ class EnsembleHead(FitFrom, nn.Module):
         return text_as_tensor(json.dumps({"version": STATE_VERSION, "fitted": self._fitted}))
 
     def set_extra_state(self, state: Tensor) -> None:
-        """Nothing is left to set: `_load_from_state_dict` has read it."""
+        self._fitted = self._checked_record(state)["fitted"]
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Make models of the saved kinds and shapes, which torch then goes on to fill."""
+        """The models are loaded first, so that a state that is refused leaves the head as it was."""
         if prefix + CONSTANTS_KEY in state_dict:
-            record = json.loads(tensor_as_text(state_dict[prefix + CONSTANTS_KEY]))
-            self._check_record(record)
-            with torch.inference_mode(False):
-                models = nn.ModuleList(rebuilt(state_dict, f"{prefix}models.") if record["fitted"] else [])
+            record = self._checked_record(state_dict[prefix + CONSTANTS_KEY])
+            models_prefix = f"{prefix}models."
+            keys = [key for key in state_dict if key.startswith(models_prefix)]
+            saved = {key.removeprefix(models_prefix): state_dict.pop(key) for key in keys}
+            packed = packed_models(saved, record["fitted"])
             if self._nominal.is_meta:
                 self._nominal = torch.empty(0, dtype=self._nominal.dtype, device="cpu")
-            self.models, self._fitted = models.to(self._nominal.device).train(self.training), record["fitted"]
+            self.models.load(packed, self._nominal.device)
+            state_dict[models_prefix + CONSTANTS_KEY] = bytes_as_tensor(packed)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
-    def _check_record(self, record: dict[str, Any]) -> None:
+    def _checked_record(self, state: Tensor) -> dict[str, Any]:
+        try:
+            record = json.loads(tensor_as_text(state))
+        except ValueError as error:
+            raise damaged(error) from None
         if record["version"] > STATE_VERSION:
             raise RuntimeError(
                 f"this EnsembleHead state has version {record['version']}, newer than {STATE_VERSION}: "
                 "upgrade jcvma_torch"
             )
-        saved, own = record["fitted"], json.loads(json.dumps([self.tau, self.p]))
-        if saved and [saved["tau"], saved["p"]] != own:
+        saved = record["fitted"]
+        if saved and [saved["tau"], saved["p"]] != json.loads(json.dumps([self.tau, self.p])):
             raise RuntimeError(
                 f"this EnsembleHead state was fitted with tau={saved['tau']}, p={saved['p']}, and the head "
                 f"has {self.extra_repr()}: load it into a head with the same tau and p"
             )
+        return record
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the versioned state, and so names none of the private classes."""
-        # The constants go as text: a tensor made here would be freed before a spawned process could map it.
-        state = {
-            k: tensor_as_text(v) if k.endswith(CONSTANTS_KEY) else v for k, v in self.state_dict().items()
-        }
-        return vars(self) | {"_modules": {}, "_compiled_call_impl": None, "_state": state}
+        """A pickle holds the models in their stored form, and so names none of the private classes."""
+        stored = {"version": STATE_VERSION, "packed": self.models.packed()}
+        return vars(self) | {"_modules": {}, "_compiled_call_impl": None, "_stored": stored}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({key: value for key, value in state.items() if key != "_state"})
-        saved = {k: text_as_tensor(v) if isinstance(v, str) else v for k, v in state["_state"].items()}
-        models = nn.ModuleList(rebuilt(saved, "models.") if self._fitted else [])
-        self.models = models.train(self.training)
+        super().__setstate__({key: value for key, value in state.items() if key not in ("_state", "_stored")})
+        if "_stored" not in state:  # version 1, with the parts' constants as text
+            saved = {
+                key.removeprefix("models."): text_as_tensor(value) if isinstance(value, str) else value
+                for key, value in state["_state"].items()
+                if key.startswith("models.")
+            }
+            packed = packed_models(saved, self._fitted)
+        elif state["_stored"]["version"] > STATE_VERSION:
+            raise RuntimeError("this EnsembleHead was pickled by a newer jcvma_torch: upgrade it")
+        else:
+            packed = state["_stored"]["packed"]
+        self.models = HeadModels().train(self.training)
+        self.models.load(packed, self._nominal.device)
+
+
+def _solver_device(device: torch.device) -> torch.device:
+    return torch.device("cpu") if device.type in NO_FLOAT64 else device
+
+
+def _without_needless_autograd(features: Tensor) -> AbstractContextManager[object]:
+    """A forecast is many small steps, which inference mode makes a fifth quicker."""
+    if is_traced() or torch.jit.is_tracing() or (features.requires_grad and torch.is_grad_enabled()):
+        return nullcontext()
+    has_tangent = forward_ad.unpack_dual(features).tangent is not None
+    return nullcontext() if has_tangent else torch.inference_mode()
 
 
 EnsembleHead.__module__ = "jcvma_torch"  # the path by which pickles name it

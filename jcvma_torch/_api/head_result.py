@@ -1,12 +1,12 @@
-"""What `EnsembleHead.fit` returns."""
+"""What `EnsembleHead.fit` and `recalibrate` return."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from .._models.ensemble.model import Ensemble
 from .._models.ensemble.validation import Validation
 
 
@@ -37,38 +37,34 @@ class EnsembleResult:
     @classmethod
     def of(
         cls,
-        fits: list[tuple[Ensemble, Validation]],
+        each_target: Sequence[Validation],
         y_shape: torch.Size,
         has_targets: bool,
         tau: float | tuple[float, ...],
         p: int,
     ) -> Self:
-        """From each target's fit."""
-        family_of = {
-            label: family
-            for each, _ in fits
-            for label, family in zip(each.labels, each.families, strict=True)
-        }
-        labels, levels = list(family_of), (len(tau),) if isinstance(tau, tuple) else ()
-        shape = ((len(fits),) if has_targets else ()) + levels
+        family_of = {label: family for found in each_target for family, label in found.described}
+        labels = list(family_of)
+        levels = (len(tau),) if isinstance(tau, tuple) else ()
+        shape = ((len(each_target),) if has_targets else ()) + levels
 
         def by_candidate(values: list[Tensor], absent: float) -> Tensor:
-            found = values[0].new_full((len(fits), len(values[0]), len(labels)), absent)
-            for target, (ensemble, _) in enumerate(fits):
-                found[target, :, [labels.index(label) for label in ensemble.labels]] = values[target]
-            return found.reshape(*shape, -1)
+            whole = values[0].new_full((len(values), len(values[0]), len(labels)), absent)
+            for target, found in enumerate(each_target):
+                whole[target, :, [labels.index(label) for _, label in found.described]] = values[target]
+            return whole.reshape(*shape, -1)
 
-        cv_loss = torch.stack([found.loss for _, found in fits])
-        converged = cv_loss.new_tensor([found.converged for _, found in fits], dtype=torch.bool)
+        cv_loss = torch.stack([found.loss for found in each_target])
+        converged = cv_loss.new_tensor([found.converged for found in each_target], dtype=torch.bool)
         return cls(
             tau=tau,
             p=p,
             candidates=tuple(labels),
             families=tuple(family_of.values()),
             cv_loss=cv_loss.reshape(shape),
-            weights=by_candidate([ensemble.weights for ensemble, _ in fits], 0.0),
-            candidate_cv_loss=by_candidate([found.candidate_loss for _, found in fits], torch.nan),
-            oof=torch.stack([found.forecasts.T for _, found in fits], 1).reshape(y_shape + levels),
+            weights=by_candidate([found.weights for found in each_target], 0.0),
+            candidate_cv_loss=by_candidate([found.candidate_loss for found in each_target], torch.nan),
+            oof=torch.stack([found.forecasts.T for found in each_target], 1).reshape(y_shape + levels),
             converged=converged[:, None].expand_as(cv_loss).reshape(shape),
         )
 

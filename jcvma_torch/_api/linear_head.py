@@ -12,7 +12,7 @@ from .._core.inputs import ArrayLike, Levels, as_tensor, check_count, floating_d
 from .._core.labels import column_labels, in_fitted_order
 from .._core.options import NAMES, Constraints
 from .bases import WithCandidates
-from .fit_from import FitFrom, Rows
+from .fit_from import FeatureRows, FitFrom
 from .functions import outside_graphs
 from .held_out import fit_with_held_out
 from .results import JCVMAResult, linear_map
@@ -97,7 +97,7 @@ class JCVMA(FitFrom, WithCandidates):
         result = self._cross_validate(features, y, sample_weight, JCVMAResult)
         return self._keep(result, column_labels(features))
 
-    def _fit_held_out(self, training: Rows, held_out: Rows) -> JCVMAResult:
+    def _fit_held_out(self, training: FeatureRows, held_out: FeatureRows) -> JCVMAResult:
         self._check_width(training.features)
         if training.y.shape[1:] not in ((), (1,)) and not self.batch_first:
             raise ValueError(f"y must have one target, got shape {tuple(training.y.shape)}. {BATCH_FIRST}")

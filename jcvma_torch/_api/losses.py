@@ -17,7 +17,7 @@ from .._core.inputs import (
     refuse_where,
 )
 from .._core.loss import check_learnable_levels, elementwise_loss, levels_before_rows
-from .rows import spread_over
+from .rows import spread_over, to_device
 
 
 class FlexibleLoss(nn.Module):
@@ -122,7 +122,7 @@ class FlexibleLoss(nn.Module):
         return axis
 
     def _per_entry(self, given: ArrayLike, target: Tensor, name: str) -> Tensor:
-        values = given if isinstance(given, Tensor) else as_tensor(given, name).to(target.device)
+        values = given if isinstance(given, Tensor) else to_device(as_tensor(given, name), target.device)
         if self.batch_first:
             return spread_over(values, target.shape, name)
         sizes = zip(reversed(values.shape), reversed(target.shape), strict=False)

@@ -8,11 +8,17 @@ import torch
 from torch import Tensor
 
 from .._core.folds import random_labels
-from .._core.inputs import ArrayLike, as_tensor, is_integer
+from .._core.inputs import NO_FLOAT64, ArrayLike, as_tensor, is_integer
 from .._core.labels import warn_of_shuffled_rows
 from .._core.options import Options
 
 BATCH_FIRST = "batch_first=True fits one model to all rows: features (..., K), and y (...) or (..., D)"
+
+
+def to_device(values: Tensor, device: torch.device) -> Tensor:
+    """In float32, if they are doubles and the device has none."""
+    too_wide = values.dtype == torch.float64 and device.type in NO_FLOAT64
+    return (values.float() if too_wide else values).to(device)
 
 
 def spread_over(values: Tensor, shape: torch.Size, name: str) -> Tensor:
@@ -29,10 +35,10 @@ def flatten_rows(features: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | N
     """Features `(n, K)`, targets and row weights `([D,] n)`, with 0 for whatever has weight 0."""
     warn_of_shuffled_rows(features=features, y=y, sample_weight=sample_weight)
     tensors = [each for each in (features, y, sample_weight) if isinstance(each, Tensor)]
-    device = tensors[0].device if tensors else None
+    device = tensors[0].device if tensors else torch.device("cpu")
 
     def tensor(value: ArrayLike, name: str) -> Tensor:
-        return value if isinstance(value, Tensor) else as_tensor(value, name).to(device)
+        return value if isinstance(value, Tensor) else to_device(as_tensor(value, name), device)
 
     X, target = tensor(features, "features"), tensor(y, "y")
     leading = X.shape[:-1]

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._models.part import CONSTANTS_KEY, Part, rebuilt, tensor_as_text, text_as_tensor
+from .._models.part import CONSTANTS_KEY, Part, narrowed, rebuilt, tensor_as_text, text_as_tensor
 from .model import require
 
 Kind = TypeVar("Kind", bound=Part)
 
 # Little-endian on every machine. No other type is read, so the bytes can only become numbers.
-_DTYPES = ("<f8", "<f4", "<i8", "<i4", "<i2", "|u1", "|i1", "|b1")
+_DTYPES = ("<f8", "<f4", "<f2", "<i8", "<i4", "<i2", "|u1", "|i1", "|b1")
 # No array of a model comes near this, and a damaged shape must not ask for all the memory.
 _MAX_ARRAY_BYTES = 8 * 10**9
 
@@ -39,10 +39,13 @@ def part_from(entry: Any, kind: type[Kind]) -> Kind:
 
 
 def _array_entry(tensor: Tensor) -> dict[str, Any]:
-    array = tensor.numpy(force=True)
+    """Floats are stored in the narrowest type that holds them exactly, and say which type they `widen_to`."""
+    narrow = narrowed(tensor)
+    array = narrow.numpy(force=True)
     array = array.astype(array.dtype.newbyteorder("<"), copy=False)
     packed = base64.b64encode(zlib.compress(array.tobytes(), level=1))
-    return {"dtype": array.dtype.str, "shape": list(array.shape), "data": packed.decode()}
+    entry = {"dtype": array.dtype.str, "shape": list(array.shape), "data": packed.decode()}
+    return entry if narrow.dtype == tensor.dtype else entry | {"widen_to": f"<f{tensor.itemsize}"}
 
 
 def _array(entry: dict[str, Any], key: str) -> Tensor:
@@ -55,6 +58,7 @@ def _array(entry: dict[str, Any], key: str) -> Tensor:
     except zlib.error:
         data = None
     require(data is not None and len(data) == size, key)
-    array = np.frombuffer(data or b"", dtype).reshape(shape).astype(dtype.newbyteorder("="))
+    require((widened := entry.get("widen_to", entry["dtype"])) in _DTYPES, key)
+    array = np.frombuffer(data or b"", dtype).reshape(shape).astype(np.dtype(widened).newbyteorder("="))
     require(dtype.kind != "f" or not np.isnan(array).any(), key)
     return torch.from_numpy(array)

@@ -9,6 +9,7 @@ from .._averaging.pipeline import fit_candidates, fit_weights
 from .._core.inputs import check_data, is_traced
 from .._core.names import advice
 from .._core.options import Options
+from .portable import count_below, normal_quantile
 
 Bounds = tuple[float, float]
 # A level that came through float32 still counts as the fitted one.
@@ -47,8 +48,12 @@ def calibrating_distance(errors: Tensor, width: Tensor, weight: Tensor, tau: flo
 
 def uncrossed(forecasts: Tensor, levels: Sequence[float]) -> Tensor:
     """`(T, ...)` with each row's forecasts rising with the level, in whatever order the levels stand."""
+    if len(levels) == 1:
+        return forecasts
     rising = sorted(range(len(levels)), key=lambda place: levels[place])
-    return forecasts.sort(0).values[[rising.index(place) for place in range(len(levels))]]
+    ranks = [rising.index(place) for place in range(len(levels))]
+    ordered = forecasts.sort(0).values
+    return ordered if ranks == list(range(len(levels))) else ordered[ranks]
 
 
 def between_levels(forecasts: Tensor, levels: Sequence[float], wanted: Tensor) -> Tensor:
@@ -71,8 +76,8 @@ def between_levels(forecasts: Tensor, levels: Sequence[float], wanted: Tensor) -
     shape = (*forecasts.shape[:-1], wanted.shape[-1])
     if len(rising) == 1:
         return forecasts.expand(shape)
-    knots = torch.special.ndtri(forecasts.new_tensor(rising))
-    position = torch.special.ndtri(wanted.to(forecasts)).clamp(knots[0], knots[-1]).expand(shape).contiguous()
-    above = torch.searchsorted(knots, position.detach()).clamp(1, len(rising) - 1)
+    knots = normal_quantile(forecasts.new_tensor(rising))
+    position = normal_quantile(wanted.to(forecasts)).clamp(knots[0], knots[-1]).expand(shape).contiguous()
+    above = count_below(knots, position).clamp(1, len(rising) - 1)
     share = (position - knots[above - 1]) / (knots[above] - knots[above - 1])
     return forecasts.gather(-1, above - 1).lerp(forecasts.gather(-1, above), share)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
 
 import torch
 from torch import Tensor, nn
@@ -24,12 +24,14 @@ class Part(nn.Module):
 
     Whatever `forward` needs must be a field, so that a stored model keeps its digits when the library's own
     constants are tuned. States name a part's class and its fields, so neither may be renamed once released.
-    A field that is added later needs a default, which older states then take.
+    A field that is added later needs a default, which older states then take. What follows from the fields,
+    and would be slow to work out at each call, comes from `derived` and is not stored.
     """
 
     _kind: ClassVar[str]  # its name in a state
     _fields: ClassVar[tuple[str, ...]] = ()
     _defaults: ClassVar[dict[str, Any]] = {}
+    _precision: ClassVar[torch.dtype] = torch.float64  # in which it forecasts
 
     def __init_subclass__(cls) -> None:
         if cls.__name__ == cls.__bases__[-1].__name__:  # a stand-in that `torch.export` makes while it traces
@@ -38,7 +40,8 @@ class Part(nn.Module):
         defaults = {name: vars(cls)[name] for name in own if name in vars(cls)}
         for name in defaults:
             delattr(cls, name)  # it would hide the buffer or submodule of that name
-        cls._fields, cls._defaults = tuple(dict.fromkeys([*cls._fields, *own])), cls._defaults | defaults
+        cls._fields = tuple(dict.fromkeys([*cls._fields, *own]))
+        cls._defaults = cls._defaults | defaults
         folder = cls.__module__.partition("._models.")[2].partition(".")[0]  # such as "series"
         cls._kind = f"{folder}.{cls.__name__}"
         if _KINDS.setdefault(cls._kind, cls).__module__ != cls.__module__:
@@ -58,6 +61,36 @@ class Part(nn.Module):
                 setattr(self, name, nn.ModuleList(value))
             else:
                 setattr(self, name, _frozen(value))
+        self._derive()
+
+    def derived(self) -> dict[str, Tensor]:
+        """Tensors that `forward` may read as attributes of these names."""
+        return {}
+
+    def is_whole(self) -> bool:
+        """Whether those of its sizes agree that a forecast would not try against each other."""
+        return True
+
+    def _derive(self) -> None:
+        for name, value in self.derived().items():
+            self.register_buffer(name, value, persistent=False)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    def widen(self) -> None:
+        """Hold the floats of this part and its parts in the precision in which they forecast."""
+        for part in self.modules():
+            if isinstance(part, Part):
+                part._widen_own()
+
+    def _widen_own(self) -> None:
+        for name, buffer in self._buffers.items():
+            if buffer is not None and buffer.is_floating_point() and buffer.device.type not in NO_FLOAT64:
+                self._buffers[name] = buffer.to(self._precision)
+        if any(name in self._buffers for name in self._fields):
+            self._derive()
 
     def replace(self, **changes: Any) -> Self:
         """A part of the same kind, with these fields changed."""
@@ -97,6 +130,21 @@ def rebuilt(state: Mapping[str, Tensor], prefix: str = "") -> Any:
     tensors = {name: value for name, value in own.items() if "." not in name}
     parts = {name: rebuilt(own, f"{name}.") for name in children}
     return _KINDS[record["part"]](**record["constants"], **tensors, **parts)
+
+
+def narrowed(tensor: Tensor) -> Tensor:
+    """The same numbers in the narrowest floating type that holds them exactly."""
+    if not tensor.is_floating_point():
+        return tensor
+    for dtype in (torch.float16, torch.float32):
+        if torch.equal(narrow := tensor.to(dtype), tensor):
+            return narrow
+    return tensor
+
+
+def rounded_for_storage(values: Tensor) -> Tensor:
+    """To three digits, which halves the room that they take. A fit must go on with the rounded values."""
+    return values.half().to(values.dtype)
 
 
 def text_as_tensor(text: str) -> Tensor:

@@ -13,7 +13,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from .._api.fit_from import Backbone, FitFrom, Rows, batch_rows, extracting
+from .._api.fit_from import Backbone, FitFrom, Gathered, batch_rows, extracting
 from .._core.errors import warn
 from .._core.inputs import check_count
 from .._report.tensorboard import head_scalars
@@ -142,21 +142,22 @@ class FitHead(Callback):
                 self._head.load_state_dict(trainer.strategy.broadcast(self._head.state_dict()))
         self._fitted_to = state
         trainer.callback_metrics["head_loss"] = fit.cv_loss.detach().mean()
-        scored = training if held_out is None else held_out
+        scored = (training if held_out is None else held_out).rows
         values = head_scalars(fit, scored.y, scored.weight, is_held_out=held_out is not None)
         for logger in trainer.loggers:
             logger.log_metrics(values, trainer.global_step)
 
-    def _rows(self, trainer: Trainer, module: LightningModule, loader: Any) -> Rows:
+    def _rows(self, trainer: Trainer, module: LightningModule, loader: Any) -> Gathered:
         """The features and targets of all processes' rows."""
         backbone = self._backbone_of(module)
 
-        def extracted(batches: Iterable[Any]) -> list[Rows]:
+        def extracted(batches: Iterable[Any]) -> list[Gathered]:
             with extracting(module):
                 return [move_data_to_device(batch_rows(backbone, batch), "cpu") for batch in batches]
 
         shares = over_all_rows(trainer, loader, extracted)
-        return move_data_to_device(Rows.joined(part for share in shares for part in share), module.device)
+        gathered = Gathered.joined(part for share in shares for part in share)
+        return gathered._replace(rows=move_data_to_device(gathered.rows, module.device))
 
 
 def _checked(head: Any) -> Any:

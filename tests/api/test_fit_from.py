@@ -94,7 +94,7 @@ def test_padded_batches_of_different_lengths(key):
             label = label[:, :length] if label.ndim > 1 else label
             yield {"x": inputs[:, :length], key: mask[:, :length], "labels": label}
 
-    assert_same_fit(fit_from(nn.Identity(), padded(targets)), tokens[real], targets[real])
+    assert_same_fit(fit_from(nn.Identity(), padded(targets), groups=None), tokens[real], targets[real])
     means = torch.stack([row[mask].mean(0) for row, mask in zip(tokens, real, strict=True)])
     assert_same_fit(fit_from(nn.Identity(), padded(targets[:, 0])), means, targets[:, 0])
 

@@ -195,7 +195,7 @@ def test_a_state_of_another_loss_or_a_later_version_is_refused(head, monkeypatch
     with pytest.raises(RuntimeError, match=r"fitted with tau=\[0.1, 0.5, 0.9\], p=1"):
         jt.EnsembleHead(LEVELS, 2).load_state_dict(head.state_dict())
     with monkeypatch.context() as patch:
-        patch.setattr("jcvma_torch._api.head.STATE_VERSION", 2)
+        patch.setattr("jcvma_torch._api.head.STATE_VERSION", 3)
         state = head.state_dict()
     with pytest.raises(RuntimeError, match="upgrade"):
         head.load_state_dict(state)
@@ -247,7 +247,7 @@ def test_a_device_without_float64_gets_a_float32_model(monkeypatch, head):
     for module in ("_api.head", "_models.part"):
         monkeypatch.setattr(f"jcvma_torch.{module}.NO_FLOAT64", ("meta",))
     assert inputs.NO_FLOAT64 == ("mps",)
-    assert {each.dtype for each in head.to("meta").buffers()} <= {
+    assert {each.dtype for each in head.to("meta").models.ensembles[0].buffers()} <= {
         torch.float32,
         torch.int64,
         torch.int32,

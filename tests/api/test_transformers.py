@@ -69,3 +69,26 @@ def test_the_trainer_predicts_rows_by_levels(fitted, tmp_path):
     output = transformers.Trainer(model, arguments).predict(torch.utils.data.StackDataset(**batch))
     assert output.predictions.shape == (100, 3)
     assert_close(torch.tensor(output.predictions), model(**batch)["logits"])
+
+
+class WithEnsemble(Forecaster):
+    def __init__(self, config, tau=LEVELS):
+        super().__init__(config)
+        self.head = jt.EnsembleHead(tau, members=["ridge", "kernel", "forest"])
+
+
+def test_an_ensemble_head_survives_save_pretrained(fitted, tmp_path):
+    model, batch = WithEnsemble(fitted[0].config).eval(), fitted[1]
+    model.bert.save_pretrained(tmp_path / "encoder")
+    with pytest.raises(RuntimeError, match="not fitted"):
+        WithEnsemble.from_pretrained(tmp_path / "encoder")(**batch)
+    model.head.fit_from(model.embed, [batch])
+    model.save_pretrained(tmp_path)
+    loaded, report = WithEnsemble.from_pretrained(tmp_path, output_loading_info=True)
+    assert not any(report.values())
+    assert torch.equal(loaded(**batch)["logits"], model(**batch)["logits"])
+    features = model.embed(batch["input_ids"], batch["attention_mask"])
+    half = WithEnsemble.from_pretrained(tmp_path, dtype=torch.bfloat16)
+    assert torch.equal(half.head(features), model.head(features))
+    with pytest.raises(RuntimeError, match=r"fitted with tau=\[0.1, 0.5, 0.9\]"):
+        WithEnsemble.from_pretrained(tmp_path, tau=[0.2, 0.5, 0.8])

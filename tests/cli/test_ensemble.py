@@ -24,13 +24,15 @@ def table(tmp_path, monkeypatch):
 
 
 def test_every_output_agrees_with_python(table, capsys):
+    table[0].assign(**{"<b>sales": table[1]}).to_csv("sales.csv", index=False)
     outputs = ["--out", "model.json", "--report", "page.html", "--logdir", "logs", "--json"]
-    assert main(["fit", "sales.csv", "--target", "sales", "--tau", "0.2,0.8", "--ensemble", *outputs]) == 0
+    assert main(["fit", "sales.csv", "--target", "<b>sales", "--tau", "0.2,0.8", "--ensemble", *outputs]) == 0
     result, model = json.loads(capsys.readouterr().out), jt.JCVMAEnsemble([0.2, 0.8]).fit(*table)
     assert result["cv_loss"] == model.cv_loss_.tolist() and result["training_rows"] == 120
     np.testing.assert_allclose(np.sum(list(result["family_weights"].values()), 0), 1)
     page = Path("page.html").read_text()
-    assert "typical error" in page and "<b>" not in page and page.count("<img") == 4
+    assert "typical error" in page and page.count("<img") == 4
+    assert "&lt;b&gt;sales" in page and "<b>" not in page
     assert any("kernel" in tag for tag in scalars("logs/fit-1/overall"))
     assert main(["predict", "model.json", "sales.csv", "--only-predictions", "--out", "new.parquet"]) == 0
     assert np.array_equal(pd.read_parquet("new.parquet"), model.predict(table[0]))

@@ -75,7 +75,10 @@ def test_the_weights_are_optimal_and_the_cv_loss_comes_from_other_weights():
     model = jt.JCVMAEnsemble(0.8)
     held_out = model._fit(model._training(X, y, None, None)).oof[0].numpy()
     own = oracles.loss(y - held_out @ model.weights_, 0.8, 1)
-    assert own == pytest.approx(oracles.best_criterion(held_out, y, 0.8, 1), rel=1e-9)
+    ensemble = model._model.ensemble
+    is_kept = ensemble.among_all(torch.ones_like(ensemble.weights[0]), 0).numpy() > 0
+    assert own == pytest.approx(oracles.best_criterion(held_out[:, is_kept], y, 0.8, 1), rel=1e-9)
+    assert own < 1.005 * oracles.best_criterion(held_out, y, 0.8, 1) and not is_kept.all()
     assert (
         model.cv_loss_ == pytest.approx(oracles.loss(y - model.oof_prediction_, 0.8, 1))
         and model.cv_loss_ > own
@@ -346,5 +349,7 @@ def test_one_fit_gives_any_level(kind, p):
 def test_a_number_among_a_files_members_is_damage(fitted):
     document = json.loads(json.dumps(model_file.to_document(fitted._model)))
     for changed in ({"state": document["state"] | {"members.0._extra_state": 7}}, {"state": [7]}):
-        with pytest.raises(ValueError, match="damaged"):
-            model_file.from_document(document | changed, "file")
+        edited = {key: value for key, value in (document | changed).items() if key != "sha256"}
+        with pytest.raises(ValueError, match="damaged") as refusal:
+            model_file.from_document(edited | {"sha256": model_file._checksum(edited)}, "file")
+        assert "checksum" not in str(refusal.value)

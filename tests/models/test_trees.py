@@ -85,3 +85,16 @@ def test_rows_beyond_those_that_set_the_weights_are_held_out_too(monkeypatch):
     model, (new, truth, _) = jt.JCVMAEnsemble(members=["ridge", "forest"]).fit(X, y), steps(3000, seed=1)
     assert model.cv_loss_ == pytest.approx(oracles.loss(y - model.oof_prediction_, 0.5, 1))
     assert model.cv_loss_ == pytest.approx(oracles.loss(truth - model.predict(new), 0.5, 1), rel=0.2)
+
+
+@pytest.mark.parametrize("change", ["renamed", "rescaled"])
+def test_trees_in_a_changed_private_layout_are_left_out_with_a_warning(monkeypatch, change):
+    read = boosted._tree
+
+    def misread(nodes, *others):
+        return read(nodes[["value"]], *others) if change == "renamed" else read(nodes, *others[:-1], 1.0)
+
+    monkeypatch.setattr(boosted, "_tree", misread)
+    with pytest.warns(RuntimeWarning, match="boosted trees of scikit-learn .* cannot be read"):
+        fit = jt.EnsembleHead(members=["ridge", "boosted"]).fit(np.nan_to_num(steps(200)[0]), steps(200)[1])
+    assert set(fit.families) == {"ridge"}

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._api.ensemble_fit import fit_target
+from ..._api.ensemble_fit import fit_with_progress, notify_of_findings, notify_of_time_order
 from ..._core.inputs import check_data
 from ..._core.options import Options
 from ..._encoding.encoding import Encoding
@@ -50,25 +50,30 @@ def fit_undated(
         "seed": settings["random_state"],
     }
     data = check_data(table, training.y, training.weight, "auto")
-    ensemble, found = fit_target(
-        data, variables.columns, variables.names, families, Options.among(settings | given), limits
-    )
+    fit = fit_with_progress(data, variables.columns, families, Options.among(settings | given), [limits])
+    notify_of_findings([fit], variables.names)
+    notify_of_time_order(fit, data.y[None])
+    ensemble, (found,), findings, details = fit
+    assert details is not None
     if (weightless := data.weight == 0).any():  # such a row is new to the model of all rows
         found.forecasts[:, weightless] = ensemble(table[weightless])
-    explained = table[found.shuffled[:ROWS]].numpy()
+    explained = table[findings.shuffled[:ROWS]].numpy()
+    linear_loss = details.linear_loss()
     model = EnsembleModel(
         **training.description(encoding),
-        weights=ensemble.weights.numpy(),
+        weights=found.weights.numpy(),
         cv_loss=found.loss.numpy(),
         candidate_cv_loss=found.candidate_loss.numpy(),
         converged=np.full(len(ensemble.tau), found.converged),
         variables=variables,
         zones={each.name: training.zones.get(each.name) for each in encoding.columns if each.kind == "date"},
         ensemble=ensemble,
-        linear_loss=None if found.linear_loss is None else found.linear_loss.numpy(),
-        explained=partial(Effects.measure, partial(_predict, ensemble), explained, variables, found.blocks),
+        linear_loss=None if linear_loss is None else linear_loss.numpy(),
+        explained=partial(
+            Effects.measure, partial(_predict, ensemble), explained, variables, findings.blocks
+        ),
     )
-    return model, found.forecasts.numpy(), HeldOut(found.candidates, ensemble.weights)
+    return model, found.forecasts.numpy(), HeldOut(details.candidates, found.weights)
 
 
 def _predict(ensemble: Ensemble, variables: np.ndarray) -> np.ndarray:

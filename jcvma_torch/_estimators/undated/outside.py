@@ -4,6 +4,7 @@ It sees the table's columns in their order: each number standardised, and in a c
 each of its values. Flags for gaps and calendar terms follow.
 """
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from ..._models.ensemble.families import Family
 from ..._models.ensemble.member import Fitted, Member
-from ..._models.ensemble.rows import Rows
+from ..._models.ensemble.rows import RowForms
 from ..._models.ensemble.sample import Sample, Split
 
 
@@ -28,11 +29,11 @@ class OutsideMember(Member):
         """One for each level, or one for the middle. They are code, so the state does not hold them."""
         return []
 
-    def inputs(self, rows: Rows) -> np.ndarray:
+    def inputs(self, rows: RowForms) -> np.ndarray:
         zeros = rows.terms.new_zeros(len(rows.terms), 1)
         return torch.cat([rows.terms, rows.block, zeros], 1)[:, self.design].double().numpy()
 
-    def forward(self, rows: Rows) -> Tensor:
+    def forward(self, rows: RowForms) -> Tensor:
         if not self.regressors:
             raise ValueError(f"the member {self.family} is not in the model file: only a pickle can hold it")
         X = self.inputs(rows)
@@ -45,7 +46,7 @@ class OutsideMember(Member):
 
 
 def outside_family(regressor: Any, name: str) -> Family:
-    return Family(partial(_fit, regressor=regressor, name=name), "columns", name)
+    return Family(partial(_fit, regressor=regressor, name=name), "columns", name, is_named=True)
 
 
 def _last_step(regressor: Any) -> tuple[str, Any]:
@@ -88,8 +89,10 @@ def _design(sample: Sample) -> Tensor:
     )
 
 
-def _fit(sample: Sample, regressor: Any, name: str) -> list[Fitted]:
-    (prefix, last), design = _last_step(regressor), _design(sample)
+def _fit(samples: Sequence[Sample], regressor: Any, name: str) -> list[Fitted]:
+    (sample,) = samples  # an estimator has one target
+    prefix, last = _last_step(regressor)
+    design = _design(sample)
     by_level = [_level_parameters(last, tau, sample.options.p) for tau in sample.levels]
     labels: dict[str, Any] = (
         {"levelled": (f"{name}, at its own level",)} if by_level[0] else {"middles": (name,)}

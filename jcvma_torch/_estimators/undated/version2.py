@@ -11,7 +11,7 @@ from ..._models.ensemble.families.kernel import KernelMember, kernel_points
 from ..._models.ensemble.levels import Levels
 from ..._models.ensemble.member import LinearMember, Member
 from ..._models.ensemble.model import Ensemble
-from ..._models.ensemble.rows import Rows
+from ..._models.ensemble.rows import RowForms
 from ..._models.ensemble.spread import Blend, Spread
 from ..._models.ensemble.transform import Transform
 from ..._models.features.splines import Spline
@@ -28,7 +28,7 @@ def ensemble_in(document: dict[str, Any], width: int) -> Ensemble:
     tau, basis = tuple(np.ravel(document["settings"]["tau"]).tolist()), _basis(document["basis"])
     table = _tensor(document, "centres", document["training_rows"], width)
     terms, inputs = basis(table)
-    centres = Rows(table, terms, inputs, table[:, :0], table[:, :0])
+    centres = RowForms(table, terms, inputs, table[:, :0], table[:, :0])
     members = [_member(entry, len(tau), centres) for entry in document["members"]]
     return Ensemble(
         tau=tau,
@@ -78,7 +78,7 @@ def _basis(entry: dict[str, Any]) -> Basis:
     )
 
 
-def _member(entry: dict[str, Any], levels: int, centres: Rows) -> Member:
+def _member(entry: dict[str, Any], levels: int, centres: RowForms) -> Member:
     family, labels, transform = entry["family"], entry["labels"], _transform(entry)
     require(all(isinstance(each, str) for each in (family, *labels)), "members")
     name = transform.describe(family)

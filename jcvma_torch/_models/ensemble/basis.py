@@ -43,6 +43,11 @@ class Layout(NamedTuple):
     plain: int  # the first so many terms are the lines and the categories
     crowded: list[int]  # the variables that have more categories than got a term
 
+    @property
+    def line_or_curve(self) -> Tensor:
+        """`(D,)`: a number for each column's line or categories, and another for its curve."""
+        return 2 * self.column + (self.kind == Kind.SMOOTH)
+
 
 class Numbers(Part):
     """Three standardised forms of each of d numbers: its line, its logarithm and its position."""
@@ -106,6 +111,9 @@ class Basis(Part):
 
     def forward(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """The terms `(n, D)` and the inputs `(n, Z)` of some variables."""
+        if not len(self.term_order):  # as for learned features alone
+            nothing = table[:, :0].to(self.flag_value.dtype)
+            return nothing, nothing
         flags = (table[:, self.flag_variable] == self.flag_value).to(self.flag_value.dtype) * self.flag_size
         smooth, inputs = (flags[:, :0], flags[:, :0]) if self.numbers is None else self.numbers(table)
         terms = torch.cat([smooth, flags], 1)[:, self.term_order]

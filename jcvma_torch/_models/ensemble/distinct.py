@@ -19,7 +19,7 @@ class DistinctRows(NamedTuple):
     """A row's copies become its weight, so that a row given twice and a row of weight 2 are the same."""
 
     table: Tensor  # (n, V)
-    y: Tensor
+    y: Tensor  # (targets, n), or within a `Sample` its own target
     weight: Tensor
     folds: Folds
     kept: Tensor  # for each row here, its number among those given
@@ -31,20 +31,22 @@ class DistinctRows(NamedTuple):
     def of(cls, data: Data, is_number: list[bool], options: Options) -> "DistinctRows":
         seed = int(torch.randint(2**62, (), device="cpu")) if options.seed is None else options.seed
         present = (data.weight > 0).nonzero()[:, 0]
-        table = data.X if len(present) == len(data.y) else data.X[present]
-        y, weight = data.y[present].double(), data.weight[present]
+        table = data.X if len(present) == len(data.X) else data.X[present]
+        targets = torch.atleast_2d(data.y)[:, present].double()
+        y = _identifying(targets)
+        weight = data.weight[present]
         are_repeats = bool((weight == weight.round()).all() and weight.max() <= MAX_REPEATS)
         case, are_copies = find_cases(table, y, weight if are_repeats else torch.ones_like(weight), is_number)
 
         if is_integer(options.folds):
             label = case_labels(case if are_copies else torch.arange(len(y)), options.folds, seed)
-            folds = Folds(options.folds, present.new_zeros(len(data.y)).index_copy(0, present, label))
+            folds = Folds(options.folds, present.new_zeros(len(data.X)).index_copy(0, present, label))
         else:
             folds = make_folds(options.folds, seed, data)
         check_weighted_folds(folds, data.weight)
         if not are_copies:  # then only the equal rows of one fold are merged, which changes no fit
             fold = folds.label[present] if folds.rows is None else torch.arange(len(y))
-            case = (case * len(data.y) + fold).unique(return_inverse=True)[1]
+            case = (case * len(data.X) + fold).unique(return_inverse=True)[1]
 
         cases = int(case.max()) + 1
         shuffled = torch.randperm(cases, generator=torch.Generator().manual_seed(seed), device="cpu")
@@ -52,12 +54,22 @@ class DistinctRows(NamedTuple):
         first = first_of_each(case)
         place = torch.full_like(data.weight, -1, dtype=torch.int64).index_copy(0, present, case)
         total = weight.new_zeros(cases).index_add(0, case, weight)
-        mean = y[first] + torch.zeros_like(total).index_add(0, case, weight * (y - y[first][case])) / total
+        own = targets[:, first]
+        mean = own + torch.zeros_like(own).index_add(1, case, weight * (targets - own[:, case])) / total
         if are_copies or not are_repeats:  # a copy adds to its row's share of the loss, but is no evidence
             total = total / (total if are_copies else weight).mean()
         copies = len(y) - cases if are_copies else 0
         kept = present[first]
         return cls(table[first], mean, total, _folds_at(folds, kept, place), kept, place, copies, seed)
+
+
+def _identifying(targets: Tensor) -> Tensor:
+    """One number for each row that is equal where all targets `(D, n)` are, and near where they are near."""
+    if len(targets) == 1:
+        return targets[0]
+    spread = (targets - targets.mean(1, keepdim=True)).abs().mean(1).clamp(min=1e-300)
+    unrelated = torch.arange(2, 2 + len(targets), dtype=targets.dtype).log().sqrt()
+    return sum(target * factor for target, factor in zip(targets, unrelated / spread, strict=True))  # type: ignore[return-value]
 
 
 def case_labels(case: Tensor, folds: int, seed: int | None) -> Tensor:

@@ -4,6 +4,7 @@ A level lies some distance from the middle, and that distance is fitted once, to
 members' blend. Every row then informs it, which a direct fit at an extreme level cannot say.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,12 +15,12 @@ from ..._averaging.pipeline import fit_candidates
 from ..._core.folds import make_folds
 from ..._core.inputs import check_data
 from ..._core.options import Options
-from ..averaging import moved
 from ..part import Part
+from ..portable import count_below
 from .basis import Layout
 from .member import Outputs
-from .ridge import linear
 from .spread import Blend, HeldOutRows, Spread
+from .targets import by_target, weighted_sum
 from .transform import Transform, quantiles
 
 # The ways in which a middle becomes a candidate.
@@ -37,42 +38,76 @@ class Levels(Part):
     skew: Tensor  # (T, 1 + skew terms): the distance in widths, as a function of the `skew_terms`
     usual_values: Tensor  # rising; empty unless the target has many ties
 
+    @classmethod
+    def joined(cls, each_target: Sequence["Levels"]) -> "Levels":
+        """If some targets have usual values, the others get zeros, and must give that way no weight."""
+        most = max(len(each.usual_values) for each in each_target)
+        return cls(
+            blend=Blend.joined([each.blend for each in each_target]),
+            spread=Spread.joined([each.spread for each in each_target]),
+            distances=by_target([each.distances for each in each_target]),
+            skew=by_target([each.skew for each in each_target]),
+            usual_values=by_target([_lengthened(each.usual_values, most) for each in each_target]),
+        )
+
+    def derived(self) -> dict[str, Tensor]:
+        even, varying = self.distances[:, None].split(1, -1)
+        return {
+            "_even": even,
+            "_varying": varying,
+            "_skew_intercept": self.skew[..., :1],
+            "_skew_slopes": self.skew[..., 1:].contiguous(),
+            "_halfway": (self.usual_values[..., 1:] + self.usual_values[..., :-1]) / 2,
+        }
+
     @property
     def ways(self) -> tuple[str, ...]:
-        return WAYS if len(self.usual_values) else WAYS[:-1]
+        return WAYS if self.usual_values.numel() else WAYS[:-1]
 
     def forward(self, middles: Tensor, spreads: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
         """The candidates `(T, ways * middles, n)` and the width `(n,)`, from the middles `(middles, n)`."""
-        blend, signs = self.blend(middles, spreads)
-        log_spread = self.spread(signs, terms)
-        width = width_of(self.blend, self.spread, blend, log_spread)
-        skewed = linear(skew_terms(self.blend, self.spread, signs, log_spread), self.skew)
-        return self.candidates(middles, width, skewed), width
+        blend, spread = self.blend, self.spread
+        middle, signs = blend(middles, spreads)
+        log_spread = spread(signs, terms)
+        width = width_of(blend, spread, middle, log_spread)
+        skew = weighted_sum(self._skew_slopes, skew_terms(blend, spread, signs, log_spread))
+        return self.candidates(middles, width, self._skew_intercept + skew), width
 
     def candidates(self, middles: Tensor, width: Tensor, skewed: Tensor) -> Tensor:
         """The same, given each level's `skewed` distance `(T, n)`."""
-        bounds = self.blend.transform.low, self.blend.transform.high
-        even, varying = self.distances.T[..., None, None]
-        found = [
-            moved(middles, even, torch.ones_like(width), bounds),
-            moved(middles, varying, width, bounds),
-            moved(middles, skewed[:, None], width, bounds),
-        ]
-        if len(values := self.usual_values):
-            found.append(values[torch.bucketize(found[-1].detach(), (values[1:] + values[:-1]) / 2)])
-        return torch.cat(found, 1)
+        transform = self.blend.transform
+        even = middles + self._even
+        varying = middles.addcmul(width, self._varying)
+        with_skew = middles.addcmul(width, skewed.unsqueeze(1))
+        found = torch.cat([even, varying, with_skew], 1).clamp(transform.low, transform.high)
+        if not self.usual_values.numel():
+            return found
+        return torch.cat([found, self._nearest_usual_values(with_skew)], 1)
+
+    def _nearest_usual_values(self, forecasts: Tensor) -> Tensor:
+        if self.usual_values.ndim == 1:
+            return self.usual_values[count_below(self._halfway, forecasts)]
+        targets_first = forecasts.movedim(-2, 0)
+        places = count_below(self._halfway, targets_first.flatten(1).contiguous())
+        return self.usual_values.gather(1, places).reshape(targets_first.shape).movedim(0, -2)
+
+
+def _lengthened(values: Tensor, length: int) -> Tensor:
+    """With the last value repeated, or with zeros if there is none."""
+    last = values[-1:] if len(values) else values.new_zeros(1)
+    return torch.cat([values, last.expand(length - len(values))])
 
 
 def width_of(blend: Blend, spread: Spread, middle: Tensor, log_spread: Tensor) -> Tensor:
     """The expected error in the target's own units, at a `middle` on the transform's scale."""
-    step, back = spread.size(log_spread) * blend.usual_error, blend.transform.unbounded_back
-    return ((back(middle + step) - back(middle - step)) / 2).clamp(min=1e-100)
+    step = spread.size(log_spread) * blend.usual_error
+    above, below = blend.transform.unbounded_back(torch.stack([middle + step, middle - step])).unbind()
+    return ((above - below) / 2).clamp(min=1e-100)
 
 
 def skew_terms(blend: Blend, spread: Spread, signs: Tensor, log_spread: Tensor) -> Tensor:
     """The signs, and cosines of the spread, by which a level can follow it more or less than in step."""
-    variation = min(spread.high - spread.low, 1)  # a spread that hardly varies explains nothing
-    return torch.cat([signs, 2 * variation * blend.spline.cosines(spread.position(log_spread)[:, None])], 1)
+    return torch.cat([signs, spread.cosines_size * blend.cosines(spread.position(log_spread))])
 
 
 class FittedLevels(NamedTuple):
@@ -89,14 +124,14 @@ def fit_levels(
     middles = outputs.middles
     blend = Blend.fit(rows, transform, middles, options)
     middle, signs = blend(middles, outputs.spreads)
-    spread, log_spread = Spread.fit(
-        rows, layout, signs, (transform(rows.y) - middle).abs() / blend.usual_error
-    )
-    width, error = width_of(blend, spread, middle, log_spread), rows.y - transform.back(middle)
+    relative_error = (transform(rows.y) - middle).abs() / blend.usual_error
+    spread, log_spread = Spread.fit(rows, layout, signs, relative_error)
+    width = width_of(blend, spread, middle, log_spread)
+    error = rows.y - transform.back(middle)
 
     # One number for each level needs no folds of its own: the calibration, which has them, overrides it.
-    constant = _regress(signs[:, :0], torch.stack([error, error / width]), rows, options, held_out=False)
-    terms = skew_terms(blend, spread, signs, log_spread)
+    constant = _regress(signs[:0].T, torch.stack([error, error / width]), rows, options, held_out=False)
+    terms = skew_terms(blend, spread, signs, log_spread).T
     skew = _regress(terms, error / width, rows, replace(options, penalty=SKEW_PENALTY), held_out=True)
     levels = Levels(
         blend=blend,

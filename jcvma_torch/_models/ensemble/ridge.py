@@ -21,6 +21,8 @@ MAX_CHANGE = 30.0
 VARIANCES = (1e-9, 1e7)
 # MacKay's steps fall short when a prior holds them back, so they are raised to this power.
 OVER_RELAXATION = 1.5
+# Targets share a penalty, and so a factorisation, if it raises the error of each by at most this share.
+COST_OF_SHARING = 0.015
 
 
 def factor(matrix: Tensor, rounding: float) -> Tensor:
@@ -37,11 +39,17 @@ def factor(matrix: Tensor, rounding: float) -> Tensor:
 
 def linear(terms: Tensor, coef: Tensor) -> Tensor:
     """The predictions `(..., n)` of coefficients `(..., 1 + D)`, the intercept first, in their dtype."""
-    return (coef[..., 1:].to(terms.dtype) @ terms.T).to(coef.dtype) + coef[..., :1]
+    intercept, slopes = coef.tensor_split([1], -1)
+    if terms.dtype == coef.dtype:
+        return slopes @ terms.T + intercept
+    return (slopes.to(terms.dtype) @ terms.T).to(coef.dtype) + intercept
 
 
 class Moments(NamedTuple):
-    """Weighted sums of products about the means; the response comes after the terms."""
+    """Weighted sums of products about the means; the response comes after the terms.
+
+    With several responses, `of_response` picks the one to fit.
+    """
 
     products: Tensor  # (D + 1, D + 1)
     mean: Tensor  # (D + 1,)
@@ -52,16 +60,18 @@ class Moments(NamedTuple):
     def of(cls, terms: Callable[[Tensor], Tensor], index: Tensor, z: Tensor, weight: Tensor) -> Self:
         """Over the rows `index`, whose `terms` are made a chunk at a time. `z` and `weight` are theirs."""
         sums: Tensor | None = None
-        for rows, values, mass in zip(*(each.split(CHUNK_ROWS) for each in (index, z, weight)), strict=True):
+        responses_and_one = torch.vstack([z, torch.ones_like(weight)]).T
+        chunks = (each.split(CHUNK_ROWS) for each in (index, responses_and_one, weight))
+        for rows, values, mass in zip(*chunks, strict=True):
             given = terms(rows)
-            response_and_one = torch.stack([values, torch.ones_like(values)], 1).to(given.dtype)
-            chunk = torch.cat([given, response_and_one], 1).mul_(mass.sqrt().to(given.dtype)[:, None])
+            chunk = torch.cat([given, values.to(given.dtype)], 1).mul_(mass.sqrt().to(given.dtype)[:, None])
             sums = z.new_zeros(chunk.shape[1], chunk.shape[1]) if sums is None else sums
             for start in range(0, len(sums), BLOCK_TERMS):
                 stop = start + BLOCK_TERMS
                 sums[start:stop, :stop] += chunk[:, start:stop].T @ chunk[:, :stop]
         assert sums is not None
-        sums, total = sums.tril() + sums.tril(-1).T, float(weight.sum())
+        sums = sums.tril() + sums.tril(-1).T
+        total = float(weight.sum())
         mean = sums[-1, :-1] / total
         return cls(sums[:-1, :-1] - total * mean.outer(mean), mean, total, torch.finfo(chunk.dtype).eps)
 
@@ -77,9 +87,19 @@ class Moments(NamedTuple):
 
     def first(self, terms: int) -> Self:
         """The moments of the first so many terms, and of the response."""
-        kept = torch.arange(terms + 1)
-        kept[-1] = len(self.mean) - 1
+        return self.of_response(torch.arange(terms), len(self.mean) - 1)
+
+    def of_response(self, terms: Tensor, response: int) -> Self:
+        """The moments of some terms and of one response, all given by their places."""
+        kept = torch.cat([terms, terms.new_tensor([response])])
         return self._replace(products=self.products[kept][:, kept], mean=self.mean[kept])
+
+    def coefs_of_all(self, terms: int, penalty: float) -> Tensor:
+        """`(responses, 1 + terms)`: the ridge fit of everything that stands after the first so many terms."""
+        lower = self._factor(self.products.new_full((terms,), 1 / penalty))
+        slopes = torch.cholesky_solve(self.products[:terms, terms:], lower).T
+        intercepts = self.mean[terms:] - slopes @ self.mean[:terms]
+        return torch.cat([intercepts[:, None], slopes], 1)
 
     def coef(self, variance: Tensor) -> Tensor:
         """`(1 + D,)`, the intercept first."""
@@ -109,17 +129,22 @@ class Moments(NamedTuple):
 
         for _ in range(steps):
             slopes, freedom = self.freedom(variance)
-            found, expected = by_group(slopes.square() / variance / self.noise(slopes)), by_group(freedom)
+            found = by_group(slopes.square() / variance / self.noise(slopes))
+            expected = by_group(freedom)
             change = (found / expected)[group].clamp(1 / MAX_CHANGE, MAX_CHANGE)
             variance = (variance * change ** (OVER_RELAXATION if prior else 1)).clamp(*VARIANCES)
         return variance
 
     def _solve(self, variance: Tensor) -> tuple[Tensor, Tensor]:
-        matrix = self.products[:-1, :-1].clone()
-        # Taking off the means leaves their rounding behind.
-        matrix.diagonal().add_(1 / variance + self.rounding * self.observations * self.mean[:-1].square())
-        lower = factor(matrix, self.rounding)
+        lower = self._factor(variance)
         return lower, torch.cholesky_solve(self.products[:-1, -1:], lower)[:, 0]
+
+    def _factor(self, variance: Tensor) -> Tensor:
+        terms = len(variance)
+        matrix = self.products[:terms, :terms].clone()
+        # Taking off the means leaves their rounding behind.
+        matrix.diagonal().add_(1 / variance + self.rounding * self.observations * self.mean[:terms].square())
+        return factor(matrix, self.rounding)
 
 
 def leave_one_out(kernel: Tensor, z: Tensor, noise: Tensor, penalties: Tensor) -> Tensor:
@@ -133,3 +158,18 @@ def leave_one_out(kernel: Tensor, z: Tensor, noise: Tensor, penalties: Tensor) -
     projected = (z / root) @ vectors
     dual = (projected[..., None, :] * inverse) @ vectors.T
     return (root * dual / (inverse @ vectors.square().T)).movedim(-2, 0)
+
+
+def shared_penalties(errors: Tensor) -> dict[int, list[int]]:
+    """A few penalties, each with the targets that it serves, from their errors `(penalties, targets)`."""
+    excess = (errors / errors.amin(0)).nan_to_num(1) - 1
+    waiting = torch.arange(errors.shape[1])
+    served = {}
+    while len(waiting):
+        will_do = excess[:, waiting] <= COST_OF_SHARING
+        counts = will_do.sum(1)
+        total_excess = excess[:, waiting].where(will_do, 0).sum(1)
+        best = int(total_excess.where(counts == counts.max(), torch.inf).argmin())
+        served[best] = waiting[will_do[best]].tolist()
+        waiting = waiting[~will_do[best]]
+    return served

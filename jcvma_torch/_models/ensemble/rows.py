@@ -20,15 +20,15 @@ class Columns:
     gap_flags: dict[int, int] = field(default_factory=dict)  # for a number, the variable that marks its gaps
 
 
-class Rows(NamedTuple):
+class RowForms(NamedTuple):
     variables: Tensor  # (n, V), as given
     terms: Tensor  # (n, D): lines, curves and categories, which members are linear in
     inputs: Tensor  # (n, Z): standardised numbers and categories, for distances and networks
     block: Tensor  # (n, B): learned features on their shared scale
     components: Tensor  # (n, C): the block's principal components
 
-    def at(self, index: Tensor | slice) -> "Rows":
-        return Rows(*(form[index] for form in self))
+    def at(self, index: Tensor | slice) -> "RowForms":
+        return RowForms(*(form[index] for form in self))
 
 
 def in_chunks(predict: Callable[[Tensor], Tensor], rows: Tensor, size: int = CHUNK_ROWS) -> Tensor:
@@ -36,6 +36,6 @@ def in_chunks(predict: Callable[[Tensor], Tensor], rows: Tensor, size: int = CHU
 
     A traced graph takes them all at once, so that it serves any number of rows.
     """
-    if torch.compiler.is_compiling() or len(rows) <= size:
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or len(rows) <= size:
         return predict(rows)
     return torch.cat([predict(chunk) for chunk in rows.split(size)], -1)

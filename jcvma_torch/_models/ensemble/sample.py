@@ -14,7 +14,7 @@ from ..features.blocks import Block
 from .basis import Basis, Layout, learn_basis
 from .distinct import DistinctRows
 from .ridge import Moments
-from .rows import CHUNK_ROWS, Columns, Rows
+from .rows import CHUNK_ROWS, Columns, RowForms
 from .transform import Transform, transforms
 from .views import Views
 
@@ -51,13 +51,17 @@ class Sample:
     basis: Basis
     layout: Layout
     block: Block | None
-    rows: Rows
+    rows: RowForms
     transforms: list[Transform]
+    is_joint: bool  # whether other targets are fitted with it, so that its own members should be quick
     is_trial: bool = False  # whether the members will only be compared, and may be rougher
     shared: dict[Any, Any] = field(default_factory=dict)  # work that serves several families
 
     @classmethod
-    def of(cls, distinct: DistinctRows, columns: Columns, views: Views, options: Options) -> Self:
+    def of_each_target(
+        cls, distinct: DistinctRows, columns: Columns, views: Views, options: Options
+    ) -> list[Self]:
+        """They share everything but their targets."""
         table = distinct.table
         basis, layout = learn_basis(table, views.single, columns.is_number)
         entries = len(table) * (len(layout.kind) + len(layout.input_column) + sum(map(len, views.blocks)))
@@ -68,14 +72,18 @@ class Sample:
             )
         dtype = torch.float64 if entries <= PRECISE_ENTRIES else torch.float32
         terms, inputs = _in_chunks(basis, dtype, table)
-        block, features, components = None, terms[:, :0], terms[:, :0]
+        block = None
+        features = components = terms[:, :0]
         if views.blocks:
             others = inputs if inputs.shape[1] and not views.overlap else None
             block = Block.learn(table, views.blocks, others, views.standardise)
             features, components = _in_chunks(block, torch.float32, table, inputs)
-        rows = Rows(table, terms, inputs, features, components)
-        scales = transforms(distinct.y, distinct.weight)
-        return cls(distinct, columns, views, options, basis, layout, block, rows, scales)
+        rows = RowForms(table, terms, inputs, features, components)
+        shared = columns, views, options, basis, layout, block, rows
+        is_joint = len(distinct.y) > 1
+        return [
+            cls(distinct._replace(y=y), *shared, transforms(y, distinct.weight), is_joint) for y in distinct.y
+        ]
 
     @property
     def y(self) -> Tensor:
@@ -122,7 +130,7 @@ class Sample:
         folds, parts = self.distinct.folds, []
         if folds.train is None and folds.count <= SHARING_FOLDS:
             parts = [
-                Moments.of(terms, each.test, z[each.test], weight[each.test])
+                Moments.of(terms, each.test, z[..., each.test], weight[each.test])
                 for each in list(self.splits())[1:]
             ]
         for place, split in enumerate(self.splits()):
@@ -130,7 +138,7 @@ class Sample:
                 yield split, Moments.joined([part for own, part in enumerate(parts, 1) if own != place])
             else:
                 counts = split.weight / self.weight[split.train]
-                yield split, Moments.of(terms, split.train, z[split.train], weight[split.train] * counts)
+                yield split, Moments.of(terms, split.train, z[..., split.train], weight[split.train] * counts)
 
     def cross_fit(
         self, fit: Callable[..., tuple[Model, Tensor]], given: Iterator[tuple[Split, Any]] | None = None

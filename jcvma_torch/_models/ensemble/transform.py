@@ -1,10 +1,15 @@
 """The scales on which a target is fitted: its own, and for a skewed one also its logarithm's."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..._solvers.tensor.batched import running_sum
 from ..part import Part
+from ..portable import asinh, sinh
+from .targets import numbers_by_target
 
 # Forecasts stay within the training targets' range, widened on each side by this share of it: room for an
 # extreme level, but none for a runaway extrapolation.
@@ -30,20 +35,70 @@ class Transform(Part):
     mean: float = 0.0
     unit: float = 1.0
 
+    def derived(self) -> dict[str, Tensor]:
+        """Torch is quicker with tensors than with numbers, and ONNX would round numbers to float32."""
+        names = ("shift", "knee", "mean", "unit")
+        return {f"_{name}": torch.as_tensor(getattr(self, name), dtype=torch.float64) for name in names}
+
+    @property
+    def is_logarithm(self) -> bool:
+        return bool(self.knee)
+
     def forward(self, y: Tensor) -> Tensor:
-        plain = ((y - self.shift) / self.knee).asinh() if self.knee else y
-        return (plain - self.mean) / self.unit
+        plain = asinh((y - self._shift) / self._knee) if self.knee else y
+        return (plain - self._mean) / self._unit
 
     def back(self, z: Tensor) -> Tensor:
         return self.unbounded_back(z).clamp(self.low, self.high)
 
     def unbounded_back(self, z: Tensor) -> Tensor:
-        plain = z * self.unit + self.mean
-        return plain.sinh() * self.knee + self.shift if self.knee else plain
+        plain = self._mean.addcmul(z, self._unit)
+        return self._shift.addcmul(sinh(plain), self._knee) if self.knee else plain
 
     def describe(self, member: str) -> str:
         """The name of a member that was fitted on this scale."""
-        return f"{member} of the logarithm" if self.knee else member
+        return f"{member} of the logarithm" if self.is_logarithm else member
+
+
+class JointTransform(Transform):
+    """The scales of several targets, of which any may be logarithms. Each field is `(D, 1)`."""
+
+    has_logarithm: bool
+
+    def derived(self) -> dict[str, Tensor]:
+        knee = torch.as_tensor(self.knee)
+        return {"_is_logged": knee > 0, "_divisor": knee.where(knee > 0, 1)}
+
+    @property
+    def is_logarithm(self) -> bool:
+        return self.has_logarithm
+
+    def forward(self, y: Tensor) -> Tensor:
+        if self.has_logarithm:
+            y = asinh((y - self.shift) / self._divisor).where(self._is_logged, y)
+        return (y - self.mean) / self.unit
+
+    def unbounded_back(self, z: Tensor) -> Tensor:
+        plain = z * self.unit + self.mean
+        if not self.has_logarithm:
+            return plain
+        logarithm = plain.where(self._is_logged, 0)  # the others would overflow, and spoil the gradient
+        return (sinh(logarithm) * self.knee + self.shift).where(self._is_logged, plain)
+
+
+def joint_transform(each_target: Sequence[Transform]) -> Transform:
+    if len(each_target) == 1:
+        return each_target[0]
+    fields: dict[str, Any] = {
+        name: numbers_by_target([getattr(each, name) for each in each_target]) for name in Transform._fields
+    }
+    return JointTransform(**fields, has_logarithm=any(each.is_logarithm for each in each_target))
+
+
+def widened(low: float, high: float) -> tuple[float, float]:
+    """The range of the forecasts, for targets in this range."""
+    margin = WIDENING * (high - low)
+    return low - margin, high + margin
 
 
 def quantiles(values: Tensor, weight: Tensor, levels: Tensor) -> Tensor:
@@ -59,9 +114,12 @@ def transforms(y: Tensor, weight: Tensor) -> list[Transform]:
     def quantile(values: Tensor, level: float, rows: Tensor | slice = slice(None)) -> float:
         return float(quantiles(values[rows], weight[rows], torch.tensor(level, dtype=torch.float32)))
 
-    low, high, middle = float(y.min()), float(y.max()), quantile(y, 0.5)
-    plain = Transform(low=low - WIDENING * (high - low), high=high + WIDENING * (high - low))
-    found, deviation = [plain], quantile((y - middle).abs(), 0.5)
+    low, high = float(y.min()), float(y.max())
+    middle = quantile(y, 0.5)
+    deviation = quantile((y - middle).abs(), 0.5)
+    lowest, highest = widened(low, high)
+    plain = Transform(low=lowest, high=highest)
+    found = [plain]
     if low >= 0 and high > LOG_RATIO * low:
         # The knee lies below nearly all values; with zeros, below half of the others.
         knee = quantile(y, 0.05) / 2 if low > 0 else quantile(y, 0.5, y > 0) / 2

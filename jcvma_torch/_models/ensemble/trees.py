@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._core.inputs import is_traced
 from ..part import Part
 from .basis import Kind
-from .rows import Rows
+from .rows import RowForms
 from .sample import Sample
 
 # A gap lies below all standardised numbers, so that one split sets it apart. It is no further below, since a
@@ -38,6 +38,7 @@ class Trees(Part):
     jump: Tensor
     roots: Tensor  # (N,)
     depth: int
+    _precision: ClassVar[torch.dtype] = torch.float32
 
     @classmethod
     def of(cls, trees: Sequence[Tree]) -> "Trees":
@@ -53,10 +54,17 @@ class Trees(Part):
             depth=int(max(tree.depth for tree in trees)),
         )
 
+    def is_whole(self) -> bool:
+        """Whether it has all its nodes: each tree has one more leaf than it has splits."""
+        nodes = len(self.jump)
+        splits = int((self.jump > 0).sum())
+        return len(self.feature) == len(self.value) == nodes == 2 * splits + len(self.roots)
+
     def forward(self, features: Tensor) -> Tensor:
         """Each tree's forecast `(N, n)` for features `(n, F)`. Between splits its gradient is 0."""
         features = features.detach().float().contiguous()
-        if not is_traced() and features.is_cpu and len(features) * len(self.roots) >= MANY_WALKS:
+        is_eager = not is_traced() and not torch.jit.is_tracing()
+        if is_eager and features.is_cpu and len(features) * len(self.roots) >= MANY_WALKS:
             found = features.new_empty(len(self.roots), len(features))
             arrays = (features, self.feature, self.value, self.jump, self.roots, found)
             _compiled_walk()(*(each.numpy() for each in arrays), self.depth)
@@ -123,7 +131,11 @@ class TreeFeatures(Part):
             effects=torch.cat([coef[1:, None] * belongs for coef in additive_coefs], 1),
         )
 
-    def forward(self, rows: Rows) -> Tensor:
+    def suits(self, trees: Trees) -> bool:
+        """Whether it has every feature that the trees split on."""
+        return int(trees.feature.max()) < len(self.gap_flags) + self.effects.shape[1]
+
+    def forward(self, rows: RowForms) -> Tensor:
         is_gap = (rows.variables[:, self.gap_flags] > 0) & (self.gap_flags >= 0)
         numbers = rows.inputs[:, : len(self.gap_flags)].masked_fill(is_gap, self.gap)
         return torch.cat([numbers, rows.terms @ self.effects.to(rows.terms.dtype)], 1).float()

@@ -41,9 +41,17 @@ class Views(NamedTuple):
     def overlap(self) -> bool:
         return bool(set(self.single) & {variable for block in self.blocks for variable in block})
 
+    @property
+    def is_seen_twice(self) -> bool:
+        """Whether a whole block is also seen one by one."""
+        return any(set(block) <= set(self.single) for block in self.blocks)
+
 
 def choose_views(table: Tensor, y: Tensor, columns: Columns, wants_single: bool, wants_block: bool) -> Views:
-    """From rows in random order. The last two arguments say which kinds of family are to be fitted."""
+    """From rows in random order and their targets `(D, n)`.
+
+    The last two arguments say which kinds of family are to be fitted.
+    """
     declared = {variable for block in columns.blocks for variable in block}
     free = [variable for variable in range(table.shape[1]) if variable not in declared]
     numbers = [variable for variable in free if columns.is_number[variable]]
@@ -56,35 +64,38 @@ def choose_views(table: Tensor, y: Tensor, columns: Columns, wants_single: bool,
         return Views(sorted({*single, *declared}), [], dead)
     if not numbers or (wants_single and len(numbers) < LEAST_BLOCK):
         return Views(single, columns.blocks, dead)
-    ranks = y[:RANKED_ROWS].argsort(stable=True).argsort().double()  # no outlier then decides
-    ranks = (ranks - ranks.mean()) / ranks.std(correction=0).clamp(min=1)
-    has_units = _gains_by_standardising(table[:PROBE_ROWS], ranks[:PROBE_ROWS], numbers)
+    ranks = y[:, :RANKED_ROWS].argsort(stable=True).argsort().double()  # no outlier then decides
+    ranks = (ranks - ranks.mean()) / ranks[0].std(correction=0).clamp(min=1)
+    has_units = _gains_by_standardising(table[:PROBE_ROWS], ranks[:, :PROBE_ROWS], numbers)
     if wants_single and len(numbers) > ALWAYS_SINGLE:
-        standing_out = [numbers[place] for place in _standing_out(table[:RANKED_ROWS, numbers], ranks)]
+        by_target = _standing_out(table[:RANKED_ROWS, numbers], ranks)
+        standing_out = [numbers[place] for place in by_target.any(0).nonzero()[:, 0].tolist()]
+        are_few = by_target.sum(1).max() <= MOST_STANDING_OUT and len(standing_out) <= ALWAYS_SINGLE
         most = SINGLE_IF_SOME_STAND_OUT if standing_out else ALWAYS_SINGLE
         if len(numbers) > (most if is_embedding(table[:RANKED_ROWS, numbers]) else MOST_SINGLE):
-            single = sorted(others + standing_out) if len(standing_out) <= MOST_STANDING_OUT else others
+            single = sorted(others + standing_out) if are_few else others
     return Views(single if wants_single else others, [numbers, *columns.blocks], dead, has_units)
 
 
 def _gains_by_standardising(table: Tensor, z: Tensor, numbers: list[int]) -> bool:
-    errors, penalties = [], torch.logspace(-4, 2, 13, dtype=torch.float64)
+    penalties = torch.logspace(-4, 2, 13, dtype=torch.float64)
+    errors = []
     for standardise in (False, True):
         features = Block.scaled(table, [numbers], standardise).features(table, table[:, :0])
         kernel = features @ features.T + 1  # the constant stands for the intercept
-        errors.append(leave_one_out(kernel, z, torch.ones_like(z), penalties).square().mean(1).min().sqrt())
+        residuals = leave_one_out(kernel, z, torch.ones_like(z[0]), penalties)
+        errors.append(residuals.square().mean(-1).amin(0).sqrt().mean())
     return bool(errors[1] < (1 - GAIN_OF_STANDARDISING) * errors[0])
 
 
-def _standing_out(values: Tensor, z: Tensor) -> list[int]:
-    """The columns whose value, or whose distance from its mean, goes with `z` unusually well; best first."""
+def _standing_out(values: Tensor, z: Tensor) -> Tensor:
+    """Bool `(D, K)`: whether a column, or its distance from its mean, goes with a target unusually well."""
     values = values.double() / values.abs().amax(0).clamp(min=1e-30)
     centred = values - values.mean(0)
     distance = centred.abs() - centred.abs().mean(0)
     strengths = []
     for form in (centred, distance):
         association = (z @ form / form.norm(dim=0)).nan_to_num(0, 0, 0).abs()
-        usual = association.sort().values[len(association) // 2] / _NORMAL_MEDIAN_SIZE
+        usual = association.sort().values[:, association.shape[1] // 2, None] / _NORMAL_MEDIAN_SIZE
         strengths.append(association / usual.clamp(min=1))  # 1 is what chance alone gives
-    strength, order = torch.maximum(*strengths).sort(descending=True)
-    return order[strength > STANDING_OUT].tolist()
+    return torch.maximum(*strengths) > STANDING_OUT

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._core.noise import dead_columns
-from ..part import Part
+from ..part import Part, rounded_for_storage
 
 # More principal components made the networks slower and no better, on text and on image embeddings.
 COMPONENTS = 256
@@ -60,10 +60,11 @@ class Block(Part):
         if others is not None:
             block = block.replace(others_scale=COLUMN_VARIANCE**0.5)
         features = block.features(table, table[:, :0] if others is None else others[:LEARNING_ROWS])
-        return block.replace(axes=_principal_axes(features).float())
+        return block.replace(axes=rounded_for_storage(_principal_axes(features).float()))
 
     def features(self, table: Tensor, others: Tensor) -> Tensor:
-        scaled = ((table[:, self.columns] - self.centre) * self.scale).clamp(-self.farthest, self.farthest)
+        centred = table.index_select(1, self.columns) - self.centre
+        scaled = (centred * self.scale).clamp(-self.farthest, self.farthest)
         return torch.cat([scaled, self.others_scale * others], 1) if self.others_scale else scaled
 
     def forward(self, table: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:

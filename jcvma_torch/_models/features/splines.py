@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..part import Part
+from ..portable import count_below
 
 # The position is linear between this many quantiles, which is finer than the fastest cosine that is used.
 KNOTS = 17
@@ -27,6 +28,9 @@ class Spline(Part):
     def learn(cls, rows: Tensor, terms: int) -> "Spline":
         knots, positions = place_knots(rows)
         return cls(knots=knots, positions=positions, terms=terms, decay=DECAY)
+
+    def is_whole(self) -> bool:
+        return self.knots.shape == self.positions.shape
 
     def position(self, rows: Tensor) -> Tensor:
         return position(rows, self.knots, self.positions)
@@ -54,7 +58,7 @@ def position(rows: Tensor, knots: Tensor, positions: Tensor) -> Tensor:
     """Where each value of `(..., n, K)` lies, from 0 to 1. It is constant outside the knots."""
     knots, positions = knots.to(rows.dtype), positions.to(rows.dtype)
     values = rows.flatten(0, -2).T.clamp(knots[:, :1], knots[:, -1:]).contiguous()
-    right = torch.searchsorted(knots, values.detach()).clamp(1, knots.shape[1] - 1)
+    right = count_below(knots, values).clamp(1, knots.shape[1] - 1)
     low, gap = knots.gather(1, right - 1), knots.diff().gather(1, right - 1)
     share = (values - low) / torch.where(gap == 0, 1, gap)
     return positions.gather(1, right - 1).lerp(positions.gather(1, right), share).T.reshape(rows.shape)

@@ -4,6 +4,7 @@ The two come from one pass over the rows. The additive fit shrinks each column b
 gives less weight to rows that the first fits miss by far.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from ..basis import Kind
 from ..member import Fitted, LinearMember
 from ..ridge import Moments, linear
 from ..sample import Sample, Split
-from ..transform import Transform
+from ..transform import Transform, joint_transform
 
 # Steps toward the best penalties: of the ridge fit, of each kind of term, and of each column. Stopping early
 # is part of the shrinkage.
@@ -48,16 +49,19 @@ class AdditiveFits(NamedTuple):
 
 
 def ridge_members(sample: Sample) -> list[Fitted]:
-    found = {transform: additive_fits(sample, transform) for transform in sample.transforms}
-    return [
-        _member("ridge", each, fits.by_split[0].ridge_coef, fits.ridge_held_out)
-        for each, fits in found.items()
-    ]
+    found = []
+    for transform in sample.transforms:
+        fits = additive_fits(sample, transform)
+        found.append(_member("ridge", transform, fits.by_split[0].ridge_coef, fits.ridge_held_out))
+    return found
 
 
 def additive_members(sample: Sample) -> list[Fitted]:
-    found = {transform: additive_fits(sample, transform) for transform in sample.transforms}
-    return [_member("additive", each, fits.by_split[0].coef, fits.held_out) for each, fits in found.items()]
+    found = []
+    for transform in sample.transforms:
+        fits = additive_fits(sample, transform)
+        found.append(_member("additive", transform, fits.by_split[0].coef, fits.held_out))
+    return found
 
 
 def additive_fits(sample: Sample, transform: Transform) -> AdditiveFits:
@@ -89,6 +93,24 @@ def best_additive_transform(sample: Sample) -> Transform:
     y, weight = sample.y[sample.tested], sample.weight[sample.tested]
     return min(
         sample.transforms, key=lambda each: float((y - additive_fits(sample, each).held_out).abs() @ weight)
+    )
+
+
+class AdditiveStarts(NamedTuple):
+    """What trees start from: each target on its best scale, and its additive fits there."""
+
+    transform: Transform
+    z: Tensor  # (targets, n)
+    coefs: Tensor  # (splits, targets, 1 + D)
+
+
+def additive_starts(samples: Sequence[Sample], splits: Sequence[Split]) -> AdditiveStarts:
+    scaled = [(sample, best_additive_transform(sample)) for sample in samples]
+    coefs = [torch.stack([additive_fit(*each, split).coef for each in scaled]) for split in splits]
+    return AdditiveStarts(
+        transform=joint_transform([transform for _, transform in scaled]),
+        z=torch.stack([transform(sample.y) for sample, transform in scaled]),
+        coefs=torch.stack(coefs),
     )
 
 
@@ -127,8 +149,7 @@ def _fit(sample: Sample, z: Tensor, split: Split, moments: Moments) -> Additive:
     # Outliers count less, and each column's line and curve get variances of their own.
     weight = robust_weight(terms, z, moments.coef(variance), split)
     moments = Moments.of(terms.__getitem__, split.train, z[split.train], weight)
-    line_or_curve = torch.where(kind == Kind.SMOOTH, 2 * column + 1, 2 * column)
-    variance = moments.tuned(variance, line_or_curve, COLUMN_STEPS, COLUMN_PRIOR)
+    variance = moments.tuned(variance, sample.layout.line_or_curve, COLUMN_STEPS, COLUMN_PRIOR)
     coef = moments.coef(variance)
 
     noise, within_columns = moments.noise(coef[1:]), moments.products[:-1, :-1] * (column[:, None] == column)

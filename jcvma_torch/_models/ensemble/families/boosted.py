@@ -1,17 +1,22 @@
 """Boosted trees that correct the additive fit, grown by scikit-learn: one set for each fold, all averaged."""
 
-from typing import Any
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib.metadata import version
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...._core.errors import warn
 from ..member import Fitted, LinearMember
 from ..ridge import linear
-from ..rows import Rows
-from ..sample import Sample
+from ..rows import RowForms
+from ..sample import Sample, Split
+from ..targets import common_patterns
 from ..trees import Tree, TreeFeatures, Trees
-from .additive import additive_fit, best_additive_transform, robust_weight
+from .additive import additive_starts, robust_weight
 
 # A tree has a leaf for every so many rows, within the two limits. Its time grows with its leaves.
 ROWS_FOR_A_LEAF, FEWEST_LEAVES, MOST_LEAVES = 150, 8, 64
@@ -21,48 +26,131 @@ LEAST_ROWS_IN_A_LEAF, FEATURES_TRIED, LEARNING_RATE = 10, 0.5, 0.2
 MOST_TREES, PATIENCE = 160, 10
 # The most bins that scikit-learn takes, and the rows that place them.
 BINS, BINNED_ROWS = 255, 100_000
+# Trees that were read are checked on this many rows, to this share of their leaves, which are float32.
+CHECKED_ROWS, LEAF_ROUNDING = 32, 1e-5
 
 
 class BoostedMember(LinearMember):
     features: TreeFeatures
     trees: Trees
 
-    def forward(self, rows: Rows) -> Tensor:
-        correction = self.trees(self.features(rows)).sum(0, dtype=self.coef.dtype)
+    def is_whole(self) -> bool:
+        return self.features.suits(self.trees)
+
+    def forward(self, rows: RowForms) -> Tensor:
+        correction = self.trees(self.features(rows)).to(self.coef.dtype).sum(0)
         return self.transform.back(linear(rows.terms, self.coef) + correction)
 
 
-def boosted_members(sample: Sample) -> list[Fitted]:
-    if not len(sample.layout.kind):
-        return []
-    transform, turns = best_additive_transform(sample), sample.rotation()
-    z, coefs = transform(sample.y), [additive_fit(sample, transform, split).coef for split in turns]
-    features, terms = TreeFeatures.of(sample, coefs), sample.rows.terms
-    table, edges = _binned(features(sample.rows).numpy(force=True))
+class JointBoostedMember(LinearMember):
+    """Each target's additive fit, corrected by trees for the C patterns that the targets' errors share."""
 
-    trees, mean_coef, held_out, count = [], torch.zeros_like(coefs[0]), [], None
+    features: Sequence[TreeFeatures]
+    trees: Sequence[Trees]
+    patterns: Tensor  # (targets, C)
+
+    def forward(self, rows: RowForms) -> Tensor:
+        corrections = [
+            trees(features(rows)).to(self.coef.dtype).sum(0)
+            for features, trees in zip(self.features, self.trees, strict=True)
+        ]
+        return self.transform.back(linear(rows.terms, self.coef) + self.patterns @ torch.stack(corrections))
+
+
+class _Correction(NamedTuple):
+    """Trees for what the folds' additive fits leave of one response."""
+
+    features: TreeFeatures
+    trees: Trees
+    constant: float
+    held_out: Tensor  # (tested rows,)
+
+
+def boosted_members(samples: Sequence[Sample]) -> list[Fitted]:
+    first = samples[0]
+    if not len(first.layout.kind):
+        return []
+    turns = first.rotation()
+    transform, z, coefs = additive_starts(samples, turns)
+    terms = first.rows.terms
+    patterns = common_patterns(z - linear(terms, coefs.mean(0)))
+    corrections = [_correction(first, turns, pattern @ z, pattern @ coefs) for pattern in patterns.T]
+    found = [each for each in corrections if each is not None]
+    if not found or len(found) < len(corrections):
+        return []
+
+    coef = coefs.mean(0)
+    coef[:, 0] += patterns @ z.new_tensor([each.constant for each in found])
+    starts = ((split.test, linear(terms[split.test], own)) for split, own in zip(turns, coefs, strict=True))
+    held_out = first.held_out(starts) + patterns @ torch.stack([each.held_out for each in found])
+    shared: dict[str, Any] = {
+        "family": "boosted",
+        "transform": transform,
+        "middles": (transform.describe("boosted"),),
+    }
+    if len(samples) == 1:
+        member = BoostedMember(**shared, coef=coef, features=found[0].features, trees=found[0].trees)
+        return [Fitted(member, transform.back(held_out))]
+    joint_member = JointBoostedMember(
+        **shared,
+        coef=coef[None],
+        features=[each.features for each in found],
+        trees=[each.trees for each in found],
+        patterns=patterns,
+    )
+    return [Fitted(joint_member, transform.back(held_out[None]))]
+
+
+def _correction(sample: Sample, turns: list[Split], z: Tensor, coefs: Tensor) -> _Correction | None:
+    """For a response `z` and its additive fit in each turn. None if scikit-learn's trees cannot be read."""
+    features = TreeFeatures.of(sample, coefs.unbind())
+    values = features(sample.rows).numpy(force=True)
+    table, edges = _binned(values)
+
+    trees, constants, held_out = [], [], []
+    count = None
     for turn, (split, coef) in enumerate(zip(turns, coefs, strict=True)):
-        weight = robust_weight(terms, z, coef, split)
-        start, own = linear(terms, coef), features.of_fit(turn, len(turns))
-        residual, train, test = (each.numpy(force=True) for each in (z - start, split.train, split.test))
+        weight = robust_weight(sample.rows.terms, z, coef, split).numpy(force=True)
+        residual = (z - linear(sample.rows.terms, coef)).numpy(force=True)
+        train = split.train.numpy(force=True)
+        test = split.test.numpy(force=True)
+        own = features.of_fit(turn, len(turns))
         checked = {} if count else {"X_val": table[test][:, own], "y_val": residual[test]}
         model = _regressor(len(train), count, sample.distinct.seed + turn)
-        model.fit(table[train][:, own], residual[train], weight.numpy(force=True), **checked)
+        model.fit(table[train][:, own], residual[train], weight, **checked)
         count = model.n_iter_
 
-        trees += [_tree(each.nodes, own, edges, 1 / len(turns)) for (each,) in model._predictors]
-        mean_coef += coef / len(turns)
-        mean_coef[0] += model._baseline_prediction.item() / len(turns)
-        held_out.append((split.test, start[split.test] + z.new_tensor(model.predict(table[test][:, own]))))
-    member = BoostedMember(
-        family="boosted",
-        transform=transform,
-        middles=(transform.describe("boosted"),),
-        coef=mean_coef[None],
-        features=features,
-        trees=Trees.of(trees),
+        if (read := read_trees(model, values, own, edges, 1 / len(turns))) is None:
+            return None
+        trees += read[0]
+        constants.append(read[1])
+        held_out.append((split.test, z.new_tensor(model.predict(table[test][:, own]))))
+    return _Correction(features, Trees.of(trees), sum(constants), sample.held_out(iter(held_out)))
+
+
+def read_trees(
+    model: Any, values: np.ndarray, features: np.ndarray, edges: np.ndarray, share: float
+) -> tuple[list[Tree], float] | None:
+    """A model's trees and its constant, times `share`. It was fitted to the bins of `values[:, features]`.
+
+    scikit-learn keeps them private, so they are checked against its own predictions of a few rows. If they
+    cannot be read, or differ, this warns and gives None.
+    """
+    some = values[:CHECKED_ROWS]
+    bins = np.column_stack([edges[feature].searchsorted(some[:, feature]) for feature in features])
+    expected = share * model.predict(bins)
+    with suppress(Exception):  # a private layout can change in any way
+        trees = [_tree(each.nodes, features, edges, share) for (each,) in model._predictors]
+        constant = share * model._baseline_prediction.item()
+        leaves = Trees.of(trees)(torch.tensor(some)).numpy(force=True)
+        if np.allclose(constant + leaves.sum(0), expected, atol=LEAF_ROUNDING * np.abs(leaves).sum(0).max()):
+            return trees, constant
+    warn(
+        f"the boosted trees of scikit-learn {version('scikit-learn')} cannot be read, so they are left out: "
+        "upgrade jcvma_torch, or install an earlier scikit-learn",
+        RuntimeWarning,
     )
-    return [Fitted(member, transform.back(sample.held_out(iter(held_out))[None]))]
+    return None
 
 
 def _binned(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ target that has several humps or many ties. Each fold grows its share of the tre
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ import torch
 from torch import Tensor
 
 from ..member import Fitted, Member
-from ..rows import Rows
-from ..sample import Sample
+from ..rows import RowForms
+from ..sample import Sample, Split
+from ..targets import common_patterns
 from ..trees import Tree, TreeFeatures, Trees
-from .additive import additive_fit, best_additive_transform
+from .additive import additive_starts
 
 # More trees hardly help, and fewer are grown if they would pass this many rows in all, or the model would
 # take too much room. A tree on more rows than the third number takes a random part of them.
@@ -37,14 +39,23 @@ class ForestMember(Member):
     steps: int
     features: TreeFeatures
     trees: Trees
+    targets: Tensor | None = (
+        None  # (D, training rows), if there are several: a leaf then holds a row's number
+    )
 
-    def forward(self, rows: Rows) -> Tensor:
+    def is_whole(self) -> bool:
+        return self.features.suits(self.trees)
+
+    def forward(self, rows: RowForms) -> Tensor:
         return self.outputs(self.trees(self.features(rows)).to(self.features.effects.dtype))
 
     def outputs(self, leaves: Tensor) -> Tensor:
         """From the trees' forecasts `(N, n)`, on the transform's scale."""
+        if self.targets is not None:
+            leaves = self.targets[:, leaves.long()].transpose(0, 1)
         ordered = leaves.sort(0).values
-        median, targets = _quantiles(ordered, (0.5,)), self.transform.back(ordered)
+        median = _quantiles(ordered, (0.5,))
+        targets = self.transform.back(ordered)
         at_levels = (
             _quantiles(targets, self.tau) if self.p == 1 else _expectiles(targets, self.tau, self.steps)
         )
@@ -70,37 +81,36 @@ def _expectiles(values: Tensor, levels: tuple[float, ...], steps: int) -> Tensor
     return torch.stack(found)
 
 
-def forest_members(sample: Sample) -> list[Fitted]:
-    from sklearn import config_context
-    from sklearn.tree import ExtraTreeRegressor
-
-    if not len(sample.layout.kind):
+def forest_members(samples: Sequence[Sample]) -> list[Fitted]:
+    """The trees of several targets are grown on the patterns that they share, if there are any."""
+    first = samples[0]
+    if not len(first.layout.kind):
         return []
-    transform, turns = best_additive_transform(sample), sample.rotation()
-    features = TreeFeatures.of(sample, [additive_fit(sample, transform, split).coef for split in turns])
-    table, z = features(sample.rows).numpy(force=True), transform(sample.y).numpy(force=True)
-    rows_for_a_tree = min(len(turns[0].train), ROWS_FOR_A_TREE)
-    random = np.random.default_rng(sample.distinct.seed)
-    most_trees = MOST_TREES // 2 if len(sample.y) < FEW_ROWS else MOST_TREES
-    count = math.ceil(min(most_trees, ROWS_IN_ALL // rows_for_a_tree) / len(turns))
+    turns = first.rotation()
+    transform, z, coefs = additive_starts(samples, turns)
+    patterns = common_patterns(z).T
+    if not len(patterns):
+        return []
+    features = TreeFeatures.of(first, (patterns @ coefs).flatten(0, 1).unbind())
+    table = features(first.rows).numpy(force=True)
+    responses = (patterns @ z).T.numpy(force=True)
+    random = np.random.default_rng(first.distinct.seed)
 
     trees, leaves = [], []
     for turn, split in enumerate(turns):
         own = features.of_fit(turn, len(turns))
-        train, weight = split.train.numpy(force=True), split.weight.numpy(force=True)
-        is_weighted = weight.min() < weight.max()  # checking weights takes as long as growing a small tree
-        X, tested, forecasts = table[:, own], table[split.test.numpy(force=True)][:, own], []
-        tried = min(max(round(FEATURES_TRIED * len(own)), 1), MOST_TRIED)
-        for seed in random.integers(2**31, size=count):
-            some = random.permutation(len(train))[:ROWS_FOR_A_TREE]
-            tree = ExtraTreeRegressor(max_features=tried, max_depth=MAX_DEPTH, random_state=seed)
-            with config_context(skip_parameter_validation=True):  # which takes as long as a small tree
-                tree.fit(
-                    X[train[some]], z[train[some]], weight[some] if is_weighted else None, check_input=False
-                )
-            trees.append(_tree(tree.tree_, own))
-            forecasts.append(tree.predict(tested, check_input=False))
-        leaves.append(sample.y.new_tensor(np.stack(forecasts)))
+        X = table[:, own]
+        tested = X[split.test.numpy(force=True)]
+        forecasts = []
+        for seed in random.integers(2**31, size=_trees_in_a_turn(len(first.y), turns)):
+            grown, rows = _grow(X, responses, split, seed, random)
+            tree = _tree(grown.tree_, own)
+            if len(samples) > 1:  # a leaf names one of its rows, which has all targets
+                tree.value[grown.apply(X[rows], check_input=False)] = rows
+            trees.append(tree)
+            forecasts.append(tree.value[grown.apply(tested, check_input=False)])
+        leaves.append(z.new_tensor(np.stack(forecasts)))
+
     name = transform.describe("forest")
     member = ForestMember(
         family="forest",
@@ -108,14 +118,39 @@ def forest_members(sample: Sample) -> list[Fitted]:
         levelled=(f"{name}, at its own level",),
         middles=(f"mean of the {name}", f"median of the {name}"),
         has_spread=True,
-        tau=sample.levels,
-        p=sample.options.p,
+        tau=first.levels,
+        p=first.options.p,
         steps=EXPECTILE_STEPS,
         features=features,
         trees=Trees.of(trees),
+        targets=None if len(samples) == 1 else z.float().double(),
     )
     outputs = ((split.test, member.outputs(own)) for split, own in zip(turns, leaves, strict=True))
-    return [Fitted(member, sample.held_out(outputs))]
+    return [Fitted(member, first.held_out(outputs))]
+
+
+def _trees_in_a_turn(rows: int, turns: list[Split]) -> int:
+    most = MOST_TREES // 2 if rows < FEW_ROWS else MOST_TREES
+    rows_for_a_tree = min(len(turns[0].train), ROWS_FOR_A_TREE)
+    return math.ceil(min(most, ROWS_IN_ALL // rows_for_a_tree) / len(turns))
+
+
+def _grow(
+    X: np.ndarray, responses: np.ndarray, split: Split, seed: int, random: np.random.Generator
+) -> tuple[Any, np.ndarray]:
+    """One tree, and the rows that it was grown on."""
+    from sklearn import config_context
+    from sklearn.tree import ExtraTreeRegressor
+
+    some = random.permutation(len(split.train))[:ROWS_FOR_A_TREE]
+    rows = split.train.numpy(force=True)[some]
+    weight = split.weight.numpy(force=True)[some]
+    is_weighted = weight.min() < weight.max()  # checking weights takes as long as growing a small tree
+    tried = min(max(round(FEATURES_TRIED * X.shape[1]), 1), MOST_TRIED)
+    tree = ExtraTreeRegressor(max_features=tried, max_depth=MAX_DEPTH, random_state=seed)
+    with config_context(skip_parameter_validation=True):  # and so does this
+        tree.fit(X[rows], responses[rows], weight if is_weighted else None, check_input=False)
+    return tree, rows
 
 
 def _tree(nodes: Any, features: np.ndarray) -> Tree:

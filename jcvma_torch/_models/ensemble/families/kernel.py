@@ -8,7 +8,7 @@ held near their start: learning them in each fold gave the same test loss, and a
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -18,7 +18,7 @@ from torch.nn.functional import normalize, pad
 from ...features.kernels import SOFTENING, centres_factor, matern, nystrom
 from ..member import Fitted, LinearMember
 from ..ridge import OVER_RELAXATION, Moments, factor, linear
-from ..rows import Rows, in_chunks
+from ..rows import RowForms, in_chunks
 from ..sample import Sample, Split
 from ..transform import Transform
 from . import kernel_scales
@@ -39,11 +39,15 @@ LARGEST_SIGNAL = 1e4
 # Random probes that estimate the kernel's degrees of freedom (Hutchinson, 1989), and the prior, in degrees
 # of freedom, that holds back its variance's last steps.
 PROBES, VARIANCE_PRIOR = 16, 0.3
+# Those steps start near their end, so few do.
+VARIANCE_STEPS = 2
 # A term is left out if the additive fit expects it to explain less than this share of the noise.
 NEGLIGIBLE = 3e-3
 # Folds that share their features see the additive prediction only if each term has this many rows. With
 # fewer, that prediction would tell them too much of the rows that they test.
 ROWS_FOR_A_SHARED_TERM = 25
+# A prediction that varies by less than this, beside a target that varies by 1, is mostly rounding.
+LEAST_PREDICTION_SPREAD = 1e-3
 # A kernel is made this many entries at a time, which stay in the cache through its elementwise steps.
 CACHED_ENTRIES = 2**17
 
@@ -58,7 +62,7 @@ class KernelMember(LinearMember):
     centres: Tensor  # (m, Z + 1): training rows, as `kernel_points` gives them
     dual_coef: Tensor  # (m,)
 
-    def forward(self, rows: Rows) -> Tensor:
+    def forward(self, rows: RowForms) -> Tensor:
         points = kernel_points(rows, self.scale, self.prediction_coef)
         centres, dual_coef = self.centres.to(points.dtype), self.dual_coef.to(points.dtype)
         interactions = in_chunks(
@@ -73,7 +77,7 @@ class KernelMember(LinearMember):
         return len(self.centres)
 
 
-def kernel_points(rows: Rows, scale: Tensor, prediction_coef: Tensor) -> Tensor:
+def kernel_points(rows: RowForms, scale: Tensor, prediction_coef: Tensor) -> Tensor:
     """`(n, Z + 1)`: the coordinates in which distances are measured."""
     prediction = linear(rows.terms, prediction_coef)[:, None].to(rows.inputs.dtype)
     return torch.cat([rows.inputs * scale.to(rows.inputs.dtype), prediction], 1)
@@ -83,7 +87,7 @@ def kernel_members(sample: Sample, rough: bool) -> list[Fitted]:
     if not len(sample.layout.kind):
         return []
     transform = best_additive_transform(sample)
-    whole = _Problem(sample, transform, next(sample.splits()), rough)
+    whole = _Problem(sample, transform, next(sample.splits()), rough, sees_prediction=rough)
     settings = whole.learn_scales()
     if centres := whole.count_centres(settings):
         return [whole.on_centres(settings, centres)]
@@ -91,10 +95,24 @@ def kernel_members(sample: Sample, rough: bool) -> list[Fitted]:
     def fit(split: Split) -> tuple[KernelMember, Tensor]:
         nonlocal settings
         tune = split.number == 0 and len(split.train) > kernel_scales.STEP_ROWS
-        member, settings = _Problem(sample, transform, split, rough).exactly(settings, tune)
+        member, settings = replace(whole, split=split).exactly(settings, tune)
         return member, member(sample.rows.at(split.test))
 
     return [Fitted(*sample.cross_fit(fit))]
+
+
+def small_kernel(sample: Sample, centres: int) -> Fitted:
+    """The smooth kernel on a few centres. It sees the additive prediction, so no folds share features."""
+    transform = best_additive_transform(sample)
+    whole = _Problem(sample, transform, next(sample.splits()), rough=False, sees_prediction=True)
+    settings = whole.learn_scales(step_rows=2 * centres)
+
+    def fit(split: Split) -> tuple[KernelMember, Tensor]:
+        nonlocal settings
+        member, settings = replace(whole, split=split).on_own_centres(settings, centres, split.number == 0)
+        return member, member(sample.rows.at(split.test))
+
+    return Fitted(*sample.cross_fit(fit))
 
 
 @dataclass(frozen=True)
@@ -105,6 +123,7 @@ class _Problem:
     transform: Transform
     split: Split
     rough: bool
+    sees_prediction: bool
 
     def exactly(self, settings: Hyperparameters, tune: bool) -> tuple[KernelMember, Hyperparameters]:
         """With every training row as a centre. With `tune`, the signal variance takes one more step."""
@@ -124,14 +143,30 @@ class _Problem:
         def fit(split: Split, moments: Moments) -> tuple[KernelMember, Tensor]:
             nonlocal variance
             variance = self._variances(moments, settings) if variance is None else variance
-            found, whitened = moments.coef(variance).split([1 + len(self._used), len(upper)])
-            dual_coef = torch.linalg.solve_triangular(upper.double(), whitened[:, None], upper=True)[:, 0]
-            member = self._member(settings, found, centres, dual_coef)
+            member = self._nystrom_member(settings, moments.coef(variance), centres, upper)
             return member, member(self.sample.rows.at(split.test))
 
         return Fitted(
             *self.sample.cross_fit(fit, self.sample.moments(features, self._z - self._mean, self._weight))
         )
+
+    def on_own_centres(
+        self, settings: Hyperparameters, count: int, tune: bool
+    ) -> tuple[KernelMember, Hyperparameters]:
+        """With Nyström's features of this split alone. With `tune`, the two variances take further steps."""
+        features, centres, upper = self._nystrom(settings, count)
+        moments = Moments.of(features, self.split.train, self._centred.double(), self._weight)
+        variance = self._variances(moments, settings, VARIANCE_STEPS if tune else 0)
+        member = self._nystrom_member(settings, moments.coef(variance), centres, upper)
+        terms_variance = settings.terms_variance * (float(variance[0]) if len(self._used) else 1)
+        return member, Hyperparameters(settings.scale, float(variance[-1]), terms_variance)
+
+    def _nystrom_member(
+        self, settings: Hyperparameters, coef: Tensor, centres: Tensor, upper: Tensor
+    ) -> KernelMember:
+        found, whitened = coef.split([1 + len(self._used), len(upper)])
+        dual_coef = torch.linalg.solve_triangular(upper.double(), whitened[:, None], upper=True)[:, 0]
+        return self._member(settings, found, centres, dual_coef)
 
     def count_centres(self, settings: Hyperparameters) -> int:
         """0 stands for all rows."""
@@ -145,7 +180,7 @@ class _Problem:
         freedom = moments.freedom(self._variances(moments, settings))[1][len(self._used) :].sum()
         return FEW_CENTRES if SPARE * freedom < FEW_CENTRES else 0
 
-    def learn_scales(self) -> Hyperparameters:
+    def learn_scales(self, step_rows: int = kernel_scales.STEP_ROWS) -> Hyperparameters:
         some, rows = slice(LEARNING_ROWS), self.split.train[:LEARNING_ROWS]
         scale = pad(normalize(self._start.relevance**RELEVANCE_POWER, dim=0), (0, 1), value=PREDICTION_SCALE)
         signal = min(max(float(self._centred.square().mean()) / self._start.noise, 1), LARGEST_SIGNAL)
@@ -153,11 +188,11 @@ class _Problem:
         given = Observations(
             kernel_points(self.sample.rows.at(rows), scale.new_ones(()), self._prediction_coef).float(),
             self._scaled_terms(rows, first._replace(terms_variance=1.0)),
-            self._centred[some],
+            self._centred[some, None],
             (1 / self._weight[some]).float(),
         )
         column = pad(self.sample.layout.input_column, (0, 1), value=len(scale) - 1)
-        return kernel_scales.learn(first, given, column, self.rough)
+        return kernel_scales.learn(first, given, column, self.rough, step_rows)
 
     def _member(
         self, settings: Hyperparameters, found: Tensor, centres: Tensor, dual_coef: Tensor
@@ -209,11 +244,13 @@ class _Problem:
 
     @cached_property
     def _prediction_coef(self) -> Tensor:
-        """Of the additive fit's standardised prediction, which the smooth kernel does not see."""
-        if not self.rough:
+        """Of the additive fit's standardised prediction, or zeros if the kernel does not see it."""
+        if not self.sees_prediction:
             return torch.zeros_like(self._start.coef)
         fitted = linear(self.sample.rows.terms, self._start.coef)[self.split.train]
-        return self._start.coef / fitted.std(correction=0).clamp(min=1e-6)
+        centred = self._start.coef.clone()
+        centred[0] -= fitted.mean()  # far from 0, float32 would lose the distances between rows
+        return centred / fitted.std(correction=0).clamp(min=LEAST_PREDICTION_SPREAD)
 
     def _points(self, settings: Hyperparameters) -> Tensor:
         scale = settings.scale[self.sample.layout.input_column]
@@ -237,11 +274,11 @@ class _Problem:
 
         return features, centres, upper
 
-    def _variances(self, moments: Moments, settings: Hyperparameters) -> Tensor:
-        """Of the coefficients of those features, after two of MacKay's steps."""
+    def _variances(self, moments: Moments, settings: Hyperparameters, steps: int = VARIANCE_STEPS) -> Tensor:
+        """Of the coefficients of those features, after some of MacKay's steps."""
         is_kernel = torch.arange(len(moments.mean) - 1) >= len(self._used)
         variance = torch.ones_like(moments.mean[1:]).masked_fill(is_kernel, settings.signal_variance)
-        return moments.tuned(variance, is_kernel.long(), 2, VARIANCE_PRIOR)
+        return moments.tuned(variance, is_kernel.long(), steps, VARIANCE_PRIOR)
 
     def _dual_solution(
         self, points: Tensor, terms: Tensor, signal_variance: float, tune: bool

@@ -36,21 +36,23 @@ class Hyperparameters(NamedTuple):
 class Observations(NamedTuple):
     """Rows in random order, in float32."""
 
-    inputs: Tensor  # (n, Z + 1)
+    inputs: Tensor  # (n, inputs)
     terms: Tensor  # scaled so that each coefficient has a prior variance of 1
-    z: Tensor  # centred
+    z: Tensor  # (n, targets), centred
     noise: Tensor  # each row's variance, up to a factor
 
 
-def learn(start: Hyperparameters, given: Observations, column: Tensor, rough: bool) -> Hyperparameters:
+def learn(
+    start: Hyperparameters, given: Observations, column: Tensor, rough: bool, step_rows: int = STEP_ROWS
+) -> Hyperparameters:
     """`column` says which of the scales each input takes."""
     variances = start.scale.new_tensor([start.signal_variance, start.terms_variance])
     first, scales = torch.cat([start.scale, variances]).log().float(), len(start.scale)
     logs = first.clone().requires_grad_()
     optimiser = Adam([logs], ADAM_BETAS, ADAM_EPSILON)
-    steps = EXACT_STEPS if len(given.z) <= STEP_ROWS else STEPS
+    steps = EXACT_STEPS if len(given.z) <= step_rows else STEPS
     for step in range(steps):
-        rows = _rows_of_step(step, given.inputs, logs[column].exp())
+        rows = _rows_of_step(step, given.inputs, logs[column].exp(), step_rows)
         with torch.enable_grad():
             surrogate = _surrogate(logs, Observations(*(each[rows] for each in given)), column, rough)
         gradient = torch.autograd.grad(surrogate, logs)[0].nan_to_num(0, 0, 0)
@@ -63,14 +65,14 @@ def learn(start: Hyperparameters, given: Observations, column: Tensor, rough: bo
     return Hyperparameters(logs[:scales].double().exp(), *logs[scales:].exp().tolist())
 
 
-def _rows_of_step(step: int, inputs: Tensor, scale: Tensor) -> Tensor:
+def _rows_of_step(step: int, inputs: Tensor, scale: Tensor, step_rows: int) -> Tensor:
     n = len(inputs)
-    has_neighbourhoods = n > 2 * STEP_ROWS
+    has_neighbourhoods = n > 2 * step_rows
     turn = step // 2 if has_neighbourhoods else step
-    rows = (turn * STEP_ROWS + torch.arange(min(n, STEP_ROWS))) % n
+    rows = (turn * step_rows + torch.arange(min(n, step_rows))) % n
     if has_neighbourhoods and step % 2 == 1:
         squared_distance = (inputs - inputs[rows[0]]).square_() @ scale.square()
-        return squared_distance.topk(2 * STEP_ROWS, largest=False).indices[::2]
+        return squared_distance.topk(2 * step_rows, largest=False).indices[::2]
     return rows
 
 
@@ -79,6 +81,7 @@ def _surrogate(logs: Tensor, given: Observations, column: Tensor, rough: bool) -
 
     That gradient is half the sum of the covariance's own, weighted by `inverse - solved solved' / noise`
     (Rasmussen and Williams, 2006, equation 5.9). So autograd need not pass through a factorisation.
+    Of several targets it is the mean.
     """
     points, (signal_variance, terms_variance) = given.inputs * logs[column].exp(), logs[-2:].exp()
     kernel, terms_kernel = matern(points, points, rough), given.terms @ given.terms.T
@@ -87,8 +90,8 @@ def _surrogate(logs: Tensor, given: Observations, column: Tensor, rough: bool) -
         covariance.add_(signal_variance + 1).diagonal().add_(given.noise)  # the constant is the intercept
         inverse = torch.cholesky_inverse(factor(covariance, torch.finfo(covariance.dtype).eps)).mT
         solved = inverse @ given.z
-        noise_level = max(float(solved @ given.z), 1e-20) / len(solved)
-        weights = inverse.addr_(solved, solved, alpha=-1 / noise_level).flatten()
+        noise_level = (solved * given.z).mean(0).clamp(min=1e-20)
+        weights = inverse.addmm_(solved / noise_level, solved.T, alpha=-1 / len(noise_level)).flatten()
     return (
         signal_variance * (weights @ kernel.flatten()) + terms_variance * (weights @ terms_kernel.flatten())
     ) / 2

@@ -17,9 +17,10 @@ from ...._core.names import count
 from ..basis import Kind
 from ..member import Fitted, LinearMember
 from ..ridge import linear
-from ..rows import Rows
+from ..rows import RowForms
 from ..sample import Sample, Split
-from ..transform import Transform
+from ..transform import Transform, widened
+from ..wild import ordinary_range
 
 # Sizes in geometric steps, since neighbouring sizes forecast nearly alike.
 SIZES = 7
@@ -28,13 +29,15 @@ SIZES = 7
 MAX_TERMS, ROWS_FOR_A_TERM = 40, 4
 # So is a column with more categories than this.
 MAX_CATEGORIES = 12
+# On many rows these models seldom get weight, so for each of several targets they stop at few terms.
+MANY_ROWS, FEW_TERMS = 1_000, 4
 # So few coefficients are settled by this many rows.
 MOST_ROWS = 50_000
 
 
 class ComponentsMember(LinearMember):
-    def forward(self, rows: Rows) -> Tensor:
-        return self.transform.back(linear(rows.components[:, : self.coef.shape[1] - 1], self.coef))
+    def forward(self, rows: RowForms) -> Tensor:
+        return self.transform.back(linear(rows.components[:, : self.coef.shape[-1] - 1], self.coef))
 
 
 def nested_members(sample: Sample) -> list[Fitted]:
@@ -42,7 +45,7 @@ def nested_members(sample: Sample) -> list[Fitted]:
     has_few_categories = (kind == Kind.CATEGORY) & (column.bincount()[column] <= MAX_CATEGORIES)
     terms = ((kind == Kind.LINEAR) | has_few_categories).nonzero()[:, 0]
     groups, transform = Groups.of(column[terms].tolist()), sample.transforms[0].replace(mean=0.0, unit=1.0)
-    sizes = _sizes(len(sample.y), len(terms), groups.total)
+    sizes = _sizes(sample, len(terms), groups.total)
     found, held_out, converged = _fit(
         sample, transform, sample.rows.terms[:, terms], sizes, "correlation", groups
     )
@@ -55,18 +58,29 @@ def nested_members(sample: Sample) -> list[Fitted]:
 
 def component_members(sample: Sample) -> list[Fitted]:
     components, transform = sample.rows.components, sample.transforms[0].replace(mean=0.0, unit=1.0)
-    sizes = _sizes(len(sample.y), components.shape[1], components.shape[1])
+    sizes = _sizes(sample, components.shape[1], components.shape[1])
     coef, held_out, converged = _fit(sample, transform, components[:, : sizes[-1]], sizes, None, None)
     labels = tuple(f"components, {f'the first {size}' if size else 'a constant'}" for size in sizes)
     member = ComponentsMember(family="components", transform=transform, levelled=labels, coef=coef)
     return [Fitted(member, held_out, converged)]
 
 
-def _sizes(rows: int, terms: int, columns: int) -> list[int]:
+def _sizes(sample: Sample, terms: int, columns: int) -> list[int]:
     """The models' numbers of columns, from 0 up, if all columns together have so many terms."""
-    room = min(MAX_TERMS, rows // ROWS_FOR_A_TERM) * columns // max(terms, 1)
+    is_thinned = sample.is_joint and len(sample.y) >= MANY_ROWS
+    most_terms = FEW_TERMS if is_thinned else MAX_TERMS
+    room = min(most_terms, len(sample.y) // ROWS_FOR_A_TERM) * columns // max(terms, 1)
     most = min(columns, max(room, 1))
     return sorted({0, *(round(most ** (step / (SIZES - 1))) for step in range(SIZES))}) if most else [0]
+
+
+def _without_wild_values(y: Tensor) -> Tensor:
+    """The targets, with wild ones brought near the others.
+
+    A quantile regression passes through some of its rows, and through a wild one it gives wild forecasts,
+    which no fold shows if the folds' fits miss that row. A fit that passes through none is not changed.
+    """
+    return y.clamp(*widened(*ordinary_range(y)))
 
 
 def _fit(
@@ -79,10 +93,11 @@ def _fit(
 ) -> tuple[Tensor, Tensor, bool]:
     """Coefficients `(T * sizes, 1 + columns)`, their held-out predictions, and whether all fits converged."""
     converged = []
+    y = _without_wild_values(sample.y) if sample.options.p == 1 else sample.y
 
     def fit(split: Split) -> tuple[Tensor, Tensor]:
         train = split.train[:MOST_ROWS]
-        data = check_data(X[train], sample.y[train], split.weight[:MOST_ROWS], "auto")
+        data = check_data(X[train], y[train], split.weight[:MOST_ROWS], "auto")
         mask = candidate_mask("nested", order, True, data, groups)[sizes]
         fields = fit_candidates(replace(data, weighted=False), sample.options, mask, None, averaged=False)
         converged.append(bool(fields["converged"].all()))
