@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 
 from .._autograd.constraints import polytope_of
 from .._averaging.pipeline import fit_weights
-from .._averaging.scoring import Scorer, Snapshot
+from .._averaging.scoring import Snapshot
 from .._core.candidates import Candidates
 from .._core.files import local_folder
 from .._core.folds import FoldSpec, Splits, by_row
@@ -28,7 +29,8 @@ from ._ensembles import AnyHeads, EnsembleHeads
 from ._fold import Recipe, run_fold, trainer_options
 from ._heads import Heads, Record
 from ._result import CrossFit, restore
-from ._rows import Collate, Rows, as_numbers
+from ._rows import Collate, InputRows, as_numbers
+from ._targets import Targets
 from ._training import check_optimizer
 
 # These many rows are enough to learn a backbone's width, and to recognise it again.
@@ -80,7 +82,8 @@ def cross_fit(
 
     Args:
         X: A table, a tensor `(n, ...)`, or a `Dataset` of inputs or of `(input, response)` tuples.
-        y: `(n,)`; by default the Dataset's responses.
+        y: `(n,)`, or `(n, targets)` for several, which share each fold's network; by default the Dataset's
+            responses.
         backbone: A function that returns a fresh module, which maps a batch to features `(rows, D)`.
         logdir: A folder for TensorBoard runs, finished folds and the result. A run in it is resumed.
         raw: The `(n, K)` columns for linear candidates: by default `X` if it is a table; False for none.
@@ -126,13 +129,17 @@ def cross_fit(
         table = _raw_table(rows, raw, needed=backbone is None)
         raw_given = X if raw is None else raw
         warn_of_shuffled_rows(X=X, raw=raw)
-        scorer = Scorer(data._y, options.tau, options.p, data._weight)
+        targets = Targets(data._y.movedim(0, -1), options.tau, options.p, data._weight)
+        if objective == "jcv" and targets.y.ndim > 1:
+            raise ValueError('objective="jcv" trains for one target, and y has several: use "head"')
         width, identity = (0, {}) if backbone is None else _inspect(backbone, rows)
         heads: AnyHeads
         if head == "ensemble":
-            heads = EnsembleHeads(table, width, bool(identity.get(TRAINABLE)), scorer, options)
+            heads = EnsembleHeads(table, width, bool(identity.get(TRAINABLE)), targets, options)
         else:
-            heads = Heads(table, column_names(raw_given), width, scorer, options, single_precision(raw_given))
+            heads = Heads(
+                table, column_names(raw_given), width, targets, options, single_precision(raw_given)
+            )
         if constraints is not None:  # refuse them before the training, not after it
             polytope_of(constraints, len(heads.mask))
 
@@ -169,11 +176,29 @@ def cross_fit(
     if folder is not None and is_first_rank():
         result.save(folder.path / _store.RESULT_FILE)
         hparams |= {"folds": splits.count, "candidates": len(heads.mask), "features": width}
-        write_report(folder.path, history, scorer.at(splits.rows), splits, result.candidate_names, hparams)
+        _write_reports(folder.path, history, targets.at(splits.rows), splits, result.candidate_names, hparams)
     return result
 
 
-def _raw_table(rows: Rows, raw: Any, *, needed: bool) -> Tensor:
+def _write_reports(
+    path: Path,
+    history: list[Snapshot],
+    tested: Targets,
+    splits: Splits,
+    names: list[str],
+    hparams: dict[str, Any],
+) -> None:
+    """Each of several targets gets its runs in a folder of its own."""
+    scorers = tested.scorers()
+    if len(scorers) == 1:
+        write_report(path, history, scorers[0], splits, names, hparams)
+        return
+    for target, scorer in enumerate(scorers):
+        own = [Snapshot(each.step, each.predictions[target], each.weights[target]) for each in history]
+        write_report(path / f"target-{target}", own, scorer, splits, names, hparams)
+
+
+def _raw_table(rows: InputRows, raw: Any, *, needed: bool) -> Tensor:
     table = rows.table if raw is None else None if raw is False else as_numbers(raw, "raw")
     if table is None:
         if needed:
@@ -186,7 +211,7 @@ def _raw_table(rows: Rows, raw: Any, *, needed: bool) -> Tensor:
     return table
 
 
-def _inspect(factory: Factory, rows: Rows) -> tuple[int, dict[str, Any]]:
+def _inspect(factory: Factory, rows: InputRows) -> tuple[int, dict[str, Any]]:
     """The number of features, and settings by which to know this backbone again."""
     with seeded(0):
         backbone, other = build(factory), build(factory)
@@ -214,11 +239,11 @@ def _storage(module: nn.Module) -> set[int]:
     return {parameter.data_ptr() for parameter in made}
 
 
-def _hashes(rows: Rows, splits: Splits, heads: AnyHeads) -> dict[str, bytes]:
+def _hashes(rows: InputRows, splits: Splits, heads: AnyHeads) -> dict[str, bytes]:
     with seeded(0):  # a Dataset may augment at random
         inputs = _store.digest(batch[0] for batch in rows.loader(batch_size=HASHED_BATCH))
     sides = (side(fold) for fold in range(splits.count) for side in (splits.train_rows, splits.test_rows))
-    hashed = {"y": heads.scorer.y, "sample_weight": heads.scorer.sample_weight, "raw": heads.raw}
+    hashed = {"y": heads.targets.y, "sample_weight": heads.targets.sample_weight, "raw": heads.raw}
     hashed |= {"candidates": heads.mask} | ({} if heads.penalty is None else {"penalty": heads.penalty})
     return {"X": inputs, "folds": _store.digest(sides)} | {k: _store.digest([v]) for k, v in hashed.items()}
 
@@ -265,7 +290,7 @@ def _history(records: Sequence[Record], splits: Splits, heads: AnyHeads) -> list
     curves: list[Mapping[int, Tensor]] = [record["predictions"] for record in records]
     start = max(min(curve) for curve in curves)
     places = torch.cat([splits.tests(fold) for fold in range(splits.count)]).argsort()
-    tested, history = heads.scorer.at(splits.rows), []
+    tested, history = heads.targets.at(splits.rows), []
     for epoch in sorted({epoch for curve in curves for epoch in curve if epoch >= start}):
         latest = [curve[max(seen for seen in curve if seen <= epoch)] for curve in curves]
         predictions = heads.candidates(torch.cat(latest, -2)[..., places, :], splits.rows)
@@ -278,12 +303,13 @@ def _history(records: Sequence[Record], splits: Splits, heads: AnyHeads) -> list
 
 def _scores(final: Snapshot, splits: Splits, heads: AnyHeads) -> dict[str, Any]:
     """The result's numbers, apart from its means to predict."""
-    n, tested = len(heads.raw), heads.scorer.at(splits.rows)
+    n, tested = len(heads.raw), heads.targets.at(splits.rows)
     oof = by_row(final.predictions.reshape(-1, *final.predictions.shape[-2:]), splits.rows, n)
     dtype = floating_dtype(heads.raw, tested.y)
     return {
         "tau": tested.tau,
         "p": tested.p,
+        "_targets": len(tested.y) if tested.y.ndim > 1 else 0,
         "weights": final.weights.to(dtype),
         "cv_loss": tested.loss(final.average)[..., 0].to(dtype),
         "candidate_cv_loss": tested.loss(final.predictions).to(dtype),

@@ -13,7 +13,7 @@ from .._core.folds import Splits
 from .._core.inputs import check_count
 from .._core.labels import warn_of_shuffled_rows
 from ._backbone import to_device
-from ._rows import Collate, Rows, as_column
+from ._rows import Collate, InputRows, as_column, as_targets
 
 
 class FoldDataModule(LightningDataModule):
@@ -48,12 +48,12 @@ class FoldDataModule(LightningDataModule):
         if not 0 <= validation_fraction < 1:
             raise ValueError(f"validation_fraction must be in [0, 1), got {validation_fraction!r}")
         warn_of_shuffled_rows(X=X, y=y, sample_weight=sample_weight, folds=folds)
-        self._rows = Rows(X, collate_fn)
+        self._rows = InputRows(X, collate_fn)
         n = len(self._rows)
-        self._y = as_column(list(self._rows.responses()) if y is None else y, "y", n)
+        self._y = as_targets(list(self._rows.responses()) if y is None else y, n)
         self._weight = None if sample_weight is None else as_column(sample_weight, "sample_weight", n)
         self._rows.columns = (self._y,) if self._weight is None else (self._y, self._weight)
-        self._splits = Splits(folds, self._y, self._weight, seed)
+        self._splits = Splits(folds, self._y.reshape(n, -1)[:, 0], self._weight, seed)
         self._validation_fraction = validation_fraction
         self._num_workers = num_workers
         self._seed = int(seed)

@@ -113,7 +113,7 @@ def _training_module(
     shared: dict[str, Any] = {"tau": options.tau, "p": options.p}
     shared |= {"lr": recipe.lr, "weight_decay": recipe.weight_decay}
     if recipe.objective == "head":
-        return LinearHeadTraining(backbone, heads.width, heads.scorer.y[data.train_rows], **shared)
+        return LinearHeadTraining(backbone, heads.width, data._y[data.train_rows], **shared)
     if isinstance(heads, Heads) and heads.penalty is not None:  # of the last candidate that uses the features
         shared["penalty"] = heads.penalty[heads.learned][-1, heads.raw.shape[1] :]
     return _CriterionTraining(backbone, smoothing=options.smoothing, engine=options.engine, **shared)

@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._averaging.pipeline import fit_candidates
-from .._averaging.scoring import Scorer, Snapshot
+from .._averaging.scoring import Snapshot
 from .._core.candidates import average, candidate_mask
 from .._core.inputs import Data, check_data
 from .._core.options import Options
 from .._report.tensorboard import candidate_names
 from ._backbone import redundant_features_allowed
+from ._targets import Targets
 
 Record = dict[str, Any]  # what a finished fold leaves behind
 
@@ -28,12 +29,12 @@ class Fold(NamedTuple):
     unseen: Tensor  # (n,) bool: the validation rows among them, which the backbone has not trained on
     test: Tensor
     test_features: Tensor
-    output: Tensor | None  # (T, 1 + D): the network's own last layer, if it has one
+    output: Tensor | None  # (targets * T, 1 + D): the network's own last layer, if it has one
     is_final: bool
 
 
 class Heads:
-    """Coefficients are float64 ([T,] M, 1 + K + D): the intercept, K raw columns and D features.
+    """Coefficients are float64 (*axes, M, 1 + K + D): the intercept, K raw columns and D features.
 
     `fit_raw` fills in the candidates that use no feature and `fit_learned` the others, so the two add up.
     """
@@ -43,11 +44,16 @@ class Heads:
         raw: Tensor,
         names: Sequence[str] | None,
         width: int,
-        scorer: Scorer,
+        targets: Targets,
         options: Options,
         single: Sequence[bool] = (),
     ) -> None:
-        self.raw, self.width, self.scorer, self.options = raw, width, scorer, options
+        if options.order and targets.y.ndim > 1:
+            raise ValueError("order ranks the columns for one target, and y has several: leave it out")
+        self.raw = raw
+        self.width = width
+        self.targets = targets
+        self.options = options
         self._single = tuple(single) if len(single) == raw.shape[1] else (False,) * raw.shape[1]
         self.mask = self._make_mask()
         self.learned = self.mask[:, raw.shape[1] :].any(1)
@@ -77,7 +83,8 @@ class Heads:
 
     def model(self, records: Sequence[Record], final: Snapshot) -> dict[str, Any]:
         """A `CrossFit`'s means to predict: the raw candidates of all rows, and the folds' learned ones."""
-        K, (coef, converged) = self.raw.shape[1], self._full_fit
+        K = self.raw.shape[1]
+        coef, converged = self._full_fit
         shares = torch.stack([average(final.weights * self.learned, each["coef"]) for each in records])
         shares = shares / len(records)
         linear = average(final.weights, coef) + shares.sum(0)
@@ -102,7 +109,7 @@ class Heads:
 
     def fit_raw(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients, and whether the solver converged ([T])."""
-        data = self._data(self.raw, self.scorer).on_rows(rows.bincount(minlength=len(self.raw)))
+        data = self._data(self.raw, self.targets).on_rows(rows.bincount(minlength=len(self.raw)))
         options, masks = self.options, self.mask[~self.learned]
         if options.order and options.order_on == "train":
             masks = candidate_mask("nested", options.order, options.intercept, data).cpu()
@@ -118,18 +125,19 @@ class Heads:
         design = torch.cat([(raw - center).to(dtype), features.to(dtype)], 1)
         with redundant_features_allowed():
             coef, converged = self._fit(
-                self.learned, self.mask[self.learned], self._data(design, self.scorer.at(rows))
+                self.learned, self.mask[self.learned], self._data(design, self.targets.at(rows))
             )
         coef[..., 0] -= coef[..., 1 : 1 + len(center)] @ center
         return coef, converged
 
     def _fit(self, chosen: Tensor, masks: Tensor, data: Data) -> tuple[Tensor, Tensor]:
         """Fill in the `chosen` candidates, whose columns are `masks`."""
-        shape = () if isinstance(self.options.tau, float) else (len(self.options.tau),)
+        shape = self.targets.axes
         coef = torch.zeros(*shape, len(self.mask), 1 + self.mask.shape[1], dtype=torch.float64)
         if not chosen.any():
             return coef, torch.ones(shape, dtype=torch.bool)
-        columns, data = data.X.shape[1], replace(data, dtype=torch.float64)
+        columns = data.X.shape[1]
+        data = replace(data, dtype=torch.float64)
         options = replace(
             self.options, penalty=None if self.penalty is None else self.penalty[chosen, :columns]
         )
@@ -138,8 +146,8 @@ class Heads:
         coef[..., chosen, 1 : 1 + columns] = fields["candidate_coef"]
         return coef, fields["converged"]
 
-    def _data(self, design: Tensor, scorer: Scorer) -> Data:
-        data = check_data(design, scorer.y, scorer.sample_weight, self.options.engine)
+    def _data(self, design: Tensor, targets: Targets) -> Data:
+        data = check_data(design, targets.y, targets.sample_weight, self.options.engine)
         return replace(data, single=self._single)
 
     def _expanded_penalty(self) -> Tensor | None:
@@ -160,7 +168,7 @@ class Heads:
         over_raw = isinstance(options.candidates, str) or getattr(options.candidates, "shape", ())[-1:] == (
             K,
         )
-        data = self._data(self.raw if over_raw else pad(self.raw, (0, self.width)), self.scorer)
+        data = self._data(self.raw if over_raw else pad(self.raw, (0, self.width)), self.targets)
         mask = candidate_mask(options.candidates, options.order, options.intercept, data)
         if mask.ndim > 2:
             raise ValueError(f"candidates must have shape (M, {mask.shape[-1]}), got {tuple(mask.shape)}")

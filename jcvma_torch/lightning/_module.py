@@ -12,20 +12,15 @@ from torch.optim.swa_utils import AveragedModel
 
 from .._api.modules import JCVMA, JCVCriterion
 from .._averaging.scoring import Scorer, Snapshot
+from .._core.blocked import BlockedFolds
 from .._core.errors import warn
 from .._core.inputs import check_count, check_levels
 from .._core.loss import row_mean
 from .._core.options import NAMES, Constraints
 from .._report.tensorboard import HELD_OUT, by_level, candidate_names, charted, scalars
-from ._backbone import (
-    extract,
-    features_of,
-    finite,
-    holding,
-    redundant_features_allowed,
-    trainable,
-)
-from ._gathering import agree_on_buffers, is_fitting, over_all_rows, training_state, validation_loader
+from ._backbone import extract, features_of, finite, redundant_features_allowed, trainable
+from ._gathering import over_all_rows, training_batches, validation_loader
+from ._refitting import NetworkState, as_stored, holds_average, is_fitting, refit, refuse_newer, store_head
 from ._training import BackboneTraining, unpack
 
 CHECKPOINT_VERSION = 1
@@ -36,8 +31,8 @@ class JCVMAModule(BackboneTraining):
 
     Each step minimises the cross-validation criterion of one batch. The head is fitted on all training
     rows before validation, before a checkpoint and at the end. Batches are `(inputs, y)` or
-    `(inputs, y, sample_weight)`; `candidates` refers to the backbone's features. The logged `cv_loss` is a
-    training loss: judge a run by `val_loss`.
+    `(inputs, y, sample_weight)`; `candidates` refers to the backbone's features. `folds` is a number or a
+    `BlockedFolds`. The logged `cv_loss` is a training loss: judge a run by `val_loss`.
 
     >>> module = JCVMAModule(nn.Linear(3, 2), tau=[0.1, 0.9])
     >>> data = FoldDataModule(torch.randn(80, 3), torch.randn(80), validation_fraction=0.2)
@@ -47,7 +42,7 @@ class JCVMAModule(BackboneTraining):
     """
 
     loss_name = "cv_loss"
-    _head_key: list[float] | None = None  # the step and the parameters that the head was last fitted to
+    _head_key: NetworkState | None = None  # what the head was last fitted to
 
     def __init__(
         self,
@@ -56,7 +51,7 @@ class JCVMAModule(BackboneTraining):
         tau: Any = 0.5,
         p: int = 1,
         candidates: Any = "nested",
-        folds: int = 5,
+        folds: Any = 5,
         smoothing: Any = "auto",
         intercept: bool = True,
         seed: int = 0,
@@ -69,14 +64,19 @@ class JCVMAModule(BackboneTraining):
     ) -> None:
         if not isinstance(backbone, nn.Module):
             raise TypeError(f"backbone must be an nn.Module, got {type(backbone).__name__}")
-        check_count(folds, "folds", least=2)
+        if isinstance(folds, BlockedFolds):
+            folds = {"n_splits": folds.n_splits, "gap": folds.gap}
+        if not isinstance(folds, dict):  # which is how a checkpoint holds a BlockedFolds
+            check_count(folds, "folds", least=2)
         check_levels(tau)
         tau, p, candidates, folds, smoothing, intercept, seed, lr, weight_decay = map(
             _plain, (tau, p, candidates, folds, smoothing, intercept, seed, lr, weight_decay)
         )
-        bagging, penalty = _plain(bagging), penalty if isinstance(penalty, nn.Parameter) else _plain(penalty)
+        bagging = _plain(bagging)
+        penalty = penalty if isinstance(penalty, nn.Parameter) else _plain(penalty)
         super().__init__(backbone, tau, p, lr, weight_decay)
         self.save_hyperparameters(ignore=["backbone", "constraints"])  # reads the names above, but no code
+        folds = BlockedFolds(**folds) if isinstance(folds, dict) else folds
         self._options = {name: value for name, value in locals().items() if name in NAMES}
         self.criterion = JCVCriterion(**self._options)
         self.head = JCVMA(**self._options)
@@ -88,10 +88,16 @@ class JCVMAModule(BackboneTraining):
     def batch_loss(self, features: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         if weight is not None:
             features, y, weight = features[weight > 0], y[weight > 0], weight[weight > 0]
-        if len(y) == 0:  # under DDP every process must take the step
+        if len(y) < self._fewest_rows:  # under DDP every process must take the step
             return 0 * features.sum()
         with redundant_features_allowed():
             return self.criterion(features, y, weight).mean()
+
+    @property
+    def _fewest_rows(self) -> int:
+        """In a batch. Blocks need a row each, and a training row beyond their gaps."""
+        folds = self.criterion.folds
+        return max(folds.n_splits, 4 * folds.gap + 3) if isinstance(folds, BlockedFolds) else 1
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._score("val", batch)
@@ -109,6 +115,11 @@ class JCVMAModule(BackboneTraining):
 
     def on_train_start(self) -> None:
         super().on_train_start()
+        size = getattr(self.trainer.train_dataloader, "batch_size", None)
+        if size is not None and size < self._fewest_rows:
+            raise ValueError(
+                f"{self.criterion.folds!r} needs batches of {self._fewest_rows} rows or more, got {size}"
+            )
         watched = self.loggers and self.loss_name == "cv_loss" and self.trainer.is_global_zero
         if watched and trainable(self.backbone) and validation_loader(self.trainer) is None:
             warn(
@@ -130,19 +141,19 @@ class JCVMAModule(BackboneTraining):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["state_dict"]
-        averaged = "current_model_state" in checkpoint and is_fitting(self._trainer)
-        if averaged:  # `WeightAveraging` stores its average as the model, and the present state beside it
-            with holding(self, state):
+        is_averaged = holds_average(checkpoint) and is_fitting(self._trainer)
+        if is_averaged:
+            with as_stored(self, checkpoint):
                 self._refresh_head()
-                state.update(self.head.state_dict(prefix="head."))
-            state, self._head_key = checkpoint["current_model_state"], None
-        self._refresh_head(log=not averaged)
-        state.update(self.head.state_dict(prefix="head."))
+                store_head(state, "head", self.head)
+            state = checkpoint["current_model_state"]
+            self._head_key = None
+        self._refresh_head(log=not is_averaged)
+        store_head(state, "head", self.head)
         checkpoint["jcvma_version"] = CHECKPOINT_VERSION
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint.get("jcvma_version", CHECKPOINT_VERSION) > CHECKPOINT_VERSION:
-            raise ValueError("this checkpoint was written by a newer jcvma_torch; upgrade to load it")
+        refuse_newer(checkpoint.get("jcvma_version", CHECKPOINT_VERSION), CHECKPOINT_VERSION)
 
     def _score(self, stage: str, batch: Any) -> None:
         inputs, y, weight = unpack(batch)
@@ -169,25 +180,23 @@ class JCVMAModule(BackboneTraining):
 
     def _refresh_head(self, log: bool = True) -> None:
         """While training, fit the head to the present features, on the rows of all ranks."""
-        if not is_fitting(self._trainer):
-            return
-        if (key := training_state(self.trainer, self.backbone)) == self._head_key:
-            return
-        self.trainer.fit_loop.setup_data()  # the sanity check runs before the training data is loaded
-        with torch.inference_mode(False), redundant_features_allowed():
+
+        def fit() -> tuple[Any, Scorer]:
             features, y, *weight = self._training_features()
-            # Every rank solves the same problem, so that bad data stops them all and none is left waiting.
-            fit = self.head.fit(finite(features), y, *weight)
-            self.head.load_state_dict(self.trainer.strategy.broadcast(self.head.state_dict()))
-            self.head.to(self.device)
-        self._head_key = key
+            return self.head.fit(finite(features), y, *weight), Scorer(y, self._tau, self._p, *weight)
+
+        if (done := refit(self._trainer, self.backbone, self.head, fit, self._head_key)) is None:
+            return
+        self.head.to(self.device)
+        self._head_key = done.network_state
         if log:
-            self._log_head(fit, Scorer(y, self._tau, self._p, *weight))
+            self._log_head(*done.result)
 
     def _training_features(self) -> list[Tensor]:
         """`[features, y, *weight]` of each training row once, in the data set's order."""
-        agree_on_buffers(self.trainer, self.backbone)
-        shares = over_all_rows(self.trainer, self.trainer.train_dataloader, partial(extract, self.backbone))
+        trainer = self.trainer
+        work = partial(extract, self.backbone)
+        shares = over_all_rows(trainer, trainer.train_dataloader, work, training_batches(trainer))
         return [torch.cat(part) for part in zip(*filter(None, shares), strict=True)]
 
     def _log_head(self, fit: Any, scorer: Scorer) -> None:

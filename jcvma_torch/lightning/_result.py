@@ -15,14 +15,14 @@ from .._core.labels import in_fitted_order
 from . import _store
 from ._backbone import Factory, build, extract, finite, seeded
 from ._ensembles import Ensembles
-from ._rows import Collate, Rows, as_numbers
+from ._rows import Collate, InputRows, as_numbers
 
 MAX_PRINTED = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CrossFit:
-    """A cross-fitted average. Tensors are on the CPU; with several levels they start with an axis `T`.
+    """A cross-fitted average. Tensors are on the CPU, and start with axes for several targets and levels.
 
     >>> X = torch.randn(60, 3)
     >>> cross_fit(X, X[:, 0] + torch.randn(60), tau=0.9).save("fit.pt")
@@ -54,13 +54,14 @@ class CrossFit:
     _raw_names: list[str] | None
     _settings: dict[str, Any]
     _ensembles: Ensembles | None = None
+    _targets: int = 0  # the length of their axis, if there is one
 
     def predict(
         self, X: Any, *, raw: Any = None, batch_size: int = 256, collate_fn: Collate | None = None
     ) -> Tensor:
-        """Predictions `(n_new,)` or `(T, n_new)`. Give `raw` if it was given to `cross_fit`."""
+        """Predictions `([targets, ][T, ]n_new)`. Give `raw` if it was given to `cross_fit`."""
         check_count(batch_size, "batch_size")
-        rows = Rows(in_fitted_order(X, self._input_names), collate_fn)
+        rows = InputRows(in_fitted_order(X, self._input_names), collate_fn)
         has_levels = isinstance(self.tau, tuple)
         table, ensembles = self._raw(rows, raw), self._ensembles
         predictions = linear_map(table, self._raw_coef, self._intercept, has_levels)
@@ -68,9 +69,13 @@ class CrossFit:
             if (coef := self._feature_coef[fold]).any() or (ensembles and ensembles.learned_share.any()):
                 inputs = rows if self._scaling is None else rows.standardized(*self._scaling[fold])
                 features = finite(extract(backbone, inputs.loader(batch_size=batch_size))[0])
-                predictions = predictions + linear_map(features, coef, coef.new_zeros(()), has_levels)
+                predictions = predictions + linear_map(
+                    features, coef, torch.zeros_like(self._intercept), has_levels
+                )
                 if ensembles:
-                    predictions = predictions + ensembles.of_features(fold, features)
+                    predictions = predictions + ensembles.of_features(fold, features).reshape(
+                        predictions.shape
+                    )
         if ensembles:
             predictions = ensembles.completed(predictions, table)
         return predictions.to(self.weights.dtype)
@@ -93,6 +98,7 @@ class CrossFit:
             raise ValueError(f"{path} holds trained networks: pass the function that builds one as backbone=")
         content["backbones"] = restore(backbone, content["backbones"])
         content["ensembles"] = Ensembles.of(**content["ensembles"]) if content.get("ensembles") else None
+        content.setdefault("targets", 0)
         return cls(**{field.name: content[field.name.lstrip("_")] for field in dataclasses.fields(cls)})
 
     def __repr__(self) -> str:
@@ -100,12 +106,14 @@ class CrossFit:
         n, count = self.oof.shape[-2:]
         lines = [f"CrossFit: {kind} loss (p={self.p}), {n} rows, {count} candidates"]
         lines[0] += "" if self.converged.all() else "; NOT CONVERGED"
-        for level, tau in enumerate(self.tau if isinstance(self.tau, tuple) else [self.tau]):
+        levels = [f"tau={tau:g}" for tau in (self.tau if isinstance(self.tau, tuple) else [self.tau])]
+        titles = [f"target {target}, {level}" for target in range(self._targets) for level in levels]
+        for level, title in enumerate(titles or levels):
             weights = self.weights.reshape(-1, count)[level].tolist()
             losses = self.candidate_cv_loss.reshape(-1, count)[level].tolist()
             used = sorted((m for m in range(count) if weights[m] > 0), key=lambda m: -weights[m])
             lines += [
-                f"tau={tau:g}: CV loss {self.cv_loss.reshape(-1)[level]:.6g} (best single {min(losses):.6g})",
+                f"{title}: CV loss {self.cv_loss.reshape(-1)[level]:.6g} (best single {min(losses):.6g})",
                 "  candidate  weight     CV loss  columns",
                 *(
                     f"  {m:>9}  {weights[m]:>6.3f}  {losses[m]:>10.5g}  {self.candidate_names[m]}"
@@ -115,7 +123,7 @@ class CrossFit:
             ]
         return "\n".join(lines)
 
-    def _raw(self, rows: Rows, raw: Any) -> Tensor:
+    def _raw(self, rows: InputRows, raw: Any) -> Tensor:
         shape = (len(rows), self._raw_coef.shape[-1])
         if (raw is not None) != (shape[1] > 0 and not self._raw_is_input):
             raise ValueError("predict takes raw if, and only if, cross_fit was given a table as raw")

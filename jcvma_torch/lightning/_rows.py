@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, default_collate
@@ -30,7 +31,15 @@ def as_column(values: Any, name: str, n: int) -> Tensor:
     return column.reshape(n) if column.is_floating_point() else column.reshape(n).double()
 
 
-class Rows(Dataset):
+def as_targets(values: Any, n: int) -> Tensor:
+    """`(n,)`, or `(n, targets)` if there are several."""
+    targets = as_numbers(values, "y")
+    if targets.ndim == 2 and len(targets) == n and targets.shape[1] > 1:
+        return targets if targets.is_floating_point() else targets.double()
+    return as_column(targets, "y", n)
+
+
+class InputRows(Dataset):
     """The inputs `X`, served in batches `(inputs, *columns)` with any further `columns` of numbers."""
 
     def __init__(self, X: Any, collate_fn: Collate | None = None) -> None:
@@ -68,7 +77,7 @@ class Rows(Dataset):
         """`X` itself, if it is a table of numbers."""
         return self.X if isinstance(self.X, Tensor) and self.X.ndim == 2 else None
 
-    def standardized(self, center: Tensor, scale: Tensor) -> "Rows":
+    def standardized(self, center: Tensor, scale: Tensor) -> "InputRows":
         if self.table is None or self.table.shape[1] != len(center):
             raise ValueError(f"X must be a table of {len(center)} columns, as it was in the fit")
         other = copy.copy(self)
@@ -79,17 +88,15 @@ class Rows(Dataset):
         item = self.X[row]
         return item[0] if isinstance(item, tuple) else item
 
-    def responses(self) -> Iterator[float]:
+    def responses(self) -> Iterator[float | list[float]]:
         """The second entry of each of a Dataset's items."""
         if isinstance(self.X, Tensor):
             raise ValueError("y is needed unless X is a Dataset of (input, response) pairs")
         for row in range(len(self)):
             item = self.X[row]
-            if not isinstance(item, tuple) or len(item) != 2 or torch.as_tensor(item[1]).numel() != 1:
-                raise ValueError(
-                    f"without y, each item must be a pair (input, one response); item {row} is not"
-                )
-            yield item[1].item() if hasattr(item[1], "item") else item[1]
+            if not isinstance(item, tuple) or len(item) != 2 or np.squeeze(item[1]).ndim > 1:
+                raise ValueError(f"without y, each item must be a pair (input, response); item {row} is not")
+            yield np.squeeze(item[1]).tolist()
 
     def loader(self, rows: Tensor | None = None, **options: Any) -> DataLoader:
         dataset = self if rows is None else Subset(self, rows.tolist())

@@ -1,11 +1,13 @@
 """The files of a run: written whole, read without running code, and tied to the settings that made them."""
 
 import hashlib
+import io
 import os
 import re
+import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -15,8 +17,8 @@ from torch import Tensor
 from .._core.files import atomic_path
 from .._report.tensorboard import LIVE_SUFFIX, fold_name
 
-# A file has the second version only if it holds ensembles, which a reader of the first would overlook.
-VERSION, ENSEMBLES_VERSION = 1, 2
+# A file has a later version only if it holds what an earlier reader would misread.
+VERSION, ENSEMBLES_VERSION, TARGETS_VERSION = 1, 2, 3
 RESULT_FILE, FOLD_FILE, RAW_FILE = "cross_fit.pt", "fold.pt", "raw.pt"
 
 # What runs did before these options existed.
@@ -48,17 +50,22 @@ _SIGNATURE_TOLERANCE = 1e-4
 
 
 def save(path: str | os.PathLike[str], kind: str, content: Mapping[str, Any]) -> None:
+    """Python writes the bytes, since torch would not say that the disk is full."""
+    torch.save({"format": kind, "version": _version(content), **content}, archive := io.BytesIO())
     with atomic_path(path) as scratch:
-        torch.save({"format": kind, "version": _version(content), **content}, scratch)
+        scratch.write_bytes(archive.getbuffer())
 
 
 def _version(content: Mapping[str, Any]) -> int:
+    if content.get("targets"):
+        return TARGETS_VERSION
     return ENSEMBLES_VERSION if content.get("ensembles") else VERSION
 
 
 def load(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
     with open(path, "rb") as file:
         try:
+            _verify(file)
             content = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # a damaged archive can fail in almost any way
             raise ValueError(f"{path} is damaged, or is not a {kind} file") from error
@@ -69,6 +76,15 @@ def load(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
             f"{path} has version {version}, and this release reads {_version(content)}: upgrade jcvma_torch"
         )
     return content
+
+
+def _verify(file: BinaryIO) -> None:
+    """torch writes a checksum for each record, unless it was told not to, but never looks at it."""
+    with zipfile.ZipFile(file) as archive:
+        has_checksums = any(record.CRC for record in archive.infolist())
+        if has_checksums and (name := archive.testzip()) is not None:
+            raise ValueError(f"{name} does not match its checksum")
+    file.seek(0)
 
 
 class RunFolder:

@@ -48,8 +48,11 @@ class BackboneTraining(LightningModule):
     def batch_loss(self, features: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         raise NotImplementedError
 
+    def unpack(self, batch: Any) -> tuple[Any, Tensor, Tensor | None]:
+        return unpack(batch)
+
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        inputs, y, weight = unpack(batch)
+        inputs, y, weight = self.unpack(batch)
         loss = self.batch_loss(finite(features_of(self.backbone, inputs)), y, weight)
         self.log_mean(self.loss_name, loss, y, weight)
         return loss + 0 * self.placeholder
@@ -95,31 +98,47 @@ class BackboneTraining(LightningModule):
 
 
 class LinearHeadTraining(BackboneTraining):
-    """Train through a linear head that starts near the responses' mean and works in their scale."""
+    """Train through a linear head that starts near each target's mean and works in its scale."""
 
     def __init__(
         self, backbone: nn.Module, width: int, y: Tensor, *, tau: Any, p: int, lr: float, weight_decay: float
     ) -> None:
+        """`y` is `(n,)` or `(n, targets)`."""
         super().__init__(backbone, tau, p, lr, weight_decay)
-        self.head = nn.Linear(width, np.size(self._tau))
-        self._center = float(y.double().mean())
-        self._scale = float(y.double().std(correction=0)) or 1.0
+        targets = y.double().reshape(len(y), -1)
+        self.head = nn.Linear(width, targets.shape[1] * np.size(self._tau))
+        self._centers = targets.mean(0).tolist()
+        self._scales = [scale or 1.0 for scale in targets.std(0, correction=0).tolist()]
+
+    def unpack(self, batch: Any) -> tuple[Any, Tensor, Tensor | None]:
+        if len(self._scales) == 1:
+            return unpack(batch)
+        inputs, y, *weight = batch
+        return inputs, y, weight[0] if weight else None
 
     def batch_loss(self, features: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
-        output = self.head(features.to(self.head.weight.dtype)).T
-        return self.mean_loss(self._center + self._scale * output.to(y.dtype), y, weight)
+        """Each target counts alike, whatever its scale. The result is in the units of the first."""
+        outputs = self.head(features.to(self.head.weight.dtype)).T.to(y.dtype).chunk(len(self._scales))
+        losses = []
+        for target, own_y in enumerate(y.reshape(len(y), -1).T):
+            scale = self._scales[target]
+            loss = self.mean_loss(self._centers[target] + scale * outputs[target], own_y, weight)
+            losses.append(loss * (self._scales[0] / scale) ** self._p)
+        return torch.stack(losses).mean()
 
     def output(self) -> Tensor:
-        """The head's intercepts and slopes `(T, 1 + D)` in the responses' units, as float64 on the CPU."""
-        coef = torch.cat([self.head.bias[:, None], self.head.weight], 1).detach().cpu().double() * self._scale
-        coef[:, 0] += self._center
+        """The intercepts and slopes `(targets * T, 1 + D)` in the targets' units, as float64 on the CPU."""
+        coef = torch.cat([self.head.bias[:, None], self.head.weight], 1).detach().cpu().double()
+        levels = np.size(self._tau)
+        coef *= coef.new_tensor(self._scales).repeat_interleave(levels)[:, None]
+        coef[:, 0] += coef.new_tensor(self._centers).repeat_interleave(levels)
         return coef
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        return super().training_step(batch, batch_idx) / self._scale**self._p
+        return super().training_step(batch, batch_idx) / self._scales[0] ** self._p
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
-        inputs, y, weight = unpack(batch)
+        inputs, y, weight = self.unpack(batch)
         self.log_mean("val_loss", self.batch_loss(features_of(self.backbone, inputs), y, weight), y, weight)
 
 
