@@ -10,6 +10,7 @@ Everything runs on one thread, timed by the CPU's clock. LightGBM runs if it is 
 import argparse
 import copy
 import time
+import timeit
 import warnings
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
@@ -108,6 +109,15 @@ def cases(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, list[np.n
             yield f"{file.stem}, {rows:,} rows", X, y, trains, slice(pool, None)
 
 
+def state_bytes(head: nn.Module) -> int:
+    return sum(each.nbytes for each in head.state_dict().values())
+
+
+def seconds_for_a_row(head: nn.Module, row: torch.Tensor) -> float:
+    """The best of several runs of 20 forecasts."""
+    return min(timeit.repeat(lambda: head(row), timer=time.process_time, repeat=7, number=20)) / 20
+
+
 def measure(
     X: np.ndarray, y: np.ndarray, trains: list[np.ndarray], test: slice, peers: list[str]
 ) -> dict[str, float]:
@@ -117,6 +127,8 @@ def measure(
         fit = head.fit(X[train], y[train])
         forecast = head(torch.from_numpy(X[test])).numpy()
         record = {"seconds": time.process_time() - start, "head": loss(y[test], forecast)}
+        record["MB"] = state_bytes(head) / 1e6
+        record["ms for a row"] = 1e3 * seconds_for_a_row(head, torch.from_numpy(X[test][:1]))
         record["cv"] = fit.cv_loss.numpy()
         record["cover"] = np.mean((forecast[:, 0] <= y[test]) & (y[test] <= forecast[:, -1]))
         for name in peers:
@@ -150,7 +162,11 @@ def main() -> None:
     if "five networks" in peers:
         ratios["time, five networks"] = found["seconds"] / found["five networks seconds"]
     print("The head's loss and time over its peers', and its own CV loss over its test loss")
-    print(ratios.join(found[["head", "cover", "seconds"]]).to_string(float_format="{:.4g}".format))
+    print(
+        ratios.join(found[["head", "cover", "seconds", "MB", "ms for a row"]]).to_string(
+            float_format="{:.4g}".format
+        )
+    )
     print(ratios.agg([geometric, "median", "max"]).round(3).to_string())
     print(f"Mean cover of the band: {found['cover'].mean():.4f}")
 
