@@ -18,10 +18,18 @@ from .._models.ensemble.fitting import FittedEnsemble, fit_ensemble
 from .._models.ensemble.rows import Columns
 from .ensemble_settings import notify_of_thin_tails
 
+# Sums of squared errors must stay within float64.
+LARGEST_TARGET = 1e150
+
 
 def fit_with_progress(
     data: Data, columns: Columns, families: Mapping[str, Family], options: Options, bounds: Sequence[Bounds]
 ) -> FittedEnsemble:
+    if (largest := float(data.y.abs().where(data.weight > 0, 0).max())) > LARGEST_TARGET:
+        raise ValueError(
+            f"the target reaches {largest:.3g}, and the ensemble takes sizes up to {LARGEST_TARGET:g}: "
+            "give it in larger units, or look for a wrong value"
+        )
     bar = partial(tqdm, desc="Fitting", disable=None, delay=DELAY, leave=False, unit="family")
     return fit_ensemble(data, columns, families, options, bounds, bar)
 

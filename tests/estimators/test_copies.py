@@ -95,3 +95,13 @@ def test_independent_rows_are_never_taken_for_copies(n, width, noise, seed):
     X = torch.tensor(rng.standard_t(3, size=(n, width)))
     y = X[:, 0].sin() + noise * torch.tensor(rng.normal(size=n))
     assert len(copies.find_cases(X, y, torch.ones(n), [True] * width).number.unique()) == n
+
+
+@pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
+@pytest.mark.parametrize(("rows", "columns", "times"), [(49, 3, 3), (30, 1, 2), (12, 2, 5), (4, 3, 4)])
+def test_copies_of_few_rows_do_not_validate_each_other(rows, columns, times):
+    rng = np.random.default_rng(rows)
+    X, y = rng.normal(size=(rows, columns)).repeat(times, 0), rng.normal(size=rows).repeat(times)
+    with pytest.warns(jt.TableWarning, match=f"found {rows * (times - 1)} rows that only repeat"):
+        model = jt.JCVMAEnsemble().fit(X, y)
+    assert model.cv_loss_ > 0.7 * np.abs(y - np.median(y)).mean() / 2

@@ -1,6 +1,7 @@
 """What `JCVMAEnsemble` makes of text, vectors, very wide arrays, local dates and values that are far out."""
 
 import json
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -154,3 +155,28 @@ def test_metadata_routing():
         assert model.fit(X[["x"]], X["x"], sample_weight=rng.uniform(size=60)).score(X[["x"]], X["x"]) > 0.9
         dated, groups = jt.JCVMAEnsemble(time="day"), {"groups": np.arange(60) // 20}
         assert (cross_validate(dated, X, X["x"], cv=GroupKFold(3), params=groups)["test_score"] > 0.5).all()
+
+
+def test_new_texts_become_features_a_few_at_a_time(monkeypatch):
+    rng = np.random.default_rng(0)
+    words = ["".join(each) for each in rng.choice(list("abcdefgh"), (300, 6))]
+    texts = pd.DataFrame({"text": [" ".join(each) for each in rng.choice(words, (4000, 8))]})
+    model = jt.JCVMAEnsemble(members="components").fit(texts[:300], rng.normal(size=300))
+    whole = model.predict(texts)
+    monkeypatch.setattr("jcvma_torch._estimators.undated.model.MOST_ENTRIES", 30_000)
+    tracemalloc.start()
+    in_pieces = model.predict(texts)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_allclose(in_pieces, whole)
+    assert peak < 4000 * 300 * 8 / 3
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_a_huge_target_is_fitted_or_named(p):
+    X = np.random.default_rng(0).normal(size=(120, 2))
+    y = X[:, 0] + 0.1 * np.sin(np.arange(120.0) ** 2)
+    assert jt.JCVMAEnsemble(p=p).fit(X, 1e149 * y).cv_loss_ < 0.05 * 1e149**p
+    for size in (1e151, 1e200, -1e300):
+        with pytest.raises(ValueError, match="the target reaches"):
+            jt.JCVMAEnsemble(p=p).fit(X, size * y)

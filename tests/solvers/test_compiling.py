@@ -134,3 +134,10 @@ def test_without_a_compiler_auto_says_so_once_and_uses_the_tensor_engine(no_comp
     if no_compiler != "missing":
         with pytest.raises(RuntimeError, match=r'cannot be compiled.*engine="tensor"'):
             solve(X, y, engine="compiled")
+
+
+def test_a_later_numba_goes_without_the_shortcuts_through_its_internals():
+    later = "numba.version_info = numba.version_info._replace(full=(0, 68, 99))"
+    check = "assert 'pipeline_class' not in jit._OPTIONS and not jit._KNOWN_VERSION"
+    program = f"import numba; {later}; from jcvma_torch._solvers.compiled.runtime import jit; {check}"
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from ..._core.errors import tally
+from ..._core.errors import summed_tallies, tally
 from ..._core.names import quote
 from ..._encoding import notices
 from ..._io.clocks import on_local_clocks
@@ -22,6 +22,9 @@ from .effects import Effects
 from .outside import OutsideMember
 from .variables import Variables
 from .version2 import ensemble_in
+
+# New rows become variables this many numbers at a time, since a short text makes thousands.
+MOST_ENTRIES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +40,15 @@ class EnsembleModel(TableModel):
 
     def predict(self, table: Table) -> np.ndarray:
         local = on_local_clocks(table.with_gaps(self.settings["missing"]), self.zones)
-        variables = self.variables.table(self.encoding.select(local))
-        with plain_torch():
-            self._notify_of_flat_lines(variables)
-            return self.ensemble(variables).numpy()
+        values = self.encoding.select(local)
+        step = max(MOST_ENTRIES // max(len(self.variables.source), 1), 1)
+        forecasts = []
+        with plain_torch(), summed_tallies():
+            for start in range(0, max(len(values), 1), step):
+                variables = self.variables.table(values.iloc[start : start + step])
+                self._notify_of_flat_lines(variables)
+                forecasts.append(self.ensemble(variables).numpy())
+        return np.concatenate(forecasts, 1)
 
     def _notify_of_flat_lines(self, variables: torch.Tensor) -> None:
         """The encoding speaks of numbers that are much further out, and of no dates."""

@@ -16,9 +16,11 @@ from torch import Tensor
 
 from .rows import CHUNK_ROWS
 
-# Equal rows may be chance unless there are this many different ones, and either a number takes this many
-# values or the columns' values could combine in `SPARE_COMBINATIONS` times as many ways as they do.
+# Equal rows may be chance, unless a number takes this many values or tells all different rows apart, or the
+# columns' values could combine in `SPARE_COMBINATIONS` times as many ways as they do.
 MANY_VALUES, SPARE_COMBINATIONS = 50, 3
+# Cross-validation needs this many different rows.
+FEWEST_CELLS = 3
 # A target that is this rarely the same in two different rows identifies its row.
 DISTINCT_TARGETS = 0.9
 
@@ -62,18 +64,28 @@ def find_cases(table: Tensor, y: Tensor, repeats: Tensor, is_number: list[bool])
     pairs, number = (target * len(y) + cell).unique(return_inverse=True)
     first = first_of_each(number)
     cells, targets = int(cell.max()) + 1, int(target.max()) + 1
-    if len(pairs) < MANY_VALUES:
-        return Cases(number, False)
     if not _is_fine(table[first[_spread_out(len(first), CHUNK_ROWS)]], cells, is_number):
-        return Cases(number, targets >= DISTINCT_TARGETS * len(pairs) and len(pairs) > 1.5 * cells)
+        return Cases(
+            number,
+            targets >= DISTINCT_TARGETS * len(pairs)
+            and len(pairs) > 1.5 * cells
+            and _is_worth_merging(number),
+        )
 
-    if (near := _near_cases(table, y, first, is_number)) is not None:
+    if len(pairs) >= MANY_VALUES and (near := _near_cases(table, y, first, is_number)) is not None:
         return Cases(near[number], True)
     # Where the variables are equal, copies agree on the target too, and separate cases only by chance.
     is_shared = torch.zeros(cells, dtype=repeats.dtype).index_add_(0, cell, repeats) > 1
     agrees = cell[first].bincount()[is_shared] == 1
     chance = (target[first].bincount() / len(first)).square().sum()
-    return Cases(number, bool(agrees.sum() >= len(agrees) * (1 + chance) / 2))
+    do_agree = bool(agrees.sum() >= len(agrees) * (1 + chance) / 2)
+    return Cases(number, do_agree and _is_worth_merging(number))
+
+
+def _is_worth_merging(case: Tensor) -> bool:
+    """Few cases count as copies only if one really stands in several rows, and not for their weights."""
+    cases = int(case.max()) + 1
+    return cases >= MANY_VALUES or FEWEST_CELLS <= cases < len(case)
 
 
 def _key_of_copies(table: Tensor, y: Tensor) -> list[int] | None:
@@ -109,9 +121,10 @@ def _spread_out(count: int, most: int) -> Tensor:
 def _is_fine(some_rows: Tensor, cells: int, is_number: list[bool]) -> bool:
     """Whether the variables tell rows apart so well that equal ones would be a coincidence."""
     values = (1 + (some_rows.sort(0).values.diff(dim=0) != 0).sum(0)).tolist()
-    has_fine_number = any(size >= MANY_VALUES for size, own in zip(values, is_number, strict=True) if own)
+    enough = min(MANY_VALUES, cells)
+    has_fine_number = any(size >= enough for size, own in zip(values, is_number, strict=True) if own)
     has_room = sum(map(math.log, values)) >= math.log(SPARE_COMBINATIONS * cells)
-    return cells >= MANY_VALUES and (has_fine_number or has_room)
+    return cells >= FEWEST_CELLS and (has_fine_number or has_room)
 
 
 def _near_cases(table: Tensor, y: Tensor, rows: Tensor, is_number: list[bool]) -> Tensor | None:

@@ -75,6 +75,8 @@ def _identifying(targets: Tensor) -> Tensor:
 def case_labels(case: Tensor, folds: int, seed: int | None) -> Tensor:
     """Random folds `(n,)` that keep each case whole. Rows without copies get those of `random_labels`."""
     by_first_row = first_of_each(case).argsort().argsort()
+    if len(by_first_row) < len(case):  # few cases get a fold each
+        folds = min(folds, len(by_first_row))
     return random_labels(len(by_first_row), folds, seed).to(case)[by_first_row[case]]
 
 

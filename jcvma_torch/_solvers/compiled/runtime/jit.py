@@ -31,8 +31,9 @@ _INTERNAL: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 
 
 # These shortcuts take Numba's internals, so other versions, and a run that checks bounds, go without them.
-_KNOWN_VERSION = numba.version_info.short <= (0, 68)
-if numba.version_info.short == (0, 68) and not numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
+_LAST_TESTED = (0, 68, 1)
+_KNOWN_VERSION = numba.version_info.full <= _LAST_TESTED
+if _KNOWN_VERSION and numba.version_info.short == _LAST_TESTED[:2] and not numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
     from .compilers import EntryCompiler, KernelCompiler
 
     _OPTIONS["pipeline_class"], _INTERNAL["pipeline_class"] = EntryCompiler, KernelCompiler
