@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.folds import random_labels
-from .._core.inputs import NO_FLOAT64, ArrayLike, as_tensor, is_integer
+from .._core.inputs import NO_FLOAT64, ArrayLike, as_tensor, is_integer, is_traced
 from .._core.labels import warn_of_shuffled_rows
 from .._core.options import Options
 
@@ -55,7 +55,7 @@ def flatten_rows(features: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | N
         return rows, by_target(target), None
     weight = by_target(spread_over(tensor(sample_weight, "sample_weight"), target.shape, "sample_weight"))
     padding = (weight == 0).reshape(-1, n).all(0)
-    if not X.isfinite().all():
+    if is_traced() or not X.isfinite().all():
         rows = X.flatten(0, -2).masked_fill(padding[:, None], 0)
     return rows, by_target(target).masked_fill(weight == 0, 0), weight
 

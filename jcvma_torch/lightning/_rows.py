@@ -103,5 +103,8 @@ class InputRows(Dataset):
         return DataLoader(dataset, collate_fn=_already_a_batch, **options)
 
 
+Rows = InputRows  # its name in released pickles of a FoldDataModule
+
+
 def _already_a_batch(batch: Any) -> Any:
     return batch
