@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ._core.candidates import all_subsets, nested
     from ._core.loss import flexible_loss
     from ._estimators.ensemble import JCVMAEnsemble
+    from ._estimators.forecaster import JCVMAForecaster
     from ._estimators.regressor import JCVMARegressor
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "FlexibleLoss",
     "JCVCriterion",
     "JCVMAEnsemble",
+    "JCVMAForecaster",
     "JCVMARegressor",
     "JCVMAResult",
     "KernelFeatures",
@@ -51,6 +53,7 @@ _HOMES = {
     "_core.blocked": ("BlockedFolds",),
     "_core.candidates": ("all_subsets", "nested"),
     "_estimators.ensemble": ("JCVMAEnsemble",),
+    "_estimators.forecaster": ("JCVMAForecaster",),
     "_estimators.regressor": ("JCVMARegressor",),
     "_api.features": ("KernelFeatures", "SplineFeatures"),
     "_api.functions": ("jcvma", "regress", "simplex_weights"),

@@ -87,7 +87,9 @@ def write_the_readers_files(folder):
 def fetch_pretrained_models(page):
     """Skip a page whose models can be neither found nor downloaded."""
     code = "".join(python for _, python, _ in steps(page))
-    for model in re.findall(r'"(sentence-transformers/[^"]+)"', code):
+    if "pretrained=" in code:
+        pytest.importorskip("chronos")
+    for model in re.findall(r'"((?:sentence-transformers|amazon)/[^"]+)"', code):
         try:
             pytest.importorskip("huggingface_hub").hf_hub_download(model, "model.safetensors")
         except OSError:

@@ -59,13 +59,13 @@ def _order_for_a_bakery(seed: int) -> None:
     import numpy as np
     import pandas as pd
 
-    from .._estimators.ensemble import JCVMAEnsemble
+    from .._estimators.forecaster import JCVMAForecaster
 
     items = pd.DataFrame(_ITEMS, columns=["item", "usual", "too few", "too many"])
     sales = items.merge(pd.DataFrame({"date": pd.date_range("2025-01-06", periods=_DAYS)}), how="cross")
     busy = np.where(sales["date"].dt.day_name() == "Saturday", 1.6, 1)
     units = np.random.default_rng(seed).poisson(sales["usual"] * busy)
-    model = JCVMAEnsemble("all", time="date", series="item").fit(sales[["item", "date"]], units)
+    model = JCVMAForecaster("all", time="date", series="item").fit(sales[["item", "date"]], units)
 
     print(f"\nNow a forecast, from {_DAYS} days of a made-up bakery's sales. Rolls in the coming week:\n")
     week = model.forecast(7, items[["item"]][:1], tau=[0.1, 0.5, 0.9]).iloc[:, 1:]

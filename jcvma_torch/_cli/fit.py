@@ -11,12 +11,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._core.files import local_folder
-from . import options
+from . import fit_intervals, options
 from .fit_flags import add_arguments as add_arguments
 from .fit_flags import check_flags
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from .._encoding.design import Selection
+    from .._report.outputs import Outputs
 
 _HINT = "These models are straight lines. For curves and interactions, often more accurate, add --ensemble."
 
@@ -32,54 +35,73 @@ def run(args: argparse.Namespace) -> None:
     options.check_outputs([args.out, args.report], [args.file])
     if args.logdir:
         local_folder(args.logdir, "--logdir")
-    from .._estimators.dated.offsets import offsets_of
+    with _noting() as notes:
+        fit = _fit_dated if args.time is not None or args.wide else _fit_undated
+        estimator, outputs = fit(args, levels)
+
+    written = []
+    if args.out:
+        estimator.save(args.out)
+        written.append(f"Model: {args.out}")
+    if args.report:
+        about = {"source": Path(args.file).name, "folds": _describe_folds(args)}
+        outputs.report(args.report, notes=notes, intervals=outputs.intervals, **about)
+        written.append(f"Report: {args.report}")
+    if args.logdir:
+        outputs.log(args.logdir)
+        written.append(f"TensorBoard log: {args.logdir}")
+    if args.json:
+        from .._report.outputs import json_result
+
+        print(json.dumps(json_result(estimator, notes) | fit_intervals.as_json(outputs.intervals), indent=2))
+    else:
+        hint = "" if args.ensemble else _HINT
+        parts = [str(estimator.summary()), fit_intervals.as_text(outputs.intervals), "\n".join(written), hint]
+        print("\n\n".join(filter(None, parts)))
+
+
+def _fit_dated(args: argparse.Namespace, levels: list[float]) -> tuple[Any, "Outputs"]:
+    from .._estimators.base import FileRows
+    from .._estimators.forecaster import JCVMAForecaster
+    from .._report.outputs import dated_outputs
+
+    chosen, dates = _rows(args)
+    own = ("time", "series", "horizon", "step", "absent", "holidays", "past_only", "pretrained")
+    forecaster = JCVMAForecaster(
+        **_shared_parameters(args, levels, chosen),
+        **{name: getattr(args, name) for name in own},
+        bounds=args.bounds or "auto",
+    )
+    rows = FileRows(chosen.values, chosen.written, dates, excluded=list(map(_period, args.exclude)))
+    forecaster.fit(rows, chosen.target, chosen.weight)
+    return forecaster, dated_outputs(forecaster)
+
+
+def _fit_undated(args: argparse.Namespace, levels: list[float]) -> tuple[Any, "Outputs"]:
+    from .._report.outputs import undated_outputs
+
+    chosen, dates = _rows(args)
+    regressor = _regressor(args, levels, chosen)
+    training = regressor._training(
+        chosen.values, chosen.target, chosen.weight, chosen.group, written=chosen.written, dates=dates
+    )
+    kept = chosen if args.intervals else None
+    del chosen, dates  # the fit frees the values once it has their matrix
+    outputs = undated_outputs(regressor, training, regressor._fit(training))
+    if kept is not None:
+        outputs = outputs._replace(intervals=fit_intervals.compute(regressor, kept))
+    return regressor, outputs
+
+
+def _rows(args: argparse.Namespace) -> tuple["Selection", "pd.DataFrame"]:
     from .._io.frames import release_cells
     from .fit_rows import select_rows
 
-    with _noting() as notes:
-        chosen, dates = select_rows(args)
-        release_cells()
-        if sys.stderr.isatty():
-            print(f"Fitting {len(chosen.target):,} rows...", file=sys.stderr)
-        regressor = _regressor(args, levels, chosen)
-        training = regressor._training(
-            chosen.values, chosen.target, chosen.weight, chosen.group, written=chosen.written, dates=dates
-        )
-        if args.time is not None:
-            offsets = offsets_of(dates[args.time]) if args.time in dates else []
-            training.settings |= {"offsets": offsets, "exclude": list(map(_period, args.exclude))}
-        del chosen, dates
-        fit = regressor._fit(training)
-
-    y, weight, written = training.y, training.weight, []
-    if args.out:
-        regressor.save(args.out)
-        written.append(f"Model: {args.out}")
-    if args.report:
-        from .._report.page import write_report
-
-        about = {"source": Path(args.file).name, "folds": _describe_folds(args)}
-        write_report(args.report, regressor, training, fit, notes=notes, **about)
-        written.append(f"Report: {args.report}")
-    if args.logdir:
-        from .._report.tensorboard import log_fit
-
-        shown = {"target": training.target} | ({} if args.ensemble else {"smoothing": args.smoothing})
-        given: dict[str, Any] = {"tau": levels, "p": args.p, "folds": training.folds, "seed": args.seed}
-        given |= (
-            {"names": regressor.candidates_} if args.ensemble else {"columns": list(regressor.term_names_)}
-        )
-        if args.time is not None:
-            y, weight = fit.y, fit.weight
-            fit, own = _dated_log(fit, regressor.candidates_)
-            given |= own
-        log_fit(args.logdir, fit, y, sample_weight=weight, hparams=shown, **given)
-        written.append(f"TensorBoard log: {args.logdir}")
-    if args.json:
-        print(json.dumps(_result(regressor, notes), indent=2))
-    else:
-        hint = "" if args.ensemble else _HINT
-        print("\n\n".join(filter(None, [str(regressor.summary()), "\n".join(written), hint])))
+    chosen, dates = select_rows(args)
+    release_cells()
+    if sys.stderr.isatty():
+        print(f"Fitting {len(chosen.target):,} rows...", file=sys.stderr)
+    return chosen, dates
 
 
 def _period(text: str) -> list[str]:
@@ -117,26 +139,27 @@ def _folds(args: argparse.Namespace) -> Any:
     return args.folds if args.gap is None else BlockedFolds(args.folds, args.gap)
 
 
-def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection") -> Any:
-    from .._core.names import find_all
-
-    names = list(chosen.kinds)
-    shared: dict[str, Any] = {
+def _shared_parameters(args: argparse.Namespace, levels: list[float], chosen: "Selection") -> dict[str, Any]:
+    return {
         "tau": levels if len(levels) > 1 else levels[0],
         "p": args.p,
         "cv": _folds(args),
         "bagging": args.bagging,
-        "categorical": [name for name in names if chosen.kinds[name] == "category"],
+        "categorical": [name for name, kind in chosen.kinds.items() if kind == "category"],
         "missing": args.missing,
         "random_state": args.seed,
     }
+
+
+def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection") -> Any:
+    from .._core.names import find_all
+
+    names = list(chosen.kinds)
+    shared = _shared_parameters(args, levels, chosen)
     if args.ensemble:
         from .._estimators.ensemble import JCVMAEnsemble
 
         members = [name for text in args.members for name in text.split(",")]
-        shared |= {
-            name: getattr(args, name) for name in ("time", "series", "horizon", "step", "absent", "holidays")
-        }
         return JCVMAEnsemble(members=members or "auto", bounds=args.bounds or "auto", **shared)
     from .._estimators.regressor import JCVMARegressor
 
@@ -153,22 +176,6 @@ def _regressor(args: argparse.Namespace, levels: list[float], chosen: "Selection
     )
 
 
-def _dated_log(forecasts: Any, candidates: list[str]) -> tuple[Any, dict[str, Any]]:
-    """Weights differ by series and origin, so the ensemble's own forecasts are logged, beside the others."""
-    import numpy as np
-    import torch
-
-    from .._estimators.ensemble import HeldOut
-
-    oof = torch.from_numpy(
-        forecasts.by_row(np.dstack([forecasts.average, forecasts.naive, forecasts.members]))
-    )
-    weights = torch.eye(1, oof.shape[-1], dtype=oof.dtype).repeat(len(oof), 1)
-    earlier = np.setdiff1d(np.arange(oof.shape[1]), forecasts.rows)
-    names = ["ensemble", "seasonal naive", *candidates][: oof.shape[-1]]
-    return HeldOut(lambda: oof, weights), {"folds": [(earlier, np.sort(forecasts.rows))], "names": names}
-
-
 def _describe_folds(args: argparse.Namespace) -> str:
     if args.time is not None:
         return f"validated forward through {args.time}"
@@ -178,19 +185,3 @@ def _describe_folds(args: argparse.Namespace) -> str:
     if args.gap is not None:
         return f"{args.folds} folds of neighbouring rows{gap}"
     return f"{args.folds} random folds" + (f" of whole groups of {args.group}" if args.group else "")
-
-
-def _result(regressor: Any, notes: list[str]) -> dict[str, Any]:
-    """With several levels, each number becomes a list with one item for each."""
-    model = regressor._model
-    arrays = ("cv_loss", "weights", "candidate_cv_loss", "converged")
-    return {
-        "target": model.target,
-        "rows": model.rows,
-        "tau": model.settings["tau"],
-        "p": model.settings["p"],
-        **{name: model.shaped(getattr(model, name)).tolist() for name in arrays},
-        **model.results(),
-        "candidates": regressor.candidates_,
-        "notes": [*notes, model.caution] if model.caution else notes,
-    }

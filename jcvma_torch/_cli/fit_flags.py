@@ -3,14 +3,14 @@
 import argparse
 from typing import Any
 
-from . import options
+from . import fit_intervals, options
 
 # The flags of each kind of model, with their defaults.
 _ENSEMBLE_ONLY: dict[str, Any] = {"members": [], "bounds": None}
 _LINEAR_ONLY: dict[str, Any] = {"candidates": "nested", "candidate": None, "order": "correlation"}
 _LINEAR_ONLY |= {"order_on": "auto", "always": [], "smoothing": "auto"}
 _LINEAR_ONLY |= {"no_intercept": False, "no_sort": False}
-_DATED_ONLY: dict[str, Any] = {"series": [], "exclude": []}
+_DATED_ONLY: dict[str, Any] = {"series": [], "exclude": [], "past_only": [], "pretrained": None}
 _DATED_ONLY |= {"horizon": None, "step": None, "absent": None, "holidays": None}
 _UNDATED_ONLY: dict[str, Any] = {"members": [], "forward": False, "gap": None, "group": None, "trend": []}
 
@@ -55,6 +55,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--absent", choices=["zero", "unknown"], help="what a date without a row means (zero with --step)"
     )
     group.add_argument("--holidays", metavar="PLACE", help="a country or region, such as DE or US-CA")
+    group.add_argument("--past-only", **options.NAMES, help="predictors whose future is not known")
+    group.add_argument(
+        "--pretrained", metavar="NAME", help="a further candidate, such as amazon/chronos-2, or its folder"
+    )
     group.add_argument(
         "--exclude",
         nargs="+",
@@ -89,6 +93,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--no-intercept", action="store_true", help="fit without an intercept")
     group.add_argument("--no-sort", action="store_true", help="let the predictions of several levels cross")
 
+    fit_intervals.add_arguments(parser)
+
     group = parser.add_argument_group("rows")
     group.add_argument("--folds", type=int, default=5, metavar="J", help="the number of folds (default: 5)")
     group.add_argument(
@@ -117,6 +123,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def check_flags(args: argparse.Namespace) -> None:
     """A flag of the other kind of model would be ignored in silence."""
+    fit_intervals.check_flags(args)
     if args.gap is not None and args.group:
         raise ValueError("--gap does not go with --group: its folds follow the order of the rows")
     dated = args.time is not None or args.wide

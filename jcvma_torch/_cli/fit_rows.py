@@ -42,6 +42,7 @@ def _read(args: argparse.Namespace) -> Table:
         notify(f"if the file has a column for each {layout}, forecast it with --wide")
     if args.time is not None:
         args.series = find_all(args.series, table.names)
+        args.past_only = find_all(args.past_only, table.names)
         table, args.time = with_whole_dates(table, args.time, args.series)
     return table
 

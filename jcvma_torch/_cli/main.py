@@ -21,6 +21,7 @@ COMMANDS = {
     "demo": "fit a bundled data set and show the result",
     "fit": "fit a table",
     "predict": "apply a saved model to a table",
+    "update": "give a saved forecaster later rows, without a new fit",
     "compare": "compare methods over repeated random splits of a table",
     "backtest": "compare methods over rolling or expanding windows of a table",
     "simulate": "run a Monte Carlo study from a config file",
@@ -98,7 +99,7 @@ def _describe(error: Exception) -> str:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, MemoryError):
         return "out of memory: use fewer rows, columns or candidates"
-    if isinstance(error, ValueError | OSError):
+    if isinstance(error, ValueError | OSError | ImportError):
         return str(error)
     return f"{type(error).__name__}: {error} (set JCVMA_DEBUG=1 for the traceback)"
 

@@ -62,7 +62,9 @@ def run(args: argparse.Namespace) -> None:
         if args.ahead is not None or args.total:
             yield _ahead(args, model)
             return
-        for piece in read_pieces(args.file, options.read_options(args)):
+        # A dated row may need the row before it, or a whole path for a pretrained model.
+        read = _read_whole if getattr(model, "reads_rows_together", False) else read_pieces
+        for piece in read(args.file, options.read_options(args)):
             yield (table := piece.remembering(model.written)), model.predict(table)
 
     def results() -> Iterator["pd.DataFrame"]:
@@ -75,6 +77,12 @@ def run(args: argparse.Namespace) -> None:
         write_pieces(args.out, results())
     if args.out:
         print(f"Wrote {rows:,} rows to {args.out}")
+
+
+def _read_whole(path: str, read_options: Any) -> list["Table"]:
+    from .._io import read_table
+
+    return [read_table(path, read_options)]
 
 
 def _ahead(args: argparse.Namespace, model: "TableModel") -> tuple["Table", "np.ndarray"]:

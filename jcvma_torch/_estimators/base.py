@@ -1,10 +1,11 @@
 """What the scikit-learn estimators share: taking a table in, predicting, scoring and saving."""
 
+import inspect
 import os
 import warnings
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,15 @@ from .model import TableModel
 from .model_file import from_document, load_model, save_model, to_document
 
 DEFAULT_FOLDS = 5
+
+
+class FileRows(NamedTuple):
+    """Rows that a command has read from a file, which a forecaster takes in place of `X`."""
+
+    values: pd.DataFrame
+    written: dict[str, Writing]  # how each column stood in the file
+    dates: pd.DataFrame  # the cells of all the file's columns of dates
+    excluded: list[list[str]]  # the first and the last instant of periods not to learn from
 
 
 @dataclass
@@ -137,7 +147,10 @@ class TableEstimator(RegressorMixin, BaseEstimator):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """A fitted estimator from a model file. Reading one runs no code from it."""
-        model = load_model(path)
+        return cls._of_model(load_model(path), path)
+
+    @classmethod
+    def _of_model(cls, model: TableModel, path: object) -> Self:
         if not isinstance(model, cls._MODEL):
             raise ValueError(
                 f"{path} holds a model of kind {model.KIND!r}: load it with {model.ESTIMATOR}.load"
@@ -145,7 +158,12 @@ class TableEstimator(RegressorMixin, BaseEstimator):
         settings = dict(model.settings)
         if isinstance(settings["cv"], dict):
             settings["cv"] = BlockedFolds(**settings["cv"])
-        estimator = cls(**settings)
+        own = cls._get_param_names()
+        if any(value for name, value in settings.items() if name not in own):
+            raise ValueError(
+                f"{path} holds a model that needs {model.ESTIMATOR}: load it with {model.ESTIMATOR}.load"
+            )
+        estimator = cls(**{name: value for name, value in settings.items() if name in own})
         estimator._adopt(model)
         return estimator
 
@@ -155,9 +173,14 @@ class TableEstimator(RegressorMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Parameters that are newer than the pickle take their defaults."""
-        super().__setstate__(type(self)().get_params() | state)
+        super().__setstate__(self._default_params() | state)
         if isinstance(state.get("_model"), dict):
             self._model = from_document(state["_model"], "the pickled estimator")
+
+    @classmethod
+    def _default_params(cls) -> dict[str, Any]:
+        parameters = inspect.signature(cls).parameters.values()
+        return {each.name: each.default for each in parameters if each.default is not each.empty}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

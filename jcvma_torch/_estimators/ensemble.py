@@ -1,35 +1,23 @@
 """The ensemble as a scikit-learn regressor."""
 
 import os
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import torch
-from sklearn import get_config
-from tqdm.auto import tqdm
 
-from .._api.ensemble_settings import check_bounds, is_auto, notify_of_thin_tails
-from .._api.other_levels import at_levels
+from .._api.ensemble_settings import check_bounds, is_auto
 from .._core.inputs import check_count
-from .._core.levels import ALL_LEVELS
-from .._core.names import distinct, listing
-from .._core.progress import DELAY
+from .._core.names import listing
 from .._encoding.vectors import places_by_column
 from .._io.clocks import on_local_clocks
-from .._io.date_parts import with_whole_dates
-from .._io.series_names import series_names
 from .._io.values import Kind, Table
 from .._models.context import plain_torch
-from .base import DEFAULT_FOLDS, TableEstimator, Training, _cells
-from .dated import summary as dated_summary
-from .dated.calendar import local_dates
-from .dated.fit import Forecasts, dated_settings, fit_dated
-from .dated.forecast import forecast
+from .base import DEFAULT_FOLDS, TableEstimator, Training
+from .candidates import resolve
 from .dated.model import DatedModel
-from .dated.offsets import offsets_of
 from .dated.order import date_columns
-from .model import prediction_names
+from .forecaster import JCVMAForecaster
 from .undated.fit import HeldOut, fit_undated
 from .undated.model import EnsembleModel
 from .undated.settings import families_of, limits_of
@@ -51,24 +39,11 @@ class JCVMAEnsemble(TableEstimator):
         "components", "block" and "network", and of scikit-learn regressors. "auto" stands for the families
         that suit the table, also inside a list.
     bounds : "auto" or (low, high)
-        Limits of the forecasts, either of which may be None. "auto" is `(0, None)` if `y` is never negative;
-        with `time`, each series is judged by itself.
-    time : column
-        The rows' dates. The members then follow trend and seasons, and validation looks forward.
-    series : columns
-        With `time`, what tells several series in one table apart.
-    horizon : int
-        With `time`, how many steps ahead validation looks; about one season by default.
-    step : "hour", "day", "week", "month", "15 minutes", ...
-        With `time`, sum the rows of each such step, as for receipts.
-    absent : "zero" or "unknown"
-        With `time`, what a date without a row means, from a series' first row to the table's last. The
-        default is "zero" with `step`, and otherwise "unknown", with a note.
-    holidays : str
-        With `time`, the country, "DE", or the region, "US-CA", whose public holidays matter.
+        Limits of the forecasts, either of which may be None. "auto" is `(0, None)` if `y` is never negative.
+    time, series, horizon, step, absent, holidays
+        With `time`, the work is done by a `JCVMAForecaster` with these parameters. New code should use that.
     cv : int, splitter, or (train, test) pairs
-        A number of random folds, which keep `groups` together if they are given. With `time`, how many of
-        the last horizons are forecast again.
+        A number of random folds, which keep `groups` together if they are given.
     bagging : int
         Average the weights over this many draws of row weights.
     categorical : columns
@@ -86,13 +61,12 @@ class JCVMAEnsemble(TableEstimator):
         The loss is that of `oof_prediction_`.
     oof_prediction_ : (n[, T])
         Each training row predicted by fits, weights and a calibration from other rows. It is not saved.
-        With `time`, those are earlier rows, and all but the last horizons are NaN.
     feature_importances_ : (columns,)
         How far the forecast moves when a column is shuffled. A model of dated rows has none.
 
     Examples
     --------
-    `X` is a table `(n, columns)`, and `y` is `(n,)`. For dated rows, see `forecast`.
+    `X` is a table `(n, columns)`, and `y` is `(n,)`.
 
     >>> X = np.random.default_rng(0).uniform(-3, 3, (100, 2))
     >>> model = jt.JCVMAEnsemble([0.1, 0.9], members=["additive"]).fit(X, np.sin(X[:, 0]) + X[:, 1])
@@ -137,6 +111,18 @@ class JCVMAEnsemble(TableEstimator):
         self.missing = missing
         self.random_state = random_state
 
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit an array, or a pandas or polars frame. `groups` goes to the splitter."""
+        if self.time is None:
+            return super().fit(X, y, sample_weight, groups)
+        if not is_auto(self.members):
+            raise ValueError('dated rows have members of their own: with time=, members must be "auto"')
+        parameters = {name: value for name, value in self.get_params(deep=False).items() if name != "members"}
+        forecaster = JCVMAForecaster(**parameters).fit(X, y, sample_weight, groups)
+        self._adopt(forecaster._model)
+        self.oof_prediction_ = forecaster.oof_prediction_
+        return self
+
     @property
     def feature_importances_(self) -> np.ndarray:
         model = self._fitted_model
@@ -147,41 +133,18 @@ class JCVMAEnsemble(TableEstimator):
         return np.array([moves[places].sum() for places in places_by_column(model.inputs).values()])
 
     def forecast(self, ahead: int, X: Any = None, *, tau: Any = None, total: bool = False) -> pd.DataFrame:
-        """The next `ahead` steps after the table's last date: a row for each series and step.
-
-        The columns are those of the series, the date, and "prediction", or "prediction_0.9" and so on for
-        several levels. `tau` asks for other levels between the fitted ones. With `total`, each series has one
-        row, with the level of its sum over those steps and their dates, "from" and "to".
-
-        `X` gives the predictors, with a row for each series and date. Or it has no dates, and then names the
-        series that are wanted, one in each row. Its columns stay in the result.
-
-        >>> days = pd.DataFrame({"date": pd.date_range("2025-01-01", periods=60)})
-        >>> model = jt.JCVMAEnsemble(0.9, time="date").fit(days, np.random.default_rng(0).poisson(2, 60))
-        >>> model.forecast(7).shape, list(model.forecast(7, total=True))
-        ((7, 2), ['from', 'to', 'prediction'])
-        """
-        model = self._fitted_model
-        if not isinstance(model, DatedModel):
+        """`JCVMAForecaster.forecast`, for a model that was fitted with `time`."""
+        if not isinstance(self._fitted_model, DatedModel):
             raise ValueError(
                 "forecast needs a model that was fitted with time=; give this one's predict its rows"
             )
-        given = None if X is None else Table(_cells(X, None)[0]).remembering(model.written)
-        table, forecasts = forecast(model, check_count(ahead, "ahead", 1), given, total)
-        if tau is not None:
-            with plain_torch():
-                by_row = torch.from_numpy(forecasts).T
-                forecasts = np.atleast_2d(
-                    at_levels(by_row, model.levels, by_row.shape[:1], tau, None).numpy().T
-                )
-        names = prediction_names(model.levels if tau is None else np.ravel(tau).tolist())
-        cells = table.cells.set_axis(distinct(names + table.names)[len(names) :], axis="columns")
-        return cells.reset_index(drop=True).assign(**dict(zip(names, forecasts, strict=True)))
+        return JCVMAForecaster._of_model(self._model, self).forecast(ahead, X, tau=tau, total=total)
 
     def summary(self) -> Any:
-        """What carries the weight, and the gain over the linear average or the seasonal naive forecast."""
-        model = self._fitted_model
-        return dated_summary.summarise(model) if isinstance(model, DatedModel) else summarise(model)
+        """What carries the weight, and the gain over the linear average."""
+        if isinstance(self._fitted_model, DatedModel):
+            return JCVMAForecaster._of_model(self._model, self).summary()
+        return summarise(self._fitted_model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file that `jcvma fit --out` writes and `jcvma predict` reads."""
@@ -205,52 +168,26 @@ class JCVMAEnsemble(TableEstimator):
         return getattr(getattr(self, "_model", None), "outsiders", [])
 
     def _settings(self, names: list[str]) -> dict[str, Any]:
+        of_dates = (self.horizon, self.step, self.absent, self.holidays)
+        if resolve(self.series, names, "series") or any(each is not None for each in of_dates):
+            raise ValueError("series=, horizon=, step=, absent= and holidays= need time=")
         return super()._settings(names) | {
             "members": "auto" if is_auto(self.members) else list(families_of(self.members)),
             "bounds": check_bounds(self.bounds),
             "bagging": check_count(self.bagging, "bagging", least=0),
-            **dated_settings(self, names),
+            "time": None,
+            "series": [],
+            "horizon": None,
         }
 
-    def _folds(self, X: Any, y: np.ndarray, groups: Any, seed: int) -> Any:
-        if self.time is None:
-            return super()._folds(X, y, groups, seed)
-        if groups is not None and not get_config()["enable_metadata_routing"]:  # else an outer splitter's
-            raise ValueError("groups do not apply with time=, whose folds run forward; see series=")
-        return None
-
     def _values(self, table: Table, settings: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, Kind | None]]:
-        time, categorical = settings["time"], settings["categorical"] + settings["series"]
-        if time is None:
-            dates = [name for name in date_columns(table.cells) if name not in categorical]
-            table = on_local_clocks(table, dict.fromkeys(dates))
-            return super()._values(table, {"categorical": categorical, "trend": dates})
-        table, time = with_whole_dates(table, time, settings["series"])
-        # What a date in parts is called, and how its times were written, show only in the cells.
-        settings |= {"time": time, "offsets": offsets_of(table.cells[time])}
-        values, kinds = super()._values(table, {"categorical": categorical, "trend": [time]})
-        return values.assign(
-            **series_names(table, settings["series"]), **{time: local_dates(table, time)}
-        ), kinds
+        dates = [name for name in date_columns(table.cells) if name not in settings["categorical"]]
+        table = on_local_clocks(table, dict.fromkeys(dates))
+        return super()._values(table, {"categorical": settings["categorical"], "trend": dates})
 
-    def _fit(self, training: Training) -> HeldOut | Forecasts:
+    def _fit(self, training: Training) -> HeldOut:
         with plain_torch():
-            fit = self._fit_undated if training.settings["time"] is None else self._fit_dated
-            return fit(training, limits_of(training))
-
-    def _fit_dated(self, training: Training, limits: tuple[float, float]) -> Forecasts:
-        with tqdm(desc="Fitting", disable=None, delay=DELAY, leave=False, unit="series") as bar:
-            model, forecasts = fit_dated(training, limits, training.settings.pop("offsets"), bar)
-        levels = model.levels[-1:] if model.levels == list(ALL_LEVELS) else model.levels  # one note will do
-        notify_of_thin_tails(levels, int(np.median(forecasts.panel.rows)))
-        self._adopt(model)
-        by_row = forecasts.by_row(forecasts.average)[:, forecasts.source]
-        by_row[:, forecasts.source < 0] = np.nan
-        self.oof_prediction_ = model.shaped(by_row).T
-        return forecasts
-
-    def _fit_undated(self, training: Training, limits: tuple[float, float]) -> HeldOut:
-        model, oof, held_out = fit_undated(training, self.members, limits)
+            model, oof, held_out = fit_undated(training, self.members, limits_of(training))
         self._adopt(model)
         self.oof_prediction_ = model.shaped(oof).T
         return held_out

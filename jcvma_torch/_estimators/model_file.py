@@ -38,7 +38,7 @@ def to_document(model: TableModel) -> dict[str, Any]:
         "settings": model.settings,
         "inputs": model.inputs,
         "named": model.named,
-        "columns": [_column_entry(column) for column in model.encoding.columns],
+        "columns": [column_entry(column) for column in model.encoding.columns],
         "labels": model.labels,
         "ignored_dates": model.ignored_dates,
         "written": {name: _writing_entry(each) for name, each in model.written.items()},
@@ -103,7 +103,7 @@ def _checksum(document: dict[str, Any]) -> str:
     return hashlib.sha256(canonical.encode()).hexdigest()
 
 
-def _column_entry(column: Column) -> dict[str, Any]:
+def column_entry(column: Column) -> dict[str, Any]:
     if column.words:
         return {"name": column.name, "kind": column.kind, "words": vars(column.words)}
     learned = {"categories": column.categories} if column.kind == "category" else {"fill": column.fill}
@@ -130,7 +130,7 @@ def _writing(entry: dict[str, Any]) -> Writing:
 
 
 def _encoding(document: dict[str, Any]) -> Encoding:
-    encoding = Encoding(tuple(map(_column, document["columns"])))
+    encoding = Encoding(tuple(map(column_from, document["columns"])))
     if (entry := document.get("relations")) is None:
         return encoding
     K, R = len(encoding.terms), len(entry["slack"])
@@ -146,7 +146,7 @@ def _written(document: dict[str, Any], encoding: Encoding) -> dict[str, Writing]
     return {name: _writing(entry) for name, entry in dict(document["written"]).items()}
 
 
-def _column(entry: dict[str, Any]) -> Column:
+def column_from(entry: dict[str, Any]) -> Column:
     require(isinstance(entry["name"], str) and entry["kind"] in get_args(Kind), "columns")
     if "words" in entry:
         return Column(entry["name"], "category", words=Words.from_entry(entry["words"]))

@@ -55,6 +55,7 @@ function show(series) {
     }
   }
 
+  document.getElementById("assumed")?.replaceChildren(data.assumed[series]);
   numbers.replaceChildren();
   const rows = data.dates.slice(observed.length).map((date, step) => [date, ahead.map((line) => line[step])]);
   for (const [name, cells] of [["Total of these steps", data.totals[series]], ...rows]) {

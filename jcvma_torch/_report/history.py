@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from .._core.levels import shown_places
-from .._estimators.dated.fit import Forecasts
 from .._estimators.dated.model import DatedModel
 from .._estimators.dated.panel import key_label
+from .._estimators.dated.validation import Validation
 from .._estimators.model import shorten
 from .figures import bare_axes
 
@@ -19,38 +20,42 @@ _LEAD_GROUPS = 12  # a longer horizon is scored in groups of steps
 _EFFECT_SERIES = 200  # the largest, on which the predictors' effects are measured
 
 
-def describe(model: DatedModel, fit: Forecasts) -> dict[str, Any]:
-    """The `chart` is for the page's script. Series come largest first; predictors have usual values."""
-    panel, horizon, places = fit.panel, model.horizon, shown_places(model.levels)
+def describe(model: DatedModel, validation: Validation) -> dict[str, Any]:
+    """The `chart` is for the page's script. Series come largest first, at their latest predictors."""
+    observations = model.forecaster.observations
+    assert observations is not None
+    horizon = model.horizon
+    places = shown_places(model.levels)
     size = model.forecaster.size.numpy()  # the series that were too short for candidates have none
     order = np.r_[np.argsort(-size, kind="stable"), len(size) : len(model.keys)]
-    rank = {model.keys[series]: place for place, series in enumerate(order)}
-    series = np.array([rank[key] for key in panel.keys])[panel.series]
-    shown = max(_SHOWN_HORIZONS * horizon, _LEAST_SHOWN)
-    steps = np.arange(max(model.end + 1 - shown, panel.first.min()), model.end + 1)
+    rank = np.argsort(order)[validation.series]
+    first = int((observations.last - observations.spans).min()) + 1
+    steps = np.arange(max(model.end + 1 - max(_SHOWN_HORIZONS * horizon, _LEAST_SHOWN), first), model.end + 1)
 
     past = np.full((len(order), 1 + len(places), len(steps)), np.nan)
-    rows = np.flatnonzero((panel.series >= 0) & (panel.position >= steps[0]))
-    past[series[rows], 0, panel.position[rows] - steps[0]] = fit.y[rows]
-    recent = panel.position[fit.rows] >= steps[0]
-    rows = fit.rows[recent]
-    past[series[rows], 1:, panel.position[rows] - steps[0]] = fit.average[places][:, recent].T
+    past[:, 0] = observations.y_at(torch.from_numpy(order)[:, None], torch.from_numpy(steps)).numpy()
+    recent = validation.position >= steps[0]
+    past[rank[recent], 1:, validation.position[recent] - steps[0]] = validation.average[places][:, recent].T
+
+    rows = observations.rows()
+    X = rows.X[:, : len(model.encoding.terms)].numpy()
+    latest = pd.DataFrame(X).groupby(rows.series.numpy()).last().to_numpy(float)[order]
     ahead = model.end + np.arange(1, horizon + 1)
-    unknown = np.full((len(order) * horizon, fit.X.shape[1]), np.nan)
-    wanted = order.repeat(horizon), np.tile(ahead, len(order)), unknown
+    wanted = order.repeat(horizon), np.tile(ahead, len(order)), latest.repeat(horizon, 0)
     forecasts = model.predict_steps(*wanted)[places].reshape(len(places), len(order), horizon).swapaxes(0, 1)
     totals = model.predict_steps(*wanted, summed=horizon)[places].T
 
-    losses = _losses(model, fit)
-    by_series = losses.groupby(series[fit.rows]).mean().reindex(range(len(order)))
+    losses = _losses(model, validation)
+    by_series = losses.groupby(rank).mean().reindex(range(len(order)))
     width = -(-horizon // _LEAD_GROUPS)
-    by_lead = losses.groupby((fit.lead - 1) // width * width + 1).mean()
+    by_lead = losses.groupby((validation.lead - 1) // width * width + 1).mean()
     if width > 1:
         by_lead.index = [f"{low} to {min(low + width - 1, horizon)}" for low in by_lead.index]
     names = [key_label(model.keys[each]) or model.target or "The series" for each in order]
     chart = {
         "levels": [model.levels[place] for place in places],
         "dates": [model.calendar.label(step) for step in (*steps, *ahead)],
+        "assumed": [_in_words(model, each) for each in latest],
         **{name: _rounded(each) for name, each in (("past", past), ("ahead", forecasts), ("totals", totals))},
     }
     return {
@@ -58,7 +63,7 @@ def describe(model: DatedModel, fit: Forecasts) -> dict[str, Any]:
         "series": list(zip(names, totals, by_series["ours"], by_series["rule"], strict=True)),
         "losing": int((by_series["ours"] > by_series["rule"]).sum()),
         "by_lead": by_lead,
-        "effects": _effects(model, fit.X[panel.used], order[:_EFFECT_SERIES]),
+        "effects": _effects(model, X, rows.series.numpy(), order[:_EFFECT_SERIES], latest[:_EFFECT_SERIES]),
     }
 
 
@@ -89,22 +94,51 @@ def _rounded(values: np.ndarray) -> list[Any]:
     return rounded
 
 
-def _losses(model: DatedModel, fit: Forecasts) -> pd.DataFrame:
+def _losses(model: DatedModel, validation: Validation) -> pd.DataFrame:
     """Of each row that was forecast, as the mean over the levels."""
-    errors, levels = fit.y[fit.rows] - np.stack([fit.average, fit.naive]), np.array(model.levels)[:, None]
+    errors = validation.y - np.stack([validation.average, validation.naive])
+    levels = np.array(model.levels)[:, None]
     losses = np.abs(levels - (errors <= 0)) * np.abs(errors) ** model.settings["p"]
     return pd.DataFrame(losses.mean(1).T, columns=["ours", "rule"])
 
 
-def _effects(model: DatedModel, X: np.ndarray, series: np.ndarray) -> list[tuple[str, float, float, float]]:
-    """For each term a low and a high value, and the mean change in the next forecast between them."""
-    middle, effects = int(np.abs(np.array(model.levels) - 0.5).argmin()), []
+def _in_words(model: DatedModel, terms: np.ndarray) -> str:
+    """One row's predictors, as in "price 2.5, offer no"."""
+    described = []
+    for place, column in enumerate(model.encoding.columns):
+        own = terms[model.encoding.groups == place]
+        if column.kind == "category":
+            value = column.categories[1 + own.argmax() if (own > 0).any() else 0] or "(missing)"
+        else:
+            value = "unknown" if np.isnan(own[0]) else f"{own[0]:,.6g}"
+        described.append(f"{column.name} {value}")
+    return ", ".join(described)
+
+
+def _effects(
+    model: DatedModel, X: np.ndarray, of_row: np.ndarray, series: np.ndarray, latest: np.ndarray
+) -> list[tuple[str, float, float, float]]:
+    """For each term the typical low and high value within a series, and the next forecast's mean change.
+
+    Each of these `series` goes between its own low and high, while its other predictors are the `latest`.
+    """
+    middle = int(np.abs(np.array(model.levels) - 0.5).argmin())
+    is_shown = np.isin(of_row, series)
+    by_series = pd.DataFrame(X[is_shown]).groupby(of_row[is_shown])
+    lows, highs = (by_series.quantile(share, interpolation="nearest").loc[series] for share in (0.1, 0.9))
+    is_rare = lows == highs
+    lows = lows.mask(is_rare, by_series.min()).to_numpy()
+    highs = highs.mask(is_rare, by_series.max()).to_numpy()
+    effects = []
     for place, term in enumerate(model.encoding.terms):
-        low, high = np.nanquantile(X[:, place], [0.1, 0.9], method="nearest")
-        low, high = (low, high) if low < high else (np.nanmin(X[:, place]), np.nanmax(X[:, place]))
-        rows = np.full((2 * len(series), X.shape[1]), np.nan)
+        varies = lows[:, place] < highs[:, place]
+        if not varies.any():
+            continue
+        ends = np.stack([lows[varies, place], highs[varies, place]])
+        rows = np.tile(latest[varies], (2, 1))
         rows[:, model.encoding.groups == model.encoding.groups[place]] = 0  # a category's other terms
-        rows[:, place] = np.repeat([low, high], len(series))
-        found = model.predict_steps(np.tile(series, 2), np.full(len(rows), model.end + 1), rows)[middle]
-        effects.append((term, low, high, float(np.diff(found.reshape(2, -1).mean(1))[0])))
+        rows[:, place] = ends.ravel()
+        found = model.predict_steps(np.tile(series[varies], 2), np.full(len(rows), model.end + 1), rows)
+        low, high = np.median(ends, 1)
+        effects.append((term, low, high, float(np.diff(found[middle].reshape(2, -1).mean(1))[0])))
     return sorted(effects, key=lambda effect: -abs(effect[-1]))

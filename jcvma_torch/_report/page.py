@@ -11,16 +11,17 @@ from typing import Any
 
 import jinja2
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
 from .._core import __version__
 from .._core.files import atomic_path
 from .._core.levels import shown_places
-from .._estimators.base import Training
 from .._estimators.summary import loss_name
 from .._estimators.undated.summary import remarks
 from . import explanations, figures, history
 from .calibration import Errors, share_below
+from .intervals import coefficients
 
 # Text stays text, so the browser finds a font for any script; the salt makes the page repeatable.
 _SVG_STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "jcvma", "text.usetex": False}
@@ -34,13 +35,14 @@ _DRAWINGS: dict[str, dict[str, Callable[[Any, Figure], object]]] = {
 }
 
 
-def write_report(path: str, regressor: Any, training: Training, fit: Any, **about: Any) -> None:
-    """Write the page of a regressor whose `_fit` just gave `fit`. `about` has `source`, `folds`, `notes`."""
-    model, oof, y, weight = regressor._model, regressor.oof_prediction_, training.y, training.weight
-    if model.KIND == "dated":  # its rows may be sums, or zeros that the table left out
-        oof, y, weight = model.shaped(fit.average).T, fit.y[fit.rows], fit.weight[fit.rows]
+def write_report(
+    path: str, regressor: Any, oof: np.ndarray, y: np.ndarray, weight: np.ndarray | None, **about: Any
+) -> None:
+    """Write the page of a fit, from its held-out forecasts. `about` has `source`, `folds` and `notes`."""
+    model = regressor._model
+    if model.KIND == "dated":
         script = files(__package__).joinpath("dated.js").read_text("utf-8")
-        about |= {"dated": history.describe(model, fit), "script": script}
+        about |= {"dated": history.describe(model, regressor._validation), "script": script}
         about["script_hash"] = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     shown, p, oof = shown_places(model.levels), model.settings["p"], oof.reshape(len(y), -1)
     levels, few = [model.levels[place] for place in shown], oof[:, shown]
@@ -54,6 +56,8 @@ def write_report(path: str, regressor: Any, training: Training, fit: Any, **abou
     images |= {name: _image(partial(draw, regressor)) for name, draw in _DRAWINGS.get(model.KIND, {}).items()}
     if model.KIND == "dated":
         images["history"] = _image(partial(history.first_series, about["dated"]))
+    if about.get("intervals") is not None:
+        images["intervals"] = _image(lambda on: coefficients(about["intervals"], figure=on))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, ""),
         autoescape=True,

@@ -56,14 +56,14 @@ def load(competition: Competition, folder: Path) -> np.ndarray:
     return np.array([np.r_[np.full(longest - len(each), np.nan), each] for each in series])
 
 
-def fitted(Y: np.ndarray, competition: Competition, levels: np.ndarray = LEVELS) -> jt.JCVMAEnsemble:
+def fitted(Y: np.ndarray, competition: Competition, levels: np.ndarray = LEVELS) -> jt.JCVMAForecaster:
     """A model of the steps before the test."""
     count, steps = Y.shape
     dates = pd.date_range(end="2020-01-01", periods=steps, freq=competition.frequency)
     X = pd.DataFrame({"date": np.tile(dates, count), "item": np.arange(count).repeat(steps)})
     future = np.tile(np.arange(steps) >= steps - competition.horizon, count)
     known = ~future & ~np.isnan(Y.ravel())
-    model = jt.JCVMAEnsemble(levels.tolist(), time="date", series="item", horizon=competition.horizon)
+    model = jt.JCVMAForecaster(levels.tolist(), time="date", series="item", horizon=competition.horizon)
     return model.fit(X[known], Y.ravel()[known])
 
 
@@ -156,7 +156,7 @@ def scale(_: Path, days: int = 730) -> None:
         y = random.poisson(random.lognormal(2, 1, (count, 1)) * week).ravel()
         X = pd.DataFrame({"date": np.tile(dates, count), "item": np.arange(count).repeat(days)})
         start, cpu = time.perf_counter(), time.process_time()
-        jt.JCVMAEnsemble([0.1, 0.5, 0.9], time="date", series="item").fit(X, y)
+        jt.JCVMAForecaster([0.1, 0.5, 0.9], time="date", series="item").fit(X, y)
         wall, cpu = time.perf_counter() - start, time.process_time() - cpu
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
         print(f"{count:,} series: {wall:.1f} s, {cpu:.1f} CPU seconds, a peak of {peak:.2f} GB", flush=True)

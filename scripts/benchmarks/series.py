@@ -84,7 +84,7 @@ def ets(y: np.ndarray, season: int, horizon: int) -> np.ndarray:
 
 
 def ours(X: pd.DataFrame, y: np.ndarray, future: pd.DataFrame, **options: object) -> np.ndarray:
-    return jt.JCVMAEnsemble(tau=LEVELS.tolist(), time="date", **options).fit(X, y).predict(future)
+    return jt.JCVMAForecaster(tau=LEVELS.tolist(), time="date", **options).fit(X, y).predict(future)
 
 
 def compare(cases: Iterator[Case]) -> None:

@@ -42,7 +42,8 @@ def test_released_flags_keep_their_meaning(released):
         assert new["default"] == old["default"], name
         assert new["nargs"] == old["nargs"] or (old["nargs"], new["nargs"]) == (None, "?"), name
         assert new["choices"] is None or set(old["choices"]) <= set(new["choices"]), name
-    assert {name for name in now if now[name]["required"]} <= {
+    commands = {name.split()[0] for name in released}
+    assert {name for name in now if now[name]["required"] and name.split()[0] in commands} <= {
         name for name, old in released.items() if isinstance(old, dict) and old["required"]
     }
 

@@ -224,7 +224,6 @@ def test_the_picture_has_a_band_for_each_term(shops):
         jt.plots.coefficients(table, "prize")
 
 
-@pytest.mark.skip(reason="the flags are not wired yet")
 @quietly
 def test_the_command_prints_reports_and_writes_them(shops, tmp_path, capsys):
     X, y = shops

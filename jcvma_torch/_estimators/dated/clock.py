@@ -8,8 +8,7 @@ from torch import Tensor
 from ..._models.series.clock import Clock, Step
 from .calendar import DAY, WEEK, YEAR, Calendar
 from .holidays import Holidays
-
-Way = tuple[np.ndarray | pd.Index, int]  # to count steps: each one's place, and how many places there are
+from .phases import phases
 
 
 def step_of(calendar: Calendar) -> Step:
@@ -21,59 +20,49 @@ def step_of(calendar: Calendar) -> Step:
 
 def clock_at(calendar: Calendar, holidays: Holidays, position: Tensor) -> Clock:
     distinct, place = position.unique(return_inverse=True)
-    times = calendar.times(distinct.numpy())
+    steps = distinct.numpy()
+    times = calendar.times(steps)
     ticks = times.astype(np.int64)
     shares = np.stack([_share_of_year(times, calendar.monthly), ticks % WEEK / WEEK, ticks % DAY / DAY], -1)
     if calendar.days or calendar.quarter:  # uneven dates drift through the year, but each keeps its place
-        shares[:, 0] = distinct.numpy() % calendar.season / calendar.season
+        shares[:, 0] = steps % calendar.season / calendar.season
     fields = (
         shares,
         ticks // DAY % 7,
-        _phases(times, calendar.length),
-        holidays.terms(calendar, distinct.numpy()),
+        phases(times, calendar.length, holidays),
+        holidays.terms(calendar, steps),
+        _day_mix(times, calendar),
+        np.column_stack([shares[:, ::2], _facts(times, holidays)]).astype(np.float32),
     )
-    return Clock(*(torch.from_numpy(field)[place] for field in fields))
+    return Clock(*map(torch.from_numpy, fields)).at(place)
 
 
-def _phases(times: np.ndarray, length: int) -> np.ndarray:
-    """(n, J): the ways in which days or weeks recur, each with numbers of its own.
+def _day_mix(times: np.ndarray, calendar: Calendar) -> np.ndarray:
+    """(n, 7) for steps of a month or a quarter: each weekday's count, less its mean for that time of year."""
+    if not calendar.monthly or calendar.size > 3:
+        return np.zeros((len(times), 0))
+    first = times.astype("datetime64[M]").astype(np.int64) // calendar.size * calendar.size
 
-    Waves can follow every month of a year, and a repeated season every hour, so other steps need none.
-    """
-    if length not in (DAY, WEEK):
-        return np.zeros((len(times), 0), np.int64)
-    ways = _ways_of_days(times) if length == DAY else _ways_of_weeks(times)
-    first_numbers = np.cumsum([0, *(count for _, count in ways[:-1])])
-    return np.column_stack([place for place, _ in ways]).astype(np.int64) + first_numbers
+    def day(months: np.ndarray) -> np.ndarray:
+        return months.astype("datetime64[M]").astype("datetime64[D]")
+
+    weekdays = np.eye(7, dtype=bool)
+    counts = [np.busday_count(day(first), day(first + calendar.size), each) for each in weekdays]
+    in_four_years = first % 12 + 12 * np.arange(4)[:, None]
+    usual = (day(in_four_years + calendar.size) - day(in_four_years)).astype(int).mean(0) / 7
+    return (np.column_stack(counts) - usual[:, None]) / calendar.size
 
 
-def _ways_of_weeks(times: np.ndarray) -> list[Way]:
+def _facts(times: np.ndarray, holidays: Holidays) -> np.ndarray:
     dates = pd.DatetimeIndex(times)
-    return [
-        (dates.isocalendar()["week"].to_numpy(np.int64) - 1, 53),
-        ((dates.day_of_year - 1) // 7, 53),
-        (times.astype(np.int64) // WEEK % 52, 52),
-    ]
-
-
-def _ways_of_days(times: np.ndarray) -> list[Way]:
-    dates = pd.DatetimeIndex(times)
-    days, months = times.astype("datetime64[D]"), times.astype("datetime64[M]")
-    gone, left = dates.day - 1, dates.days_in_month - dates.day  # the month's days before and after
-    month, weekday = dates.month - 1, dates.day_of_week
-    week = dates.isocalendar()["week"].to_numpy(np.int64) - 1
-    worked, to_work = np.busday_count(months, days), np.busday_count(days + 1, months + 1)
-    working_day = np.where(to_work < worked, 22 - to_work, worked)
-    return [
-        (np.where(left == 0, 30, gone), 31),  # the 15th, or the month's last day
-        (np.where(left < 13, 30 - left, gone), 31),  # the third day from the month's end
-        (np.where(np.is_busday(days), working_day, 23), 24),  # the month's first or last working day
-        (7 * (gone // 7) + weekday, 35),  # its first Monday
-        (7 * (left // 7) + weekday, 35),  # its last Friday
-        (31 * month + gone, 12 * 31),  # 24 December
-        (7 * week + weekday, 53 * 7),  # the Saturday of week 51
-        (35 * month + 7 * (gone // 7) + weekday, 12 * 35),  # the second Sunday in May
-    ]
+    days = times.astype("datetime64[D]").astype(np.int64)
+    week = (days - dates.day_of_week) // 7
+    facts = [dates.day_of_week, dates.day, dates.days_in_month - dates.day, week % 2, week % 4]
+    if holidays.days:
+        distances = holidays.distances(days)
+        nearest = np.abs(distances).argmin(1)
+        facts += [nearest, distances[np.arange(len(days)), nearest], np.abs(distances).min(1)]
+    return np.column_stack(facts)
 
 
 def _share_of_year(times: np.ndarray, monthly: bool) -> np.ndarray:

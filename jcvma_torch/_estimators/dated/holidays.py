@@ -48,6 +48,16 @@ class Holidays:
                 days.setdefault(name, []).append(int(np.datetime64(date, "D").astype(int)))
         return cls(days)
 
+    def distances(self, days: np.ndarray) -> np.ndarray:
+        """(n, holidays): the days since each one's nearest date; negative if that is yet to come."""
+        columns = [np.zeros((len(days), 0), np.int64)]
+        for dates in map(np.array, self.days.values()):
+            following = dates.searchsorted(days).clip(max=len(dates) - 1)
+            until = days - dates[following]
+            since = days - dates[(following - 1).clip(min=0)]
+            columns.append(np.where(np.abs(until) <= np.abs(since), until, since)[:, None])
+        return np.hstack(columns)
+
     def terms(self, calendar: Calendar, position: np.ndarray) -> np.ndarray:
         """(n, E): how many days of each step lie in each window around each holiday."""
         start = calendar.times(position).astype("datetime64[D]").astype(np.int64)

@@ -1,35 +1,50 @@
 """The fitted model of dated rows: a forecaster, and the dates and names that its numbers stand for."""
 
 from collections import Counter
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
 from difflib import get_close_matches
 from itertools import chain
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from ..._core.errors import tally
-from ..._core.names import count, find, listing, option, quote
+from ..._core.errors import TableWarning, tally, warn
+from ..._core.names import count, distinct, find, listing, quote
 from ..._encoding.encoding import Column, Encoding
 from ..._io.date_parts import with_whole_dates
 from ..._io.values import Table
 from ..._models.context import plain_torch
-from ..._models.series.forecaster import SeriesForecaster, Steps
-from ..model import TableModel, numbers, require
+from ..._models.series.forecaster import SeriesForecaster
+from ..._models.series.predictors import Predictors, Steps, coming_steps
+from ..._models.series.version3 import Adjustment
+from ..model import TableModel, limits_from, numbers, require
+from ..model_file import column_entry, column_from
 from ..state_entry import part_from, state_entry
-from . import version2
+from . import notices, version2, version3
 from .calendar import HOUR, WEEK, Calendar, clock_times
 from .clock import clock_at, step_of
 from .holidays import Holidays
 from .offsets import Offsets, offsets_of, refuse_other_clock
-from .panel import Key, key_label
+from .outside import MAX_AHEAD_ROWS, Forecaster, Layout, Outside
+from .panel import Key, key_label, natural_order
+from .predictors import with_gaps
+from .pretrained import Pretrained, load_weights
 
 MAX_LEAD = 100_000  # steps from a series' last row
-MAX_AHEAD_ROWS = 5_000_000
-_NAMED = 3  # of the series that a note is about
 _LAST_DATE = np.array(["9998-01-01"], "datetime64[us]")
+
+
+class Update(NamedTuple):
+    """What later rows have shown since the fit."""
+
+    fitted_end: int  # the position of the last date that the fit knew
+    rows: int  # of the latest update, as far as they lay within the horizon
+    loss: list[float]  # at each level, of the forecasts that had been made for those
+    shares: list[list[float]]  # of those rows, like a model's own
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +54,7 @@ class DatedModel(TableModel):
     The `keys` are in the order of the forecaster's series.
     """
 
-    KIND, ESTIMATOR = "dated", "JCVMAEnsemble"
+    KIND, ESTIMATOR = "dated", "JCVMAForecaster"
     SETTINGS = TableModel.SETTINGS | {
         "bounds": str | list,
         "bagging": int,
@@ -62,6 +77,25 @@ class DatedModel(TableModel):
     naive_loss: np.ndarray  # (T,): of that rule, on the rows of `cv_loss`
     scored: int  # the number of those rows
     shares: np.ndarray  # (T, 2): of them, below each level's forecast, and at or below it
+    past_encoding: Encoding  # of the predictors whose future is not known
+    numbered: list[str]  # the columns of labels that held numbers
+    descriptions: dict[str, list[Any]]  # for the caller's forecasters: columns with a value for each key
+    forecasters: list[str]  # their names
+    checksum: str | None  # of the pretrained model's weights
+    update: Update | None = None
+    # The code of those forecasters, and the pretrained model once it is loaded. No file holds them.
+    functions: dict[str, Forecaster] = field(default_factory=dict)
+    pipelines: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def reads_rows_together(self) -> bool:
+        """Whether a forecast may depend on the other rows that are asked for."""
+        return self.forecaster.observations is not None and bool(self.encoding.columns or self.outside_names)
+
+    @property
+    def outside_names(self) -> list[str]:
+        """Those of the last candidates."""
+        return [*self.forecasters, *filter(None, [self.settings["pretrained"]])]
 
     @property
     def candidate_labels(self) -> list[str]:
@@ -80,27 +114,35 @@ class DatedModel(TableModel):
                 f"the date {self.calendar.label(position[own][far][0])} in {quote(self.settings['time'])} is "
                 f"more than {MAX_LEAD:,} steps from the last training row"
             )
-        tally(_traced_back, Counter(rows=int((lead < 1).sum())))
+        tally(notices.traced_back, Counter(rows=int((lead < 1).sum())))
         self.notify_of_far_steps(position)
         return self.predict_steps(series, position, X)
 
     def notify_of_far_steps(self, position: np.ndarray) -> None:
         far = int((position > self.end + self.horizon).sum())
-        tally(_unvalidated, Counter({count(self.horizon, "step"): far}))
+        tally(notices.unvalidated, Counter({count(self.horizon, "step"): far}))
 
     def positions_of(self, table: Table) -> np.ndarray:
-        table, time = table.with_gaps(self.settings["missing"]), self.settings["time"]
+        times = self.times_of(table)
+        tally(notices.moved_to_open, Counter(rows=int(self.calendar.is_closed(times).sum())))
+        return self.calendar.positions(times)
+
+    def times_of(self, table: Table) -> np.ndarray:
+        table = table.with_gaps(self.settings["missing"])
+        time = self.settings["time"]
         if "," in time:
             table, time = with_whole_dates(table, time)
         if self.offsets:
             refuse_other_clock(self.offsets, offsets_of(table.cells[find(time, table.names)]), time)
-        times = clock_times(table, time, self.zone)
-        tally(_moved_to_open, Counter(rows=int(self.calendar.is_closed(times).sum())))
-        return self.calendar.positions(times)
+        return clock_times(table, time, self.zone)
 
     def predictors(self, table: Table) -> np.ndarray:
         """The encoded predictors. Version 2 models filled a gap with the median, and still do."""
         values = self.encoding.select(table.with_gaps(self.settings["missing"]))
+        tally(
+            notices.outside_range,
+            Counter({each: notices.count_outside(each, values) for each in self.encoding.columns}),
+        )
         is_old = self.forecaster.fitted.terms.usual is None
         return self.encoding.matrix(values) if is_old else with_gaps(self.encoding, values)
 
@@ -112,16 +154,70 @@ class DatedModel(TableModel):
 
         With `summed`, it gives the levels of the total of every so many steps.
         """
-        lead = position - self.last[np.minimum(series, len(self.last) - 1)]
-        clock = clock_at(self.calendar, self.holidays, torch.tensor(position))
-        steps = Steps(torch.tensor(series), torch.tensor(lead), clock, torch.tensor(X))
+        steps = self._steps(torch.tensor(series), torch.tensor(position), torch.tensor(X))
         if summed:
-            return self.forecaster.total(steps, step_of(self.calendar), summed).numpy()
-        return self.forecaster(steps, step_of(self.calendar)).numpy()
+            return self.forecaster.total(steps, step_of(self.calendar), summed, self._outside()).numpy()
+        return self.forecaster(steps, step_of(self.calendar), self._outside()).numpy()
+
+    def _steps(self, series: Tensor, position: Tensor, X: Tensor) -> Steps:
+        clock = clock_at(self.calendar, self.holidays, position)
+        if self.forecaster.observations is not None:
+            predictors = Predictors(*self.forecaster.predictors)
+            return coming_steps(self.forecaster.observations, predictors, series, position, clock, X)
+        if isinstance(self.forecaster.fitted.adjustment, Adjustment):
+            phases = version3.phases(self.calendar.times(position.numpy()), self.calendar.length)
+            clock = clock._replace(phases=torch.from_numpy(phases))
+        origin = torch.tensor(self.last)[series.clamp(max=len(self.last) - 1)]
+        return Steps(series, origin, position, clock, X, lagged=X[:, :0], staleness=X[:, :0])
+
+    def _outside(self) -> list[Outside]:
+        if self.forecaster.observations is None or not self.outside_names:
+            return []
+        self.require_functions()
+        layout = Layout(
+            inputs=self.inputs,
+            time=self.settings["time"],
+            by=self.settings["series"],
+            target=distinct([*self.inputs, self.target or "y"])[-1],
+            known=self.encoding.columns,
+            past_only=self.past_encoding.columns,
+            numbered=self.numbered,
+            descriptions=self.descriptions,
+            keys=self.keys,
+            calendar=self.calendar,
+            zone=self.zone,
+        )
+        functions = {name: self.functions[name] for name in self.forecasters}
+        if name := self.settings["pretrained"]:
+            functions[name] = Pretrained(self.pretrained_pipeline(), layout, self.settings["p"])
+        observations = self.forecaster.observations
+        return [Outside(name, each, layout, observations, sees_all=True) for name, each in functions.items()]
+
+    def require_functions(self) -> None:
+        if missing := [name for name in self.forecasters if name not in self.functions]:
+            raise ValueError(
+                f"a model file holds no code, and this model needs the forecaster {listing(missing)}: "
+                f"in Python, give it as JCVMAForecaster.load(path, forecasters={{{missing[0]!r}: function}})"
+            )
+
+    def pretrained_pipeline(self) -> Any:
+        name = self.settings["pretrained"]
+        if name not in self.pipelines:
+            weights = load_weights(name)
+            if weights.checksum != self.checksum:
+                warn(
+                    f"the weights of {quote(name)} are not those that this model was fitted with, so its "
+                    "share and its calibration may no longer suit it: fit again",
+                    TableWarning,
+                )
+            self.pipelines[name] = weights.pipeline
+        return self.pipelines[name]
 
     def series_frame(self) -> pd.DataFrame:
         """The series' columns, with a row for each series."""
-        return pd.DataFrame(sorted(self.keys, key=_natural), columns=self.settings["series"], dtype=object)
+        return pd.DataFrame(
+            sorted(self.keys, key=natural_order), columns=self.settings["series"], dtype=object
+        )
 
     def dates_ahead(self, steps: int, series: int = 1) -> pd.DatetimeIndex:
         """The next steps after the table's last date, which are wanted for so many series."""
@@ -150,6 +246,9 @@ class DatedModel(TableModel):
             },
             "holidays": self.holidays.days,
             **{name: getattr(self, name).tolist() for name in ("last", "naive_loss", "shares")},
+            "past_columns": [column_entry(column) for column in self.past_encoding.columns],
+            **{name: getattr(self, name) for name in ("numbered", "descriptions", "forecasters", "checksum")},
+            "update": None if self.update is None else self.update._asdict(),
             "forecaster": state_entry(self.forecaster),
         }
 
@@ -169,9 +268,10 @@ class DatedModel(TableModel):
             forecaster = part_from(document["forecaster"], SeriesForecaster)
         last = numbers(document, "last", len(keys)).astype(np.int64)
         unknown = {"shares": [[0, 1]] * len(levels)}  # to a version 2 model, like the entries read with `get`
-        shared["settings"] |= {
-            name: document["settings"].get(name) for name in ("step", "absent", "holidays")
-        }
+        for name in ("step", "absent", "holidays", "pretrained"):
+            shared["settings"][name] = document["settings"].get(name)
+            require(isinstance(shared["settings"][name], str | None), name)
+        shared["settings"]["past_only"] = list(map(str, document["settings"].get("past_only", [])))
         model = cls(
             **shared,
             offsets=[[int(at), int(by)] for at, by in document.get("offsets", [])],
@@ -190,16 +290,27 @@ class DatedModel(TableModel):
             naive_lag=int(document.get("naive_lag", calendar.season)),
             naive_loss=numbers(document, "naive_loss", len(levels)),
             scored=int(document["scored"]),
+            past_encoding=Encoding(tuple(map(column_from, document.get("past_columns", [])))),
+            numbered=list(map(str, document.get("numbered", []))),
+            descriptions={name: list(own) for name, own in dict(document.get("descriptions", {})).items()},
+            forecasters=list(map(str, document.get("forecasters", []))),
+            checksum=document.get("checksum"),
+            update=Update(**document["update"]) if document.get("update") else None,
         )
         require(model._can_forecast(), "forecaster")
         return model
 
     def _can_forecast(self) -> bool:
         """Whether the forecaster's arrays fit each other and the rest of the model."""
-        series = np.array([0, len(self.keys) - 1])
+        series = torch.tensor([0, len(self.keys) - 1])
+        X = torch.zeros(2, len(self.encoding.terms), dtype=torch.float64)
+        stand_ins = [lambda steps, levels: steps.X.new_zeros(len(steps.X), len(levels))] * len(
+            self.outside_names
+        )
         try:
-            trial = self.predict_steps(series, self.last[series] + 1, np.zeros((2, len(self.encoding.terms))))
-        except (RuntimeError, AttributeError):
+            steps = self._steps(series, torch.tensor(self.last)[series] + 1, X)
+            trial = self.forecaster(steps, step_of(self.calendar), stand_ins)
+        except (RuntimeError, AttributeError, AssertionError):
             return False
         return len(trial) == len(self.levels)
 
@@ -215,65 +326,47 @@ class DatedModel(TableModel):
 
     def series_of(self, table: Table) -> np.ndarray:
         """Each row's place among the keys; one past them for a series that is new."""
-        labels, known, given = self.labels_of(table), [], []
+        series, labels = self.find_series(table)
+        new = dict.fromkeys(key_label(tuple(row)) for row in labels[series < 0].to_numpy())
+        tally(notices.unseen, Counter(self.with_hints(new)))
+        return np.where(series < 0, len(self.keys), series)
+
+    def find_series(self, table: Table) -> tuple[np.ndarray, pd.DataFrame]:
+        """Each row's place among the keys, or -1; and the rows' labels."""
+        labels = self.labels_of(table)
         if not labels.shape[1]:
-            return np.zeros(len(labels), dtype=int)
+            return np.zeros(len(labels), dtype=int), labels
+        known = []
+        given = []
         for name, own in zip(labels, zip(*self.keys, strict=True), strict=True):
             column = Column(name, "category", categories=tuple(dict.fromkeys(own)))
             known.append(column.codes(pd.Series(own, dtype=object)))
             given.append(column.codes(labels[name]))
-        series = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(given))
-        new = dict.fromkeys(key_label(tuple(row)) for row in labels[series < 0].to_numpy())
-        near = {name: get_close_matches(name, map(key_label, self.keys), 1) for name in list(new)[:_NAMED]}
-        hints = {name: f" (did you mean {quote(found[0])}?)" for name, found in near.items() if found}
-        tally(_unseen, Counter(quote(name) + hints.get(name, "") for name in new))
-        return np.where(series < 0, len(self.keys), series)
+        return pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(given)), labels
+
+    def with_hints(self, names: Iterable[str]) -> list[str]:
+        """The names of unknown series, quoted; the first few with the nearest known name."""
+        described: list[str] = []
+        for name in names:
+            near = (
+                get_close_matches(name, map(key_label, self.keys), 1)
+                if len(described) < notices.NAMED
+                else []
+            )
+            described.append(quote(name) + (f" (did you mean {quote(near[0])}?)" if near else ""))
+        return described
 
 
-def with_gaps(encoding: Encoding, values: pd.DataFrame) -> np.ndarray:
-    """The encoding's matrix, with NaN at the gaps among numbers, which the series model fills by itself."""
-    fills = {column.name: column.fill for column in encoding.columns if column.kind == "number"}
-    gaps = values[list(fills)].isna()
-    X = encoding.matrix(values.fillna(fills))
-    for name in gaps.columns[gaps.any()]:
-        X[gaps[name].to_numpy(), encoding.groups.searchsorted(encoding.names.index(name))] = np.nan
-    tally(_filled, Counter(gaps.sum().to_dict()))
-    return X
-
-
-def _filled(counts: Counter[str]) -> str:
-    gaps = count(counts.total(), "gap")
-    return f"filled {gaps} in {listing(counts)} with the usual value for the series and the season"
-
-
-def _traced_back(counts: Counter[str]) -> str:
-    return (
-        f"traced the last fit back for {count(counts.total(), 'row')} dated no later than the training rows; "
-        "these are not forecasts, and show nothing of how well the model forecasts"
-    )
-
-
-def _unvalidated(counts: Counter[str]) -> str:
-    return (
-        f"the model was validated only {next(iter(counts))} ahead ({option('horizon')}), and "
-        f"{count(counts.total(), 'row')} of the forecast went further"
-    )
-
-
-def _moved_to_open(counts: Counter[str]) -> str:
-    return f"took the next open step for {count(counts.total(), 'row')} at a time of week that had no rows"
-
-
-def _unseen(counts: Counter[str]) -> str:
-    return (
-        f"the series {listing(counts, _NAMED, str)} had no training rows, so the forecast is "
-        "that of the latest rows of all series together"
-    )
-
-
-def _natural(key: Key) -> list[tuple[int, str]]:
-    """An order in which shop 2 comes before shop 10."""
-    return [(len(label) if label and label.isdigit() else 0, label or "") for label in key]
+def plan_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a `Plan` that the parameters settle."""
+    return {
+        "levels": tuple(np.ravel(settings["tau"]).tolist()),
+        "p": settings["p"],
+        "bounds": None if settings["bounds"] == "auto" else limits_from(settings["bounds"]),
+        "folds": settings["cv"],
+        "bags": settings["bagging"],
+        "seed": settings["random_state"],
+    }
 
 
 def _calendar(entry: dict[str, Any]) -> Calendar:

@@ -29,7 +29,7 @@ def ignored_dates(dates: pd.DataFrame, folds: Any) -> str | None:
         return None
     if isinstance(folds, int) or not all(_is_before(*fold) for fold in folds):
         return str(dates.columns[0])
-    notify_of_disorder(dates, f"sort the rows, or forecast with {advice('--time', 'JCVMAEnsemble(time=)')}")
+    notify_of_disorder(dates, f"sort the rows, or forecast with {advice('--time', 'JCVMAForecaster')}")
     return None
 
 

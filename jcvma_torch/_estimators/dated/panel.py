@@ -55,7 +55,7 @@ class Panel:
         placed = pd.DataFrame({"series": series, "time": times})[counted]
         repeated = placed.duplicated().to_numpy()
         if repeated.any():
-            _explain_repeats(values[counted], placed, time, by)
+            explain_repeats(values[counted], placed, time, by)
         distinct = placed[~repeated].sort_values(["series", "time"])
         if len(distinct) == len(keys):
             raise ValueError(f"no series has two dates in {quote(time)}, so there is no step to forecast by")
@@ -82,12 +82,6 @@ class Panel:
             )
         return cls(calendar, keys, series, times, position, used, first, last, rows)
 
-    @property
-    def sorted_rows(self) -> np.ndarray:
-        """The numbers of the used rows, by series and then by date."""
-        rows = np.flatnonzero(self.used)
-        return rows[np.lexsort([self.position[rows], self.series[rows]])]
-
 
 def _say_zero() -> str:
     return "say so with " + advice("--absent zero", 'absent="zero"')
@@ -97,7 +91,12 @@ def key_label(key: Key) -> str:
     return ", ".join("(missing)" if each is None else each for each in key)
 
 
-def _explain_repeats(cells: pd.DataFrame, placed: pd.DataFrame, time: str, by: list[str]) -> None:
+def natural_order(key: Key) -> list[tuple[int, str]]:
+    """A key to sort by, so that shop 2 comes before shop 10."""
+    return [(len(label) if label and label.isdigit() else 0, label or "") for label in key]
+
+
+def explain_repeats(cells: pd.DataFrame, placed: pd.DataFrame, time: str, by: list[str]) -> None:
     """Let pass the hour that comes twice when clocks go back; refuse other repeats, with a remedy."""
     repeats = placed[placed.duplicated()]
     again, gaps = repeats["time"].dt, np.diff(np.unique(placed["time"].to_numpy()).astype(np.int64))

@@ -35,7 +35,7 @@ def summed(training: Training, calendar: Calendar, times: np.ndarray) -> tuple[T
     """The sum of each series' rows in each whole step, and for each given row its sum's number, or -1."""
     time, by = training.settings["time"], training.settings["series"]
     position = calendar.positions(times)
-    whole = _in_whole_steps(calendar, times, position)
+    whole = in_whole_steps(calendar, times, position)
     values = training.values.assign(**{time: calendar.times(position)})[whole].reset_index(drop=True)
     groups = values.groupby([*by, time], dropna=False)
     varies = groups.nunique().max() > 1
@@ -51,7 +51,7 @@ def summed(training: Training, calendar: Calendar, times: np.ndarray) -> tuple[T
     return replace(training, values=values.reset_index(drop=True), y=y, weight=weight), source
 
 
-def _in_whole_steps(calendar: Calendar, times: np.ndarray, position: np.ndarray) -> np.ndarray:
+def in_whole_steps(calendar: Calendar, times: np.ndarray, position: np.ndarray) -> np.ndarray:
     """False for the rows of a first or last step that the table covers only in part."""
     start = calendar.times(position)
     shares = pd.Series((times - start) / (calendar.times(position + 1) - start)).groupby(position)

@@ -1,8 +1,7 @@
 """The fitted model. It holds what each series had shown by its last step, and so forecasts any step."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,81 +9,20 @@ from torch import Tensor
 from ..._core.batching import chunk_size
 from ..averaging import uncrossed
 from ..part import Part
-from .adjustment import Adjustment, borrowed_factor
-from .blend import Blend
-from .clock import Clock, Step, slots_of
-from .members.member import Forecasts, Member, Query
+from .blend import finished
+from .boosting.model import GlobalTrees
+from .cleaning.effects import Effects, borrowed_factor
+from .clock import Step
+from .fitted import FittedSeries
+from .folds import Shared
+from .observations import Observations
+from .predictors import Steps
 from .scales import History
-from .stacking import BySeries
-from .terms import Terms
-from .totals import Totals, moments
+from .stack import Stack
 
-Adjusting = Callable[[Tensor], Tensor]
-
-
-class Steps(NamedTuple):
-    """`N` steps to be forecast."""
-
-    series: Tensor  # (N,)
-    lead: Tensor  # (N,): from the last row of the series
-    clock: Clock
-    X: Tensor  # (N, C), with NaN for a gap
-
-    def at(self, rows: Tensor) -> "Steps":
-        return Steps(self.series[rows], self.lead[rows], Clock(*(f[rows] for f in self.clock)), self.X[rows])
-
-
-class FittedSeries(BySeries):
-    """The series that have candidates."""
-
-    terms: Terms
-    history: Tensor  # (S, 3): the fields of a `History`, after the last step
-    members: Sequence[Member]
-    blend: Blend
-    adjustment: Adjustment | None = None
-    totals: Totals | None = None
-    stand_ins: tuple[int, ...] = ()
-
-    def forward(self, steps: Steps, step: Step) -> Tensor:
-        """`(T, N)`"""
-        blend, forecasts, adjusted = self._candidates(steps, step)
-        found = adjusted(blend(forecasts))
-        if steps.X.isnan().any():  # what is unknown of the predictors adds to the band, as variances add
-            distance = blend.distance.T[..., None]
-            half_band = (found - _mean(blend, forecasts, adjusted)).abs()
-            found += distance.sign() * (half_band.hypot(distance * self._unknown(steps, step)) - half_band)
-        return blend.finished(found)[..., 0]
-
-    def moments(self, steps: Steps, step: Step, weights: Tensor) -> Tensor:
-        """`(2, N)`: the mean of each step under its series' weights `(S, M)`, and its typical error."""
-        blend, forecasts, adjusted = self._candidates(steps, step)
-        mean, above = adjusted(moments(blend, forecasts, weights[steps.series]).cumsum(0))
-        unknown = self._unknown(steps, step) if steps.X.isnan().any() else torch.zeros_like(mean)
-        return torch.stack([mean, (above - mean).hypot(unknown)])[..., 0]
-
-    def _candidates(
-        self, steps: Steps, step: Step, offset: float = 0.0
-    ) -> tuple[Blend, Forecasts, Adjusting]:
-        """Each step as a series of its own: its blend, its forecasts `(N, 1, M)`, and its adjustment."""
-        terms, blend = self.terms(steps.series, steps.clock, steps.X, offset), self.blend.take(steps.series)
-        query = Query(steps.series, steps.lead, terms, History(*self.history[steps.series].T))
-        forecasts = side_by_side([member(query) for member in self.members])
-        forecasts = forecasts.where_rare(self.terms.are_rare(terms), self.stand_ins).at(slice(None), None)
-        forecasts = blend.at_slots(forecasts, slots_of(steps.clock, step)[:, None])
-        if self.adjustment is None:
-            return blend, forecasts, lambda found: found
-        own = self.adjustment.take(steps.series)
-        return blend, forecasts, partial(own, terms=terms[:, None], phases=steps.clock.phases[:, None])
-
-    def _unknown(self, steps: Steps, step: Step) -> Tensor:
-        """`(N, 1)`: the typical error that comes of the gaps among the predictors."""
-        high, low = (_mean(*self._candidates(steps, step, offset)) for offset in (1.0, -1.0))
-        return (high - low).abs() / 2
-
-
-def _mean(blend: Blend, forecasts: Forecasts, adjusted: Adjusting) -> Tensor:
-    """`(N, 1)`: the mean of each step, under the mean of its levels' weights."""
-    return adjusted(moments(blend, forecasts, blend.weights.mean(1)))[0]
+# Asks a forecaster from outside the package for `(N, T)` at these levels. The steps all lie ahead, and it may
+# see the rows up to the last of their origins.
+Ask = Callable[[Steps, Sequence[float]], Tensor]
 
 
 class SeriesForecaster(Part):
@@ -94,22 +32,36 @@ class SeriesForecaster(Part):
     fitted: FittedSeries
     constants: Tensor  # (T, short series + 1): their forecasts, then that of any series never seen
     common_seasons: Tensor | None = None  # (waves,): on the logarithm. The constants are multiplied by them
+    observations: Observations | None = None
+    shared: Shared | None = None  # for series that come later
+    predictors: tuple[Any, ...] = ()  # the fields of the `Predictors`
+    trees: GlobalTrees | None = None
+    stack: Stack | None = None  # of the members, the trees if there are any, and the outside forecasters
 
     @property
     def size(self) -> Tensor:
         """`(S,)`: how large each series with candidates has been of late."""
         return History(*self.fitted.history.T).size
 
-    def forward(self, steps: Steps, step: Step) -> Tensor:
+    @property
+    def mean_weights(self) -> Tensor:
+        """`(T, M)`: of every candidate, as the mean over the series."""
+        weights = self.fitted.blend.weights.mean(0)
+        if self.stack is None:
+            return weights
+        return torch.cat([weights * self.stack.weights[:, :1], self.stack.weights[:, 1:]], 1)
+
+    def forward(self, steps: Steps, step: Step, outside: Sequence[Ask] = ()) -> Tensor:
         """`(T, N)`"""
         forecasts = self.constants[:, (steps.series - len(self.size)).clamp(min=0)]
         if self.common_seasons is not None:
             forecasts *= borrowed_factor(self.common_seasons, self.fitted.terms.seasons(steps.clock))
-        for rows in self._chunks(steps):
-            forecasts[:, rows] = self.fitted(steps.at(rows), step)
+        own = (steps.series < len(self.size)).nonzero()[:, 0]
+        if len(own):
+            forecasts[:, own] = self._average(steps.at(own), step, outside)
         return uncrossed(forecasts, self.levels)
 
-    def total(self, steps: Steps, step: Step, count: int) -> Tensor:
+    def total(self, steps: Steps, step: Step, count: int, outside: Sequence[Ask] = ()) -> Tensor:
         """`(T, N / count)`: the levels of the sums of each `count` steps, which are one series' next ones.
 
         A series without candidates has shown no errors, so its steps are taken to go together.
@@ -118,26 +70,65 @@ class SeriesForecaster(Part):
             raise ValueError("this model is from a release without totals: fit it again")
         series = steps.series[::count]
         own = series < len(self.size)
-        totals, by_step = steps.X.new_zeros(len(self.levels), len(series)), steps.X.new_zeros(2, len(steps.X))
+        totals = steps.X.new_zeros(len(self.levels), len(series))
         if not own.all():
             constants = self(steps.at((~own).repeat_interleave(count)), step)
             totals[:, ~own] = constants.unflatten(1, (-1, count)).sum(-1)
-        for rows in self._chunks(steps):
-            by_step[:, rows] = self.fitted.moments(steps.at(rows), step, self.fitted.totals.weights)
-        mean, width = by_step.unflatten(1, (-1, count))[:, own]
-        blend = self.fitted.blend.take(series[own])
-        totals[:, own] = self.fitted.totals.take(series[own])(blend, mean, width)
+        if own.any():
+            moments = self._moments(
+                steps.at(own.repeat_interleave(count)), step, self.fitted.totals.weights, outside
+            )
+            mean, width = moments.unflatten(1, (-1, count))
+            blend = self.fitted.blend.take(series[own])
+            totals[:, own] = self.fitted.totals.take(series[own])(blend, mean, width)
         return uncrossed(totals, self.levels)
 
-    def _chunks(self, steps: Steps) -> list[Tensor]:
-        """The numbers of the steps whose series have candidates."""
-        count = len(self.size)
-        floats_each = 2 * sum(buffer.numel() for buffer in self.fitted.buffers()) // count
-        chunks = (steps.series < count).nonzero()[:, 0].split(chunk_size(floats_each, steps.X.device))
-        return [rows for rows in chunks if len(rows)]
+    def _average(self, steps: Steps, step: Step, outside: Sequence[Ask]) -> Tensor:
+        by_chunk = [self.fitted(each, step) for each in self._chunks(steps)]
+        average = torch.cat([each for each, _ in by_chunk], 1)
+        if self.stack is not None:
+            width = torch.cat([each for _, each in by_chunk])
+            others = self._others(steps, self.levels, outside)
+            average = self.stack(torch.stack([average.T, *others], -1), width).T
+        return finished(average, self.fitted.blend.limits[steps.series])
 
+    def _moments(self, steps: Steps, step: Step, weights: Tensor, outside: Sequence[Ask]) -> Tensor:
+        """`(2, N)`: each step's mean and typical error. Another forecaster's mean is that of its deciles."""
+        mean, width = torch.cat([self.fitted.moments(each, step, weights) for each in self._chunks(steps)], 1)
+        if self.stack is None or self.stack.weights.shape[1] == 1:
+            return torch.stack([mean, width])
+        others = self._others(steps, [(decile + 0.5) / 10 for decile in range(10)], outside)
+        means = torch.stack([mean, *(each.mean(1) for each in others)], 1)
+        narrowing = torch.where(means[:, 1:].isnan().all(1), 1, torch.full_like(mean, self.stack.narrowing))
+        means = means.where(~means.isnan(), mean[:, None])
+        return torch.stack([means @ self.stack.weights.mean(0), narrowing * width])
 
-def side_by_side(members: Sequence[Forecasts]) -> Forecasts:
-    points, scale, levels = zip(*members, strict=True)
-    own = [each for each in levels if each is not None]
-    return Forecasts(torch.cat(points, -1), torch.cat(scale, -1), torch.cat(own, -2) if own else None)
+    def _others(self, steps: Steps, levels: Sequence[float], outside: Sequence[Ask]) -> list[Tensor]:
+        """`(N, T)` from the trees and each outside forecaster, with NaN where one is not asked."""
+        assert self.stack is not None and self.observations is not None
+        found = []
+        if self.trees is not None:
+            by_trees = self.trees(self.observations, steps, levels)
+            found.append(by_trees.masked_fill(self._are_beyond_trees(steps)[:, None], torch.nan))
+        ahead = (steps.lead >= 1).nonzero()[:, 0]
+        for ask, weights in zip(outside, self.stack.weights.T[1 + len(found) :], strict=True):
+            found.append(steps.X.new_full((len(steps.X), len(levels)), torch.nan))
+            if len(ahead) and weights.any():
+                found[-1][ahead] = ask(steps.at(ahead), levels)
+        low, high = self.fitted.blend.bounds[steps.series].T[..., None]
+        return [each.clamp(low, high) for each in found]
+
+    def _are_beyond_trees(self, steps: Steps) -> Tensor:
+        """`(N,)`: trees cannot go past what they have seen, and learn a rare day's effect only in part."""
+        assert isinstance(self.fitted.adjustment, Effects)
+        calendar = self.fitted.adjustment.calendar
+        factors = [
+            calendar.take(each.series).factor(each.clock.phases[:, None])[:, 0]
+            for each in self._chunks(steps)
+        ]
+        return torch.cat(factors) != 1
+
+    def _chunks(self, steps: Steps) -> list[Steps]:
+        floats_each = 2 * sum(buffer.numel() for buffer in self.fitted.buffers()) // len(self.size)
+        rows = torch.arange(len(steps.series), device=steps.X.device)
+        return [steps.at(each) for each in rows.split(chunk_size(floats_each, steps.X.device))]

@@ -9,6 +9,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._solvers import run_on
 from ..._solvers.problem import Engine, FilterProblem
@@ -67,12 +68,26 @@ class Dynamics(Part):
 
 
 def run_filter(
-    dynamics: Dynamics, prior: Prior, terms: Tensor, y: Tensor, weight: Tensor, pairs: Pairs
+    dynamics: Dynamics,
+    prior: Prior,
+    terms: Tensor,
+    y: Tensor,
+    weight: Tensor,
+    pairs: Pairs,
+    terms_ahead: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Forecasts `(3, S, P, R)` of series on three scales `(3, S, n)`, and coefficients `(3, S, 3 + K, R)`.
 
     The `prior` is `(R, 3 + K)`. The `terms` are `(S, n, K)`, or `(1, n, K)` if the series share them.
+    A forecast takes its target's terms, unless it has `terms_ahead` `(S, P, K)` of its own.
     """
+    loadings = dynamics.loadings(pairs.lead)
+    if terms_ahead is not None:  # they become steps without weight, before the series begin
+        added = len(pairs.origin)
+        terms = torch.cat([terms_ahead, terms], 1)
+        y = pad(y, (added, 0))
+        weight = pad(weight, (added, 0))
+        pairs = Pairs(pairs.origin + added, torch.arange(added, device=y.device))
     first = (weight > 0).int().argmax(1)
     centre = y[:, torch.arange(len(first), device=y.device), first, None]
     problem = FilterProblem(
@@ -84,7 +99,7 @@ def run_filter(
         drift=prior.drift,
         origin=pairs.origin,
         target=pairs.target,
-        loadings=dynamics.loadings(pairs.lead),
+        loadings=loadings,
         limit=y.new_tensor(_OUTLIER),
         memory=y.new_tensor(_ERROR_MEMORY),
         rows_before_outliers=_ROWS_BEFORE_OUTLIERS,

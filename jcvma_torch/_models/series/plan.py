@@ -5,19 +5,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.constants import golden
 from torch import Tensor
 
 from ..._core.options import Options
 from ..averaging import Bounds
 from .clock import Clock, Step
-from .terms import Predictors, seasonal_terms
+from .predictors import Predictors
 
 # A forecast's row weight halves in this many spans: enough errors to weigh the candidates, yet recent ones.
 _HALF_LIFE = 5
-HALF_LIVES = 3  # older forecasts would have under an eighth of the weight, and are not worth making
+_HALF_LIVES = 3  # older forecasts would have under an eighth of the weight, and are not worth making
 LEADS = 3  # each row is forecast from this many origins: more would only repeat its error
-_GOLDEN = 0.6180339887498949  # multiples of the golden ratio spread those origins evenly over the horizon
 _PATHS = 30  # a third of a horizon apart: ten sums that do not overlap
 _ANCHORS = (0.1, 0.5, 0.9)  # of many levels, only those nearest to these get weights of their own
 
@@ -31,6 +32,9 @@ class Pairs(NamedTuple):
     @property
     def lead(self) -> Tensor:
         return self.target - self.origin
+
+    def at(self, places: Tensor | slice) -> "Pairs":
+        return Pairs(self.origin[places], self.target[places])
 
 
 @dataclass(frozen=True)
@@ -48,19 +52,22 @@ class Plan:
     span: int  # the steps of the longest series
     predictors: Predictors
 
-    def options(self, tau: float, p: int | None = None) -> Options:
-        return Options(tau, p or self.p, bagging=self.bags, seed=self.seed)
+    def options(self, tau: float) -> Options:
+        return Options(tau, self.p, bagging=self.bags, seed=self.seed)
 
     @property
     def anchors(self) -> list[int]:
         """The places of the levels at which weights are fitted, from the lowest level up."""
-        distinct = sorted(set(self.levels))
-        nearest = {min(distinct, key=lambda tau: abs(tau - anchor)) for anchor in _ANCHORS}
-        return [self.levels.index(tau) for tau in (sorted(nearest) if distinct[3:] else distinct)]
+        chosen = set(self.levels)
+        if len(chosen) > len(_ANCHORS):
+            chosen = {min(sorted(chosen), key=lambda tau: abs(tau - anchor)) for anchor in _ANCHORS}
+        return [self.levels.index(tau) for tau in sorted(chosen)]
 
-    @property
-    def seasonal_terms(self) -> int:
-        return seasonal_terms(self.step)
+    def at_all_levels(self, at_anchors: Tensor) -> Tensor:
+        """`(S, T, ...)` by straight lines between the anchors `(S, anchors, ...)`."""
+        anchors = [self.levels[level] for level in self.anchors]
+        shares = np.stack([np.interp(self.levels, anchors, each) for each in np.eye(len(anchors))], 1)
+        return torch.einsum("ta,sa...->st...", at_anchors.new_tensor(shares), at_anchors)
 
     @property
     def recent(self) -> int:
@@ -70,22 +77,31 @@ class Plan:
     @property
     def stride(self) -> int:
         """The steps from one of the `paths` to the next. They pass through every phase of the season."""
-        stride = -(-self.horizon // LEADS)
+        stride = math.ceil(self.horizon / LEADS)
         while math.gcd(stride, self.step.season) > 1:
             stride += 1
         return min(stride, self.horizon)
 
     @property
     def half_life(self) -> int:
-        """A span is the horizon, a season, or six steps at a monthly pace, whichever is longest."""
-        return _HALF_LIFE * max(self.horizon, self.step.season, round(6 / self.step.pace))
+        return half_life(self.step, self.horizon)
+
+    @property
+    def memory(self) -> int:
+        """The age from which a forecast's error no longer counts."""
+        return _HALF_LIVES * self.half_life
+
+    def ends(self, n: int) -> list[int]:
+        """The last of `n` steps that each fold knows. Fold `k` lacks `k` horizons, so fold 0 is for use."""
+        return list(range(n - 1, -1, -self.horizon))[: self.folds + 1]
 
     def evidence(self, n: int, device: torch.device) -> Pairs:
         """The forecasts, among `n` steps, whose errors set the bands and the weights."""
-        age = torch.arange(min(n, HALF_LIVES * self.half_life + self.folds * self.horizon), device=device)
+        age = torch.arange(min(n, self.memory + self.folds * self.horizon), device=device)[:, None]
         leads = min(LEADS, self.horizon)
-        share = (age[:, None].double() * _GOLDEN % 1 + torch.arange(leads, device=device)) / leads
-        target = n - 1 - age[:, None]
+        # Multiples of the golden ratio spread the origins evenly over the horizon.
+        share = (age.double() * golden % 1 + torch.arange(leads, device=device)) / leads
+        target = n - 1 - age
         return _inside(target - 1 - (share * self.horizon).long(), target)
 
     def paths(self, n: int, device: torch.device) -> Pairs:
@@ -98,6 +114,11 @@ class Plan:
         """The scored forecasts, the latest first: each row of the last horizons, from before them."""
         age = torch.arange(min(n, self.folds * self.horizon), device=device)
         return _inside(n - 1 - (age // self.horizon + 1) * self.horizon, n - 1 - age)
+
+
+def half_life(step: Step, horizon: int) -> int:
+    """A span is the horizon, a season, or six steps at a monthly pace, whichever is longest."""
+    return _HALF_LIFE * max(horizon, step.season, round(6 / step.pace))
 
 
 def _inside(origin: Tensor, target: Tensor) -> Pairs:

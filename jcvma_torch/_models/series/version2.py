@@ -6,7 +6,8 @@ from torch import Tensor
 from ..averaging import Bounds
 from .blend import Blend
 from .clock import DAY, WEEK, YEAR, Step
-from .forecaster import FittedSeries, SeriesForecaster
+from .fitted import FittedSeries
+from .forecaster import SeriesForecaster
 from .kalman import BASELINE, Dynamics
 from .members.regression import Regressions
 from .scales import Scales

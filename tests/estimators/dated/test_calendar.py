@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jcvma_torch import TableWarning
 from jcvma_torch._estimators.dated.calendar import DAY, Calendar, clock_times
-from jcvma_torch._estimators.dated.clock import _phases, clock_at
+from jcvma_torch._estimators.dated.clock import clock_at
 from jcvma_torch._estimators.dated.holidays import Holidays
+from jcvma_torch._estimators.dated.phases import phases
 from jcvma_torch._io.values import Table
-from jcvma_torch._models.series.clock import PHASES
 
 
 def clock(dates):
@@ -103,5 +103,6 @@ def test_a_leap_day_does_not_shift_the_seasons():
 
 def test_each_way_of_counting_days_has_numbers_of_its_own():
     days = np.arange("2000", "2028", dtype="datetime64[D]").astype("datetime64[us]")
-    phases = _phases(days, DAY)
-    assert phases.min() == 0 and (phases.max(0)[:-1] < phases.min(0)[1:]).all() and phases.max() == PHASES - 1
+    numbers = np.ma.masked_equal(phases(days, DAY, Holidays({"A feast": [11_000, 11_400]})), 0)
+    used = numbers[:, numbers.count(0) > 0]
+    assert used.min() == 1 and (used.max(0)[:-1] < used.min(0)[1:]).all()

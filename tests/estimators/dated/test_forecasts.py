@@ -1,4 +1,4 @@
-"""`JCVMAEnsemble(time=)`, against the truth of made-up series."""
+"""`JCVMAForecaster`, against the truth of made-up series."""
 
 import json
 import pickle
@@ -10,15 +10,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import linprog
 
-from jcvma_torch import JCVMAEnsemble, TableWarning
-from jcvma_torch._models.series import fit as fitting
-from jcvma_torch._models.series import weighing
+from jcvma_torch import JCVMAEnsemble, JCVMAForecaster, TableWarning
+from jcvma_torch._models.series import batches, weighing
 
 LEVELS = [0.1, 0.5, 0.9]
 
 
 def fit(table, weight=None, **options):
-    model = JCVMAEnsemble(**{"tau": LEVELS, "time": "date"} | options)
+    model = JCVMAForecaster(**{"tau": LEVELS, "time": "date"} | options)
     return model.fit(table.drop(columns="y"), table["y"], weight)
 
 
@@ -72,7 +71,7 @@ def test_bands_widen_and_levels_hold_on_random_walks(p):
 def test_a_series_moves_toward_the_weights_that_minimise_the_criterion(monkeypatch):
     solved, solve = [], weighing.best_weights
     monkeypatch.setattr(weighing, "_LEAST_OWN", 1.0)
-    monkeypatch.setattr(weighing, "_LEAST_WEIGHT", 0.0)
+    monkeypatch.setattr(weighing, "LEAST_WEIGHT", 0.0)
     monkeypatch.setattr(weighing, "best_weights", lambda *given: solved.append(given) or solve(*given))
     weights = fit(monthly(), tau=0.8).weights_
     columns, y, weight = (each[0].numpy().T for each in solved[-1][:3])
@@ -118,10 +117,11 @@ def ragged_shops(count=12):
 @pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
 def test_neither_the_order_of_the_rows_nor_the_batches_matter(monkeypatch):
     table, future = ragged_shops(), stacked({shop: monthly(3, start="2023") for shop in range(12)})
-    monkeypatch.setattr(fitting, "_SAMPLE_FLOATS", 0)
-    monkeypatch.setattr(fitting, "_LEAST_SAMPLE", 6)
+    monkeypatch.setattr(batches, "CPU_CHUNK_FLOATS", 0)
+    monkeypatch.setattr(batches, "_LEAST_SAMPLE", 6)
     expected = fit(table, series="shop", cv=1).predict(future)
-    monkeypatch.setattr(fitting, "chunk_size", lambda *_: 2)
+    monkeypatch.setattr(batches, "_floats_each", lambda plan, _, __, n: 1 + 10**6 * (n == plan.span))
+    monkeypatch.setattr(batches, "CPU_CHUNK_FLOATS", 32)  # the same sample, and then four series at a time
     assert_allclose(
         fit(table.sample(frac=1, random_state=0), series="shop", cv=1).predict(future), expected, 1e-6
     )
@@ -275,4 +275,14 @@ def test_dates_that_are_not_ahead_get_a_note_or_an_error():
 )
 def test_bad_input_is_named(table, options, message):
     with pytest.raises(ValueError, match=message):
-        fit(table, **options)
+        JCVMAEnsemble(**{"time": "date"} | options).fit(table.drop(columns="y"), table["y"])
+
+
+def test_the_ensemble_works_through_the_forecaster():
+    table = stacked({shop: monthly(40, shop) for shop in range(2)})
+    options = {"tau": LEVELS, "time": "date", "series": "shop", "horizon": 6, "cv": 2}
+    ensemble = JCVMAEnsemble(**options).fit(table.drop(columns="y"), table["y"])
+    forecaster = fit(table, **options)
+    pd.testing.assert_frame_equal(ensemble.forecast(6), forecaster.forecast(6))
+    assert_array_equal(ensemble.oof_prediction_, forecaster.oof_prediction_)
+    assert str(ensemble.summary()) == str(forecaster.summary())

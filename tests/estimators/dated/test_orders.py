@@ -217,4 +217,4 @@ def test_levels_that_were_far_off_in_validation_are_flagged():
 )
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
-        fit(monthly(), **options)
+        JCVMAEnsemble(**{"time": "date"} | options).fit(monthly()[["date"]], monthly()["y"])

@@ -4,6 +4,7 @@ Each expects its coefficients to drift at rates of its own. The variances here a
 for monthly steps, and were chosen on 112 public series to span what real series do.
 """
 
+from itertools import compress
 from typing import NamedTuple, Self
 
 import torch
@@ -77,6 +78,8 @@ RECIPES += [
 
 
 class Regressions(Member):
+    stand_in = 2  # medium memory, no trend, steady seasons, effects that add
+
     dynamics: Dynamics
     scales: Scales
     baseline: Tensor  # (S, M, 3)
@@ -92,7 +95,8 @@ class Regressions(Member):
     @classmethod
     def fit(cls, plan: Plan, batch: Batch, pairs: Pairs) -> tuple[Self, Forecasts]:
         dynamics, prior = priors(plan.step, batch.prior)
-        points, last = run_filter(dynamics, prior, batch.terms, on_each_scale(batch.y), batch.weight, pairs)
+        y = on_each_scale(batch.y)
+        points, last = run_filter(dynamics, prior, batch.terms, y, batch.weight, pairs, batch.terms_ahead)
         known = batch.history.at(slice(None), pairs.origin)
         coef = as_candidates(last, batch.history.power[:, -1:]).mT
         member = cls(
@@ -116,14 +120,27 @@ class Regressions(Member):
         points, scale = self.scales(baseline + effects, query.history)
         return Forecasts(points, scale * self.dynamics.widening(query.lead).repeat(1, 2))
 
+    def moved_on(self, plan: Plan, batch: Batch, used: Tensor) -> Self:
+        """The filter is most of an update's time, so it runs only the recipes that some series uses."""
+        recipes = used.any(0).view(len(EFFECTS), -1).any(0)
+        dynamics, prior = priors(plan.step, batch.prior, tuple(compress(RECIPES, recipes)))
+        y = on_each_scale(batch.y)
+        _, last = run_filter(dynamics, prior, batch.terms, y, batch.weight, batch.one_pair)
+        coef = torch.cat([self.baseline, self.coef], -1)
+        coef[:, recipes.repeat(len(EFFECTS))] = as_candidates(last, batch.history.power[:, -1:]).mT
+        further = _FURTHER * (batch.weight > 0).sum(1).to(coef)
+        return self.replace(baseline=coef[..., :BASELINE], coef=coef[..., BASELINE:], further=further).only(
+            used
+        )
+
     def only(self, used: Tensor) -> Self:
         used = used[..., None]
         return self.replace(baseline=self.baseline.where(used, 0), coef=self.coef.where(used, 0))
 
 
-def priors(step: Step, terms: Prior) -> tuple[Dynamics, Prior]:
+def priors(step: Step, terms: Prior, recipes: tuple[Recipe, ...] = tuple(RECIPES)) -> tuple[Dynamics, Prior]:
     """The recipes at the pace of this step, and their prior `(R, 3 + K)` for the baseline and these terms."""
-    table = terms.variance.new_tensor([(r.drift, r.swing, *r.trend[1:], *r.season[1:]) for r in RECIPES])
+    table = terms.variance.new_tensor([(r.drift, r.swing, *r.trend[1:], *r.season[1:]) for r in recipes])
     level_drift, swing, slope, slope_drift, slope_kept, season, season_drift = table.T
     pace = step.pace
     swing_kept, level_drift = _SWING_KEPT ** min(1.0, 3 * pace), level_drift * pace**1.5

@@ -13,6 +13,7 @@ from .member import Batch, Forecasts, Member, Query, Traits
 _STEPS = {"short memory": 6, "medium memory": 12, "long memory": 30}  # of a window, at a monthly pace
 _FADING = 0.25  # the row weight left after a window's length, in a law for counts, which sees two lengths
 _LEAST_SCALE = 0.1  # of the series' size: a window of equal values is no certainty
+_CAUTION = 40.0  # so the two longest windows start with over half of the weight
 _STRIDE = 0.5  # a twelfth of the shortest window
 
 
@@ -27,6 +28,11 @@ class Windows(Member):
     def traits(cls, plan: Plan) -> list[Traits]:
         laws = ("a window's own levels", "a law for counts")
         return [(memory, "no trend", "no seasons or predictors", law) for law in laws for memory in _STEPS]
+
+    @classmethod
+    def prior(cls, plan: Plan) -> list[float]:
+        """A few noisy rows fit some trend or season by chance, so their own levels are the first guess."""
+        return [_CAUTION if memory == "long memory" else 1.0 for memory, *_ in cls.traits(plan)]
 
     @classmethod
     def fit(cls, plan: Plan, batch: Batch, pairs: Pairs) -> tuple[Self, Forecasts]:

@@ -1,0 +1,1 @@
+"""Boosted trees that learn from all series at once."""

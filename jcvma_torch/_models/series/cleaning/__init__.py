@@ -1,0 +1,1 @@
+"""What is taken out of the series before the members see them: jumps, calendar effects and passed shocks."""
