@@ -41,7 +41,8 @@ class _Features(nn.Module):
         return rows.to(torch.promote_types(floating_dtype(rows), torch.float32))
 
     def _new_rows(self, X: ArrayLike) -> Tensor:
-        own, name = getattr(self, self._WIDTH), type(self).__name__
+        own = getattr(self, self._WIDTH)
+        name = type(self).__name__
         if not len(own):
             raise RuntimeError(f"this {name} is not fitted: call .fit(X), or load a fitted state_dict")
         rows = X if isinstance(X, Tensor) else as_tensor(in_fitted_order(X, self._labels), "X").to(own.device)
@@ -53,7 +54,8 @@ class _Features(nn.Module):
         """Replace the tensors' contents, so that an optimiser that holds a parameter goes on holding it."""
         with torch.inference_mode(False):
             for name, value in tensors.items():
-                own, value = getattr(self, name), value.clone(memory_format=torch.contiguous_format)
+                own = getattr(self, name)
+                value = value.clone(memory_format=torch.contiguous_format)
                 if isinstance(own, nn.Parameter) and not own.is_inference():
                     own.data = value
                 else:
@@ -138,7 +140,8 @@ class KernelFeatures(_Features):
     def __init__(self, features: int = 256, *, rough: bool = False, seed: int | None = 0) -> None:
         super().__init__()
         self.features = check_count(features, "features")
-        self.rough, self.seed = bool(rough), check_seed(seed)
+        self.rough = bool(rough)
+        self.seed = check_seed(seed)
         self.log_scale = nn.Parameter(torch.empty(0))
         for name in ("mean", "spread", "centres"):
             self.register_buffer(name, torch.empty(0))
@@ -146,7 +149,8 @@ class KernelFeatures(_Features):
     def fit(self, X: ArrayLike) -> Self:
         """Draw the centres from the rows `(n, K)`. Fitting again to as many columns keeps `log_scale`."""
         rows = self._training_rows(X)
-        mean, spread = rows.mean(0), torch.where((rows != rows[0]).any(0), rows.std(0, correction=0), 1)
+        mean = rows.mean(0)
+        spread = torch.where((rows != rows[0]).any(0), rows.std(0, correction=0), 1)
         distinct = rows.unique(dim=0)
         generator = None if self.seed is None else torch.Generator().manual_seed(self.seed)
         chosen = torch.randperm(len(distinct), generator=generator, device="cpu")[: self.features]
@@ -156,7 +160,8 @@ class KernelFeatures(_Features):
 
     def _features(self, rows: Tensor) -> Tensor:
         scale = self.log_scale.exp().to(rows.dtype)
-        rows, centres = (rows - self.mean) / self.spread * scale, self.centres * scale
+        rows = (rows - self.mean) / self.spread * scale
+        centres = self.centres * scale
         return nystrom(matern(rows, centres, self.rough), centres_factor(centres, self.rough))
 
     def extra_repr(self) -> str:

@@ -2,27 +2,26 @@
 
 import json
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
 
 from .._core.folds import FoldSpec, check_folds
-from .._core.inputs import NO_FLOAT64, ArrayLike, Levels, as_tensor, floating_dtype, is_traced
+from .._core.inputs import NO_FLOAT64, ArrayLike, Levels, as_tensor, floating_dtype
 from .._core.labels import column_labels, in_fitted_order
 from .._core.levels import spelt_out
 from .._core.options import Options
-from .._models.context import plain_torch, safe_threads, without_autocast
+from .._models.context import plain_torch, safe_threads, without_autocast, without_needless_autograd
 from .._models.ensemble.families import Family
 from .._models.ensemble.model import Ensemble
 from .._models.part import CONSTANTS_KEY, tensor_as_text, text_as_tensor
+from .batches import FeatureRows
 from .ensemble_settings import check_bounds, listed_members, named_families
-from .fit_from import FeatureRows, FitFrom
+from .fit_from import FitFrom
 from .functions import outside_graphs
 from .head_fit import HeadFit, HeadRows, fit_head, head_folds, recalibrate_head
-from .head_models import HeadModels, bytes_as_tensor, damaged, packed_models
+from .head_models import HeadModels, bytes_as_tensor, damaged, packed_from_first_pickle, packed_models
 from .head_result import EnsembleResult
 from .other_levels import at_levels
 from .rows import to_device
@@ -216,7 +215,7 @@ class EnsembleHead(FitFrom, nn.Module):
             features = to_device(table, self._nominal.device)
         self._check_width(features)
 
-        with without_autocast(features.device), safe_threads(), _without_needless_autograd(features):
+        with without_autocast(features.device), safe_threads(), without_needless_autograd(features):
             forecasts = self._forecasts(ensembles, features.reshape(-1, features.shape[-1]))
         leading = features.shape[:-1]
         forecasts = forecasts.reshape(*leading, *forecasts.shape[1 if self._fitted["has_targets"] else 2 :])
@@ -294,31 +293,20 @@ class EnsembleHead(FitFrom, nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key not in ("_state", "_stored")})
-        if "_stored" not in state:  # version 1, with the parts' constants as text
-            saved = {
-                key.removeprefix("models."): text_as_tensor(value) if isinstance(value, str) else value
-                for key, value in state["_state"].items()
-                if key.startswith("models.")
-            }
-            packed = packed_models(saved, self._fitted)
-        elif state["_stored"]["version"] > STATE_VERSION:
-            raise RuntimeError("this EnsembleHead was pickled by a newer jcvma_torch: upgrade it")
-        else:
-            packed = state["_stored"]["packed"]
         self.models = HeadModels().train(self.training)
-        self.models.load(packed, self._nominal.device)
+        self.models.load(_pickled_models(state), self._nominal.device)
+
+
+def _pickled_models(state: dict[str, Any]) -> bytes:
+    if "_stored" not in state:
+        return packed_from_first_pickle(state["_state"], state["_fitted"])
+    if state["_stored"]["version"] > STATE_VERSION:
+        raise RuntimeError("this EnsembleHead was pickled by a newer jcvma_torch: upgrade it")
+    return state["_stored"]["packed"]
 
 
 def _solver_device(device: torch.device) -> torch.device:
     return torch.device("cpu") if device.type in NO_FLOAT64 else device
-
-
-def _without_needless_autograd(features: Tensor) -> AbstractContextManager[object]:
-    """A forecast is many small steps, which inference mode makes a fifth quicker."""
-    if is_traced() or torch.jit.is_tracing() or (features.requires_grad and torch.is_grad_enabled()):
-        return nullcontext()
-    has_tangent = forward_ad.unpack_dual(features).tangent is not None
-    return nullcontext() if has_tangent else torch.inference_mode()
 
 
 EnsembleHead.__module__ = "jcvma_torch"  # the path by which pickles name it

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._models.context import plain_torch
 from .._models.ensemble.model import Ensemble
-from .._models.part import CONSTANTS_KEY, Part, narrowed, rebuilt
+from .._models.part import CONSTANTS_KEY, Part, narrowed, rebuilt, text_as_tensor
 
 
 class HeadModels(nn.Module):
@@ -103,6 +103,16 @@ def packed_models(saved: Mapping[str, Tensor], fitted: Mapping[str, Any]) -> byt
     if not packed:
         raise damaged("it holds no models")
     return packed
+
+
+def packed_from_first_pickle(state: Mapping[str, Any], fitted: Mapping[str, Any]) -> bytes:
+    """A pickle of version 1 holds the head's whole state, with the parts' constants as text."""
+    saved = {
+        key.removeprefix("models."): text_as_tensor(value) if isinstance(value, str) else value
+        for key, value in state.items()
+        if key.startswith("models.")
+    }
+    return packed_models(saved, fitted)
 
 
 def _check_sizes(ensemble: Ensemble, features: int) -> None:

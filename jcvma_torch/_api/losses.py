@@ -36,7 +36,8 @@ class FlexibleLoss(nn.Module):
         self, tau: Levels = 0.5, p: int = 1, *, reduction: str = "mean", batch_first: bool = False
     ) -> None:
         super().__init__()
-        self.tau, self.p = tau, check_power(p)
+        self.tau = tau
+        self.p = check_power(p)
         self.reduction = check_choice(reduction, "reduction", ("mean", "sum", "none"))
         self.batch_first = check_flag(batch_first, "batch_first")
 

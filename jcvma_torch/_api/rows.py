@@ -40,7 +40,8 @@ def flatten_rows(features: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | N
     def tensor(value: ArrayLike, name: str) -> Tensor:
         return value if isinstance(value, Tensor) else to_device(as_tensor(value, name), device)
 
-    X, target = tensor(features, "features"), tensor(y, "y")
+    X = tensor(features, "features")
+    target = tensor(y, "y")
     leading = X.shape[:-1]
     if not leading or target.shape[: len(leading)] != leading or target.ndim > X.ndim:
         raise ValueError(f"{BATCH_FIRST}; got features {tuple(X.shape)} and y {tuple(target.shape)}")

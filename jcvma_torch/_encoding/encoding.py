@@ -280,7 +280,10 @@ def _may_be_text(column: pd.Series) -> bool:
     if column.dtype.kind in "fM" or holds_dates(column):
         return False
     different = column.nunique()
-    return 2 * different > len(column) or (different > MAX_CATEGORIES and holds_sentences(column))
+    if 2 * different > len(column):
+        return True
+    is_varied = different > MAX_CATEGORIES or 2 * different > column.count()  # gaps do not make texts recur
+    return is_varied and holds_sentences(column)
 
 
 def _reason_to_leave_out(column: pd.Series, declared: bool, coded: bool) -> str | None:

@@ -1,4 +1,4 @@
-"""The settings of torch under which the models are fitted, whatever the caller's are."""
+"""The settings of torch under which the models are fitted and run, whatever the caller's are."""
 
 import threading
 from collections.abc import Iterator
@@ -6,8 +6,11 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.autograd import forward_ad
 
 from .._core import process
+from .._core.inputs import is_traced
 
 
 class _FullPrecision:
@@ -73,13 +76,24 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
 
-@contextmanager
-def safe_threads() -> Iterator[None]:
+def without_needless_autograd(features: Tensor) -> AbstractContextManager[object]:
+    """A forecast is many small steps, which inference mode makes a fifth quicker."""
+    if is_traced() or torch.jit.is_tracing() or (features.requires_grad and torch.is_grad_enabled()):
+        return nullcontext()
+    has_tangent = forward_ad.unpack_dual(features).tangent is not None
+    return nullcontext() if has_tangent else torch.inference_mode()
+
+
+def safe_threads() -> AbstractContextManager[object]:
     """In a forked child, use one thread: OpenMP would wait for ever for the threads that the parent had."""
-    threads = torch.get_num_threads() if not torch.compiler.is_compiling() and process.was_forked() else 1
-    if threads == 1:
-        yield
-        return
+    if torch.compiler.is_compiling() or not process.was_forked() or torch.get_num_threads() == 1:
+        return nullcontext()  # torch 2.6 cannot trace a generator
+    return _one_thread()
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
         yield

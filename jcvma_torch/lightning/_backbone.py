@@ -14,7 +14,8 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from .._api.fit_from import device_of, evaluating
+from .._api.batches import device_of
+from .._api.fit_from import evaluating
 from .._core.errors import RankWarning, silenced
 from .._core.inputs import NO_FLOAT64
 
@@ -117,7 +118,8 @@ def generators_kept() -> AbstractContextManager[None]:
 def seeded(seed: int) -> Iterator[None]:
     """Seed the global generators for a block, and put them back after it. Threads take turns."""
     with _GENERATORS_LOCK, generators_kept():
-        own_seed, cuda_started = torch.initial_seed(), torch.cuda.is_initialized()
+        own_seed = torch.initial_seed()
+        cuda_started = torch.cuda.is_initialized()
         before = {name: os.environ.get(name) for name in _SEED_VARIABLES}
         seed_everything(seed, workers=True, verbose=False)
         try:

@@ -2,8 +2,6 @@
 
 import inspect
 import os
-from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -12,22 +10,20 @@ from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 
 from .._autograd.constraints import polytope_of
-from .._averaging.pipeline import fit_weights
-from .._averaging.scoring import Snapshot
 from .._core.candidates import Candidates
 from .._core.files import local_folder
-from .._core.folds import FoldSpec, Splits, by_row
-from .._core.inputs import Levels, check_choice, check_count, check_data, floating_dtype
+from .._core.folds import FoldSpec, Splits
+from .._core.inputs import Levels, check_choice, check_count
 from .._core.labels import column_labels, column_names, single_precision, warn_of_shuffled_rows
 from .._core.noise import dead_columns
 from .._core.options import Constraints, Options
-from .._report.tensorboard import write_report
 from . import _store
 from ._backbone import Factory, build, extract, seeded, trainable
 from ._data import FoldDataModule
 from ._ensembles import AnyHeads, EnsembleHeads
 from ._fold import Recipe, run_fold, trainer_options
 from ._heads import Heads, Record
+from ._history import history_of, scores_of, write_reports
 from ._result import CrossFit, restore
 from ._rows import Collate, InputRows, as_numbers
 from ._targets import Targets
@@ -122,7 +118,8 @@ def cross_fit(
             collate_fn=collate_fn,
             seed=seed,
         )
-        rows, splits = data._rows, data._splits
+        rows = data._rows
+        splits = data._splits
         standardize = standardize and backbone is not None
         if standardize and rows.table is None:
             raise ValueError("standardize=True needs X to be a table (n, K)")
@@ -162,9 +159,9 @@ def cross_fit(
 
         heads.start(folder)
         records = _run_folds(data, backbone, heads, recipe, folder, standardize)
-        history = _history(records, splits, heads)
+        history = history_of(records, splits, heads)
         result = CrossFit(
-            **_scores(history[-1], splits, heads),
+            **scores_of(history[-1], splits, heads),
             **heads.model(records, history[-1]),
             backbones=restore(backbone, (record["backbone"] for record in records)),
             _scaling=torch.stack([record["scaling"] for record in records]) if standardize else None,
@@ -176,26 +173,8 @@ def cross_fit(
     if folder is not None and is_first_rank():
         result.save(folder.path / _store.RESULT_FILE)
         hparams |= {"folds": splits.count, "candidates": len(heads.mask), "features": width}
-        _write_reports(folder.path, history, targets.at(splits.rows), splits, result.candidate_names, hparams)
+        write_reports(folder.path, history, targets.at(splits.rows), splits, result.candidate_names, hparams)
     return result
-
-
-def _write_reports(
-    path: Path,
-    history: list[Snapshot],
-    tested: Targets,
-    splits: Splits,
-    names: list[str],
-    hparams: dict[str, Any],
-) -> None:
-    """Each of several targets gets its runs in a folder of its own."""
-    scorers = tested.scorers()
-    if len(scorers) == 1:
-        write_report(path, history, scorers[0], splits, names, hparams)
-        return
-    for target, scorer in enumerate(scorers):
-        own = [Snapshot(each.step, each.predictions[target], each.weights[target]) for each in history]
-        write_report(path / f"target-{target}", own, scorer, splits, names, hparams)
 
 
 def _raw_table(rows: InputRows, raw: Any, *, needed: bool) -> Tensor:
@@ -214,7 +193,8 @@ def _raw_table(rows: InputRows, raw: Any, *, needed: bool) -> Tensor:
 def _inspect(factory: Factory, rows: InputRows) -> tuple[int, dict[str, Any]]:
     """The number of features, and settings by which to know this backbone again."""
     with seeded(0):
-        backbone, other = build(factory), build(factory)
+        backbone = build(factory)
+        other = build(factory)
         features = extract(
             backbone, rows.loader(torch.arange(min(PROBE_ROWS, len(rows))), batch_size=PROBE_ROWS)
         )[0]
@@ -262,7 +242,8 @@ def _run_folds(
     for fold in range(data.n_folds):
         if fold in records:
             continue
-        part, scaling = data.with_fold(fold), None
+        part = data.with_fold(fold)
+        scaling = None
         if standardize:
             scaling = _center_and_scale(data._rows.X[part.train_rows])
             part._rows = data._rows.standardized(*scaling)
@@ -283,40 +264,6 @@ def _center_and_scale(table: Tensor) -> Tensor:
     spread = torch.where((table != table[0]).any(0), table.double().std(0, correction=0), 1.0)
     spread[dead_columns(table)] = torch.inf  # standardised, their rounding errors would swamp the others
     return torch.stack([table.double().mean(0), spread])
-
-
-def _history(records: Sequence[Record], splits: Splits, heads: AnyHeads) -> list[Snapshot]:
-    """The predictions and weights at each evaluated epoch. A fold that stopped early stays as it ended."""
-    curves: list[Mapping[int, Tensor]] = [record["predictions"] for record in records]
-    start = max(min(curve) for curve in curves)
-    places = torch.cat([splits.tests(fold) for fold in range(splits.count)]).argsort()
-    tested, history = heads.targets.at(splits.rows), []
-    for epoch in sorted({epoch for curve in curves for epoch in curve if epoch >= start}):
-        latest = [curve[max(seen for seen in curve if seen <= epoch)] for curve in curves]
-        predictions = heads.candidates(torch.cat(latest, -2)[..., places, :], splits.rows)
-        data = check_data(predictions, tested.y, tested.sample_weight, heads.options.engine, "predictions")
-        history.append(
-            Snapshot(epoch, predictions, fit_weights(data, heads.options, per_level=True)["weights"])
-        )
-    return history
-
-
-def _scores(final: Snapshot, splits: Splits, heads: AnyHeads) -> dict[str, Any]:
-    """The result's numbers, apart from its means to predict."""
-    n, tested = len(heads.raw), heads.targets.at(splits.rows)
-    oof = by_row(final.predictions.reshape(-1, *final.predictions.shape[-2:]), splits.rows, n)
-    dtype = floating_dtype(heads.raw, tested.y)
-    return {
-        "tau": tested.tau,
-        "p": tested.p,
-        "_targets": len(tested.y) if tested.y.ndim > 1 else 0,
-        "weights": final.weights.to(dtype),
-        "cv_loss": tested.loss(final.average)[..., 0].to(dtype),
-        "candidate_cv_loss": tested.loss(final.predictions).to(dtype),
-        "oof": oof.reshape(*final.weights.shape[:-1], n, -1).to(dtype),
-        "candidates": heads.mask,
-        "candidate_names": heads.names(),
-    }
 
 
 def is_first_rank() -> bool:

@@ -115,9 +115,11 @@ class FoldDataModule(LightningDataModule):
 
     def _select(self, fold: int | None) -> None:
         if fold is None:
-            train, test = torch.arange(len(self._rows)), torch.arange(0)
+            train = torch.arange(len(self._rows))
+            test = torch.arange(0)
         elif fold in range(self.n_folds):
-            train, test = self._splits.train_rows(fold), self._splits.test_rows(fold)
+            train = self._splits.train_rows(fold)
+            test = self._splits.test_rows(fold)
         else:
             raise ValueError(f"fold must be None or from 0 to {self.n_folds - 1}, got {fold!r}")
         if self._weight is not None:

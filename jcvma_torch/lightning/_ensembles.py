@@ -39,7 +39,8 @@ class EnsembleHeads:
 
     def __init__(self, raw: Tensor, width: int, is_trained: bool, targets: Targets, options: Options) -> None:
         for name in _LINEAR_OPTIONS:
-            given, default = getattr(options, name), getattr(Options, name)
+            given = getattr(options, name)
+            default = getattr(Options, name)
             if type(given) is not type(default) or given != default:
                 raise ValueError(f'{name} is an option of linear candidates, and head="ensemble" has its own')
         self.raw = raw

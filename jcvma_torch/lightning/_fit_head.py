@@ -11,7 +11,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer, callbacks
 from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from .._api.fit_from import Backbone, FitFrom, Gathered, batch_rows, extracting
+from .._api.batches import Backbone, Gathered, batch_rows
+from .._api.fit_from import FitFrom, extracting
 from .._core.errors import warn
 from .._core.inputs import check_count
 from .._report.tensorboard import head_scalars

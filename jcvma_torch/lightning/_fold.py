@@ -150,7 +150,10 @@ class _HeldOut(Callback):
         heads: AnyHeads,
         evaluations: int,
     ) -> None:
-        self._data, self._backbone, self._heads, self._evaluations = data, backbone, heads, evaluations
+        self._data = data
+        self._backbone = backbone
+        self._heads = heads
+        self._evaluations = evaluations
         self._module = module
         self._fitted_rows = torch.cat([data.train_rows, data.validation_rows]).sort().values
         self._predictions: dict[int, Tensor] = {}
@@ -162,7 +165,8 @@ class _HeldOut(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         _count_in_epochs(trainer, pl_module)
-        self._epochs, total = trainer.current_epoch + 1, _planned_epochs(trainer)
+        self._epochs = trainer.current_epoch + 1
+        total = _planned_epochs(trainer)
         interval = -(-total // self._evaluations) if total else 1
         if self._evaluations > 1 and self._epochs % interval == 0 and self._epochs != total:
             self._evaluate(self._epochs)
@@ -177,7 +181,9 @@ class _HeldOut(Callback):
         self.record = {"backbone": state, **fits, "predictions": self._predictions}
 
     def _evaluate(self, epochs: int, is_final: bool = False) -> Record:
-        data, rows, test = self._data, self._fitted_rows, self._data.test_rows
+        data = self._data
+        rows = self._fitted_rows
+        test = self._data.test_rows
         fold = Fold(
             number=data.fold or 0,
             rows=rows,
@@ -201,7 +207,8 @@ class _Progress(Callback):
     """One bar for the fold, counted in epochs; Lightning's own would restart at every one."""
 
     def __init__(self, title: str, shown: bool | None) -> None:
-        self._title, self._shown = title, shown
+        self._title = title
+        self._shown = shown
         self._bar: Any = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

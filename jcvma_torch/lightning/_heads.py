@@ -73,7 +73,8 @@ class Heads:
         coef, converged = self._raw_fits[fold.number]
         if self.width:
             learned, also = self.fit_learned(fold.rows, fold.features)
-            coef, converged = coef + learned, converged & also
+            coef = coef + learned
+            converged = converged & also
         design = torch.cat([self.raw[fold.test].double(), fold.test_features.double()], 1)
         return {"coef": coef, "converged": converged}, design @ coef[..., 1:].mT + coef[..., None, :, 0]
 
@@ -110,7 +111,8 @@ class Heads:
     def fit_raw(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients, and whether the solver converged ([T])."""
         data = self._data(self.raw, self.targets).on_rows(rows.bincount(minlength=len(self.raw)))
-        options, masks = self.options, self.mask[~self.learned]
+        options = self.options
+        masks = self.mask[~self.learned]
         if options.order and options.order_on == "train":
             masks = candidate_mask("nested", options.order, options.intercept, data).cpu()
         return self._fit(~self.learned, masks, replace(data, names=self._columns))
@@ -164,7 +166,8 @@ class Heads:
 
     def _make_mask(self) -> Tensor:
         """Candidates that use no feature gain two that do: the features alone, and with all raw columns."""
-        options, K = self.options, self.raw.shape[1]
+        options = self.options
+        K = self.raw.shape[1]
         over_raw = isinstance(options.candidates, str) or getattr(options.candidates, "shape", ())[-1:] == (
             K,
         )

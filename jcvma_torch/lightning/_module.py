@@ -87,7 +87,9 @@ class JCVMAModule(BackboneTraining):
 
     def batch_loss(self, features: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         if weight is not None:
-            features, y, weight = features[weight > 0], y[weight > 0], weight[weight > 0]
+            features = features[weight > 0]
+            y = y[weight > 0]
+            weight = weight[weight > 0]
         if len(y) < self._fewest_rows:  # under DDP every process must take the step
             return 0 * features.sum()
         with redundant_features_allowed():

@@ -63,7 +63,8 @@ class CrossFit:
         check_count(batch_size, "batch_size")
         rows = InputRows(in_fitted_order(X, self._input_names), collate_fn)
         has_levels = isinstance(self.tau, tuple)
-        table, ensembles = self._raw(rows, raw), self._ensembles
+        table = self._raw(rows, raw)
+        ensembles = self._ensembles
         predictions = linear_map(table, self._raw_coef, self._intercept, has_levels)
         for fold, backbone in enumerate(self.backbones):
             if (coef := self._feature_coef[fold]).any() or (ensembles and ensembles.learned_share.any()):

@@ -91,7 +91,9 @@ class RunFolder:
     """A `logdir`, which may hold finished folds, but only of the same data and settings."""
 
     def __init__(self, path: Path, settings: Mapping[str, Any], folds: int) -> None:
-        self.path, self.settings, self._count = path, dict(settings), folds
+        self.path = path
+        self.settings = dict(settings)
+        self._count = folds
         if (path / RESULT_FILE).exists():
             self._compare(load(path / RESULT_FILE, "cross_fit")["settings"])
         self.finished = {}

@@ -32,8 +32,10 @@ class BackboneTraining(LightningModule):
         # Optimisers, checkpoint callbacks and DDP all need something to train; this stands in when the
         # backbone is frozen. It stays 0.
         self.placeholder = nn.Parameter(torch.zeros(()))
-        self._tau, self._p = check_levels(tau), check_power(p)
-        self.lr, self._weight_decay = lr, weight_decay
+        self._tau = check_levels(tau)
+        self._p = check_power(p)
+        self.lr = lr
+        self._weight_decay = weight_decay
         self._epoch = ExitStack()
 
     @property

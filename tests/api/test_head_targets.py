@@ -12,7 +12,7 @@ from jcvma_torch._models.ensemble.families import FAMILIES, block, kernel
 
 from .. import oracles
 from .test_head import LEVELS, embedded
-from .test_head_rows import cover
+from .test_head_rows import cover, notes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
 
@@ -154,6 +154,14 @@ def test_few_rows_move_only_the_band_and_more_the_weights(deployed):
     straight = head.models.ensembles[0].candidates_of(X.double())[0][1, 2].float()  # of two components
     fit = head.recalibrate(X, straight + 0.01 * torch.randn(300))
     assert fit.family_weights["components"][1] > 0.9 > weights[1, :7].sum()
+
+
+def test_recalibrating_on_the_training_rows_gets_a_warning():
+    X, y, _ = embedded(300, 4)
+    head = jt.EnsembleHead(LEVELS, members=["ridge", "forest"])
+    head.fit(X[:150], y[:150])
+    assert notes(lambda: head.recalibrate(X[150:], y[150:])) == ""
+    assert "recalibrate on new rows alone" in notes(lambda: head.recalibrate(X[:150], y[:150]))
 
 
 def test_recalibrate_keeps_the_bounds_and_skips_padding():

@@ -180,3 +180,14 @@ def test_a_huge_target_is_fitted_or_named(p):
     for size in (1e151, 1e200, -1e300):
         with pytest.raises(ValueError, match="the target reaches"):
             jt.JCVMAEnsemble(p=p).fit(X, size * y)
+
+
+@pytest.mark.parametrize(("rows", "gaps"), [(180, 90), (300, 240), (100, 55)])
+def test_sentences_among_many_gaps_are_text(rows, gaps):
+    rng = np.random.default_rng(rows)
+    words = ["crisp", "red", "apple", "soft", "green", "pear", "ripe", "dark", "plum", "sour", "lime"]
+    texts = pd.Series([" ".join(each) for each in rng.choice(words, (rows + 200, 7))])
+    y = texts.str.count("plum").to_numpy(float) + 0.1 * rng.normal(size=len(texts))
+    X = pd.DataFrame({"review": texts.mask(texts.index < gaps)})
+    model = jt.JCVMAEnsemble().fit(X[:rows], y[:rows])
+    assert np.abs(model.predict(X[rows:]) - y[rows:]).mean() < 0.6 * np.abs(y - np.median(y)).mean()

@@ -36,7 +36,8 @@ class HeldOut(NamedTuple):
 def fit_undated(
     training: Training, members: Any, limits: tuple[float, float]
 ) -> tuple[EnsembleModel, np.ndarray, HeldOut]:
-    settings, families = training.settings, families_of(members)
+    settings = training.settings
+    families = families_of(members)
     encoding = Encoding.learn(training.counted, training.kinds, coded=True, with_text=True)
     variables = Variables.learn(encoding, training.counted)
     table = variables.table(training.values)

@@ -29,7 +29,8 @@ MOST_ENTRIES = 2**22
 
 @dataclass(frozen=True, eq=False)
 class EnsembleModel(TableModel):
-    KIND, ESTIMATOR = "ensemble", "JCVMAEnsemble"
+    KIND = "ensemble"
+    ESTIMATOR = "JCVMAEnsemble"
     SETTINGS = TableModel.SETTINGS | {"members": str | list, "bounds": str | list, "bagging": int}
 
     variables: Variables
@@ -104,7 +105,8 @@ class EnsembleModel(TableModel):
 
     @classmethod
     def from_entries(cls, document: dict[str, Any], shared: dict[str, Any]) -> Self:
-        (T, M), encoding = shared["weights"].shape, shared["encoding"]
+        (T, M) = shared["weights"].shape
+        encoding = shared["encoding"]
         is_old = document["version"] == 2  # it had a flag for every column, and took dates in UTC
         variables = Variables(encoding, tuple(range(len(encoding.columns)) if is_old else document["gapped"]))
         row = torch.zeros(1, len(variables.source), dtype=torch.float64, device="cpu")

@@ -99,11 +99,14 @@ def _fit(samples: Sequence[Sample], regressor: Any, name: str) -> list[Fitted]:
     )
 
     def fit(split: Split) -> tuple[OutsideMember, Tensor]:
-        rows, weights = split.train, {f"{prefix}sample_weight": split.weight.numpy()}
+        rows = split.train
+        weights = {f"{prefix}sample_weight": split.weight.numpy()}
         if (split.weight == split.weight.round()).all():  # not every regressor takes weights
-            rows, weights = rows.repeat_interleave(split.weight.long()), {}
+            rows = rows.repeat_interleave(split.weight.long())
+            weights = {}
         member = OutsideMember(family=name, transform=sample.transforms[0], design=design, **labels)
-        X, y = member.inputs(sample.rows.at(rows)), sample.y[rows].numpy()
+        X = member.inputs(sample.rows.at(rows))
+        y = sample.y[rows].numpy()
         with config_context(enable_metadata_routing=False):  # the weights name their step themselves
             for parameters in by_level if by_level[0] else [{}]:
                 aimed = clone(regressor).set_params(**{prefix + key: parameters[key] for key in parameters})

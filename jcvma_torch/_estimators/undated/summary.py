@@ -18,7 +18,8 @@ _ROUNDING = 1e-12  # of the worst candidate's loss
 
 
 def summarise(model: EnsembleModel) -> EnsembleSummary:
-    losses, families = {"ensemble": model.cv_loss}, model.family_weights
+    losses = {"ensemble": model.cv_loss}
+    families = model.family_weights
     if model.linear_loss is not None:
         losses["linear average"] = model.linear_loss
     moves = np.array(model.effects.importances)

@@ -36,7 +36,9 @@ class Variables:
 
     def table(self, values: pd.DataFrame) -> Tensor:
         """`(n, V)`"""
-        columns, gapped, matrix = self.encoding.columns, list(self.gapped), self.encoding.matrix(values)
+        columns = self.encoding.columns
+        gapped = list(self.gapped)
+        matrix = self.encoding.matrix(values)
         flags = values[[columns[place].name for place in gapped]].isna().to_numpy(dtype=bool)
         parts = [matrix, flags & self.encoding.numeric[gapped]] if gapped else [matrix]
         parts += [
@@ -60,7 +62,8 @@ class Variables:
     @property
     def columns(self) -> Columns:
         """A short vector, such as a pair of coordinates, is taken as so many single columns."""
-        encoding, own = self.encoding, len(self.encoding.groups)
+        encoding = self.encoding
+        own = len(self.encoding.groups)
         is_number = encoding.numeric.tolist() + [False] * len(self.gapped)
         is_number += [True] * (len(self.source) - len(is_number))
         vectors = [

@@ -25,7 +25,8 @@ MOST_COSINES, BLEND_COSINES, FLOOR, EXPONENT = 18, 4, 0.1, 1.1
 
 def ensemble_in(document: dict[str, Any], width: int) -> Ensemble:
     """`width` is the number of variables."""
-    tau, basis = tuple(np.ravel(document["settings"]["tau"]).tolist()), _basis(document["basis"])
+    tau = tuple(np.ravel(document["settings"]["tau"]).tolist())
+    basis = _basis(document["basis"])
     table = _tensor(document, "centres", document["training_rows"], width)
     terms, inputs = basis(table)
     centres = RowForms(table, terms, inputs, table[:, :0], table[:, :0])
@@ -79,7 +80,9 @@ def _basis(entry: dict[str, Any]) -> Basis:
 
 
 def _member(entry: dict[str, Any], levels: int, centres: RowForms) -> Member:
-    family, labels, transform = entry["family"], entry["labels"], _transform(entry)
+    family = entry["family"]
+    labels = entry["labels"]
+    transform = _transform(entry)
     require(all(isinstance(each, str) for each in (family, *labels)), "members")
     name = transform.describe(family)
     shared = {"family": family, "transform": transform, "middles": () if labels else (name,)}

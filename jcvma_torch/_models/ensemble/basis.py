@@ -88,7 +88,9 @@ class Numbers(Part):
 
     def beyond(self, table: Tensor) -> Tensor:
         """`(d,)`: in how many rows each number lies where its line has gone flat."""
-        given, low, high = table[:, self.variables], self.spline.knots[:, 0], self.spline.knots[:, -1]
+        given = table[:, self.variables]
+        low = self.spline.knots[:, 0]
+        high = self.spline.knots[:, -1]
         margin = self.margin * (high - low)
         return ((given < low - margin) | (given > high + margin)).sum(0)
 
@@ -133,14 +135,16 @@ def learn_basis(table: Tensor, variables: list[int], is_number: list[bool]) -> t
     counted = {place: found for place, found in counted.items() if len(found[0]) > 1}
     chosen = torch.tensor([place for place in counted if is_number[place]], dtype=torch.int64)
     distinct = torch.tensor([len(counted[place][0]) for place in chosen.tolist()], dtype=torch.int64)
-    is_curved, d = distinct > 2, len(chosen)
+    is_curved = distinct > 2
+    d = len(chosen)
     most_cosines = MANY_COSINES if len(table) > MANY_ROWS else FEW_COSINES
     cosines = min(most_cosines, ALL_COSINES // max(int(is_curved.sum()), 1))
     numbers = Numbers.learn(table, chosen, is_curved, cosines) if d else None
     flags, crowded = _choose_flags(counted, is_number, cosines)
 
     # Every possible term, in the order of `Basis.forward`: its column, its kind, and whether it is used.
-    own, flag_column = torch.arange(d), d + flags.variable.unique(return_inverse=True)[1]
+    own = torch.arange(d)
+    flag_column = d + flags.variable.unique(return_inverse=True)[1]
     column = torch.cat([own, own, own.repeat_interleave(cosines), flag_column])
     flag_kind = torch.where(flags.is_code, Kind.CODE, Kind.CATEGORY)
     kind = torch.cat([torch.full((d,), Kind.LINEAR), torch.full((d + d * cosines,), Kind.SMOOTH), flag_kind])
@@ -183,7 +187,8 @@ def _choose_flags(
     """The flags of the categories and of the codes, and the variables that had too many categories."""
     sizes = {place: len(values) for place, (values, _) in counted.items()}
     categories = [place for place in counted if not is_number[place]]
-    codes, room = [], ALL_CODES
+    codes = []
+    room = ALL_CODES
     for place in sorted((place for place in counted if is_number[place]), key=sizes.__getitem__):
         most_values = min(MAX_CODES, int(counted[place][1].sum()) // ROWS_FOR_A_CODE, room)
         if max(cosines + 1, 2) < sizes[place] <= most_values:  # with fewer, the cosines fit each value
@@ -198,7 +203,8 @@ def _choose_flags(
         values, counts = counted[place]
         values = values[counts.argsort(descending=True, stable=True)].double()
         values = values if is_number[place] else values[:most]
-        variable, is_code = torch.full_like(values, place), torch.full_like(values, is_number[place])
+        variable = torch.full_like(values, place)
+        is_code = torch.full_like(values, is_number[place])
         found.append(torch.stack([variable, values, torch.arange(len(values)), is_code]))
     variable, value, rank, is_code = torch.cat(found, 1)
     crowded = [each for each in categories if sizes[each] > most]

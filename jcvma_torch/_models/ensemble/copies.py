@@ -46,7 +46,8 @@ class Cases(NamedTuple):
 
 def _hashes(table: Tensor) -> Tensor:
     """A 64-bit number for each row, from its bits. Integer arithmetic wraps around, as hashing wants."""
-    found, offset = [], torch.arange(1, table.shape[1] + 1) * _GOLDEN
+    found = []
+    offset = torch.arange(1, table.shape[1] + 1) * _GOLDEN
     for chunk in table.split(CHUNK_ROWS):
         bits = (chunk.double() + 0.0).view(torch.int64) + offset  # adding 0 turns -0 into 0
         for multiplier in (_FIRST_MIX, _SECOND_MIX, 1):
@@ -58,12 +59,14 @@ def _hashes(table: Tensor) -> Tensor:
 def find_cases(table: Tensor, y: Tensor, repeats: Tensor, is_number: list[bool]) -> Cases:
     """For variables `(n, V)` and their target. A row stands for as many equal ones as its `repeats` say."""
     if (key := _key_of_copies(table, y)) is not None:
-        table, is_number = table[:, key], [is_number[variable] for variable in key]
+        table = table[:, key]
+        is_number = [is_number[variable] for variable in key]
     cell = _hashes(table).unique(return_inverse=True)[1]  # rows with equal variables share a cell
     target = y.unique(return_inverse=True)[1]
     pairs, number = (target * len(y) + cell).unique(return_inverse=True)
     first = first_of_each(number)
-    cells, targets = int(cell.max()) + 1, int(target.max()) + 1
+    cells = int(cell.max()) + 1
+    targets = int(target.max()) + 1
     if not _is_fine(table[first[_spread_out(len(first), CHUNK_ROWS)]], cells, is_number):
         return Cases(
             number,
@@ -104,7 +107,8 @@ def _key_of_copies(table: Tensor, y: Tensor) -> list[int] | None:
     if not table.shape[1] / 2 <= len(key) < table.shape[1]:
         return None
     cell = _hashes(table[:, key])
-    cells, cases = len(cell.unique()), len((cell + _hashes(y[:, None])).unique())
+    cells = len(cell.unique())
+    cases = len((cell + _hashes(y[:, None])).unique())
     return key if min(cells, targets) >= DISTINCT_TARGETS * cases else None
 
 
@@ -129,7 +133,8 @@ def _is_fine(some_rows: Tensor, cells: int, is_number: list[bool]) -> bool:
 
 def _near_cases(table: Tensor, y: Tensor, rows: Tensor, is_number: list[bool]) -> Tensor | None:
     """The case of each of these distinct `rows`, or None if they have no near copies."""
-    points, y = _coordinates(table, rows, is_number), y[rows]
+    points = _coordinates(table, rows, is_number)
+    y = y[rows]
     queries = _spread_out(len(rows), QUERY_ROWS)
     nearest = [
         torch.cdist(some, points).topk(NEIGHBOURS + 1, largest=False) for some in points[queries].split(16)
@@ -137,11 +142,13 @@ def _near_cases(table: Tensor, y: Tensor, rows: Tensor, is_number: list[bool]) -
     neighbours = torch.cat([each.indices for each in nearest])
     # `cdist` loses the digits of small distances, so these are measured again. The first is the row itself.
     distance, order = (points[neighbours] - points[queries, None]).norm(dim=-1).sort()
-    distance, apart = distance[:, 1:], (y[neighbours.gather(1, order)] - y[queries, None]).abs()[:, 1:]
+    distance = distance[:, 1:]
+    apart = (y[neighbours.gather(1, order)] - y[queries, None]).abs()[:, 1:]
 
     # The farthest neighbour that is near, and after which comes a gap.
     is_last = (distance[:, :-1] < NEAR_SHARE * distance[:, 1:]) & (distance[:, :-1] < NEAR_DISTANCE)
-    has_copies, last = is_last.any(1), (is_last * torch.arange(1, NEIGHBOURS)).argmax(1, keepdim=True)
+    has_copies = is_last.any(1)
+    last = (is_last * torch.arange(1, NEIGHBOURS)).argmax(1, keepdim=True)
     # Among rows scattered at random, a gap after k neighbours has the chance NEAR_SHARE ** (k * dimension).
     growth = _median((distance[:, -1] / distance[:, NEIGHBOURS // 2 - 1]).nan_to_num(1)).clamp(1.01, 2)
     chance = NEAR_SHARE ** (math.log(2) / math.log(growth))
@@ -151,7 +158,8 @@ def _near_cases(table: Tensor, y: Tensor, rows: Tensor, is_number: list[bool]) -
     def at(values: Tensor, step: int) -> Tensor:
         return values.gather(1, last + step)[has_copies, 0]
 
-    usual_change, next_change = at(apart, 0).mean(), at(apart, 1).mean()
+    usual_change = at(apart, 0).mean()
+    next_change = at(apart, 1).mean()
     if usual_change >= TARGET_SHARE * next_change:
         return None
     radius = (_median(at(distance, 0)) * _median(at(distance, 1))).sqrt().clamp(min=1e-5)
@@ -167,7 +175,8 @@ def _coordinates(table: Tensor, rows: Tensor, is_number: list[bool]) -> Tensor:
     """Points whose distance is the root mean square of the columns' standardised differences."""
     some = table[rows[_spread_out(len(rows), CHUNK_ROWS)]].double()
     peak = some.abs().amax(0).clamp(min=1e-300)  # taken out first, since a square might overflow
-    centre, spread = some.mean(0), (some / peak).std(0, correction=0) * peak
+    centre = some.mean(0)
+    spread = (some / peak).std(0, correction=0) * peak
     width = table.shape[1]
     # Rows in different categories are never near, however close their codes.
     scale = torch.where(torch.tensor(is_number), 1 / spread, width**0.5).nan_to_num(0, 0, 0)
@@ -188,7 +197,8 @@ def _coordinates(table: Tensor, rows: Tensor, is_number: list[bool]) -> Tensor:
 
 def _linked(points: Tensor, radius: float) -> Tensor:
     """Number the groups of points that steps of at most `radius` connect."""
-    array, n = points.numpy(force=True), len(points)
+    array = points.numpy(force=True)
+    n = len(points)
     neighbours = KDTree(array).query(array, NEIGHBOURS, distance_upper_bound=radius)[1]  # n stands for none
     row, place = (neighbours < n).nonzero()
     links = coo_array((row >= 0, (row, neighbours[row, place])), (n, n))

@@ -86,7 +86,8 @@ def _folds_at(folds: Folds, kept: Tensor, place: Tensor) -> Folds:
         left, label = folds.label[kept].unique(return_inverse=True)
         found = Folds(len(left), label)
     else:
-        present, rows = place >= 0, place[folds.rows]
+        present = place >= 0
+        rows = place[folds.rows]
         train = folds.train.new_zeros(folds.count, len(kept))
         train.scatter_reduce_(1, place[present].expand(folds.count, -1), folds.train[:, present], "amax")
         is_new = (rows >= 0) & (train[folds.label, rows] == 0)  # no copy of it is trained on

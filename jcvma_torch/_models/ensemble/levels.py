@@ -66,7 +66,8 @@ class Levels(Part):
 
     def forward(self, middles: Tensor, spreads: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
         """The candidates `(T, ways * middles, n)` and the width `(n,)`, from the middles `(middles, n)`."""
-        blend, spread = self.blend, self.spread
+        blend = self.blend
+        spread = self.spread
         middle, signs = blend(middles, spreads)
         log_spread = spread(signs, terms)
         width = width_of(blend, spread, middle, log_spread)

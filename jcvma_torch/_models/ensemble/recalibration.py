@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.errors import notify
 from ..._core.loss import mean_loss
 from ..._core.options import Options
 from ..averaging import Bounds, best_weights, location
@@ -18,7 +19,7 @@ from .model import Ensemble, describe
 from .spread import HeldOutRows
 from .targets import bounds_by_target, by_target
 from .transform import widened
-from .validation import Validation
+from .validation import IMPLAUSIBLE_SHARE, Validation, has_few_values
 from .weighing import Average
 
 # Fewer rows only move the band: a gain and new weights would follow their noise.
@@ -50,22 +51,31 @@ def recalibrated(
     old_limits = ensemble.limits
 
     updates, limits, validations = [], [], []
+    is_too_good = False
     for target in range(ensemble.targets):
         present = weight[target] > 0
         rows = _new_rows(y[target, present], weight[target, present])
         own = ensemble.of_target(candidates, target)[..., present]
+        own_width = ensemble.of_target(width, target)[present]
         limits.append(_covering(old_limits[target], rows.y, bounds[target]))
         update, average = _best_update(
             _present_forecast(ensemble, target),
             own,
-            ensemble.of_target(width, target)[present],
+            own_width,
             _usable(ensemble, target),
             rows,
             options,
             limits[-1],
         )
         updates.append(update)
+        is_too_good |= ensemble.levels is not None and _is_too_good(rows, average, own_width)
         validations.append(_validation(ensemble, update, average, own, rows, present, options))
+
+    if is_too_good:
+        notify(
+            "the errors on these rows are implausibly small beside those of the fit. If the head was fitted "
+            "to some of them, its band is now far too narrow: recalibrate on new rows alone"
+        )
 
     def joined(values: list[Tensor]) -> Tensor:
         return by_target([each[:, None] for each in values])[..., 0]
@@ -83,6 +93,13 @@ def recalibrated(
 def _new_rows(y: Tensor, weight: Tensor) -> HeldOutRows:
     label = torch.arange(len(y)) * min(FOLDS, len(y)) // len(y)
     return HeldOutRows(y, weight / weight.mean(), y.new_empty(len(y), 0), label)
+
+
+def _is_too_good(rows: HeldOutRows, average: Average, width: Tensor) -> bool:
+    """Whether members seem to remember these rows. A target with few values is often hit exactly."""
+    errors = (rows.y - average.held_out.mean(0)).abs()
+    is_mostly_hit = (errors < IMPLAUSIBLE_SHARE * width).double().mean() > 0.5
+    return bool(is_mostly_hit) and not has_few_values(rows.y)
 
 
 def _covering(limits: Sequence[float], y: Tensor, bounds: Bounds) -> Bounds:
@@ -174,7 +191,8 @@ def _moved_to_levels(
 ) -> list[Update]:
     """Two updates at their levels: by an even shift, and by one common shift and then by widths."""
     assert isinstance(options.tau, tuple)
-    levels, by_fold = options.tau, rows.fold_weights()
+    levels = options.tau
+    by_fold = rows.fold_weights()
 
     def at_levels(values: Tensor) -> Tensor:
         by_level = zip(values.unbind(1), levels, strict=True)

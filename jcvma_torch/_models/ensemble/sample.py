@@ -103,7 +103,8 @@ class Sample:
         return torch.Generator().manual_seed(self.distinct.seed)
 
     def splits(self) -> Iterator[Split]:
-        folds, everything = self.distinct.folds, torch.arange(len(self.y))
+        folds = self.distinct.folds
+        everything = torch.arange(len(self.y))
         yield Split(0, everything, self.weight, everything[:0])
         for fold in range(folds.count):
             weight = self.weight * (folds.label != fold if folds.train is None else folds.train[fold])
@@ -127,7 +128,8 @@ class Sample:
         self, terms: Callable[[Tensor], Tensor], z: Tensor, weight: Tensor
     ) -> Iterator[tuple[Split, Moments]]:
         """Each split with its `Moments.of` these rows. A few folds that partition the rows share one pass."""
-        folds, parts = self.distinct.folds, []
+        folds = self.distinct.folds
+        parts = []
         if folds.train is None and folds.count <= SHARING_FOLDS:
             parts = [
                 Moments.of(terms, each.test, z[..., each.test], weight[each.test])
@@ -153,7 +155,8 @@ class Sample:
 
     def held_out(self, predictions: Iterator[tuple[Tensor, Tensor]]) -> Tensor:
         """`(..., tested rows)` from some rows and their predictions at a time; the mean if a row recurs."""
-        sums, counts = None, torch.zeros_like(self.y)
+        sums = None
+        counts = torch.zeros_like(self.y)
         for rows, predicted in predictions:
             sums = predicted.new_zeros(*predicted.shape[:-1], len(self.y)) if sums is None else sums
             sums.index_add_(-1, rows, predicted)
@@ -170,7 +173,8 @@ class Sample:
     @cached_property
     def later_labels(self) -> Tensor:
         """Folds of the tested rows, for what is fitted to their predictions: the same, if they serve."""
-        label, rows = self.distinct.folds.label, self.distinct.folds.rows
+        label = self.distinct.folds.label
+        rows = self.distinct.folds.rows
         if rows is not None:
             label = label.new_zeros(len(self.y)).scatter_reduce(0, rows, label, "amax")[self.tested]
         if len(label) < 2:

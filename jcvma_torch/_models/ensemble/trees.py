@@ -121,7 +121,9 @@ class TreeFeatures(Part):
     @classmethod
     def of(cls, sample: Sample, additive_coefs: Sequence[Tensor]) -> "TreeFeatures":
         """With the effects of each of several additive fits in turn: each category's, and their sum's."""
-        layout, numbers, flags = sample.layout, sample.basis.numbers, sample.columns.gap_flags
+        layout = sample.layout
+        numbers = sample.basis.numbers
+        flags = sample.columns.gap_flags
         variables = [] if numbers is None else numbers.variables.tolist()
         categories = layout.variable[layout.kind == Kind.CATEGORY].unique()
         belongs = torch.nn.functional.pad(layout.variable[:, None] == categories, (0, 1), value=True)
@@ -142,5 +144,6 @@ class TreeFeatures(Part):
 
     def of_fit(self, fit: int, fits: int) -> np.ndarray:
         """The places of the features that belong to one of the additive fits."""
-        numbers, effects = len(self.gap_flags), self.effects.shape[1] // fits
+        numbers = len(self.gap_flags)
+        effects = self.effects.shape[1] // fits
         return np.r_[:numbers, numbers + fit * effects : numbers + (fit + 1) * effects]

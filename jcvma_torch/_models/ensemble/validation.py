@@ -169,10 +169,13 @@ def _is_too_good(sample: Sample, fitted: list[Fitted]) -> bool:
     y = sample.y[sample.tested]
     looking_up = _middles(sample, fitted, _LOOKING_UP)[1].tolist()
     smooth = _middles(sample, fitted, _SMOOTH)[1].tolist()
-    has_few_values = (y.unique(return_counts=True)[1] / len(y)).square().sum() > TIED_SHARE
-    if has_few_values or not looking_up or not smooth:
+    if has_few_values(y) or not looking_up or not smooth:
         return False
     return min(looking_up) < IMPLAUSIBLE_SHARE * min(smooth)
+
+
+def has_few_values(y: Tensor) -> bool:
+    return bool((y.unique(return_counts=True)[1] / len(y)).square().sum() > TIED_SHARE)
 
 
 def _by_given_row(sample: Sample, values: Tensor) -> Tensor:

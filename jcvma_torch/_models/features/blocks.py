@@ -90,7 +90,8 @@ def _principal_axes(features: Tensor) -> Tensor:
     is_wide = centred.shape[1] > len(centred)
     variances, vectors = torch.linalg.eigh(centred @ centred.T if is_wide else centred.T @ centred)
     count = min(COMPONENTS, int((variances > FAINTEST_COMPONENT * variances[-1].abs()).sum()))
-    variances, vectors = variances.flip(0)[:count], vectors.flip(1)[:, :count]
+    variances = variances.flip(0)[:count]
+    vectors = vectors.flip(1)[:, :count]
     axes = centred.T @ vectors / variances.sqrt() if is_wide else vectors
     # An axis's sign is arbitrary, and would otherwise differ between linear algebra libraries.
     return axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()

@@ -45,7 +45,8 @@ class Spline(Part):
 
 def place_knots(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Knots `(K, KNOTS)` at evenly spaced quantiles of the rows `(n, K)`, and the position of each."""
-    ordered, n = rows.T.contiguous().sort().values, len(rows)
+    ordered = rows.T.contiguous().sort().values
+    n = len(rows)
     nearest_rank = (torch.arange(KNOTS, device=rows.device) * (n - 1) + KNOTS // 2) // (KNOTS - 1)
     knots = ordered[:, nearest_rank]
     # Equal values share the middle of their ranks.
@@ -56,10 +57,12 @@ def place_knots(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def position(rows: Tensor, knots: Tensor, positions: Tensor) -> Tensor:
     """Where each value of `(..., n, K)` lies, from 0 to 1. It is constant outside the knots."""
-    knots, positions = knots.to(rows.dtype), positions.to(rows.dtype)
+    knots = knots.to(rows.dtype)
+    positions = positions.to(rows.dtype)
     values = rows.flatten(0, -2).T.clamp(knots[:, :1], knots[:, -1:]).contiguous()
     right = count_below(knots, values).clamp(1, knots.shape[1] - 1)
-    low, gap = knots.gather(1, right - 1), knots.diff().gather(1, right - 1)
+    low = knots.gather(1, right - 1)
+    gap = knots.diff().gather(1, right - 1)
     share = (values - low) / torch.where(gap == 0, 1, gap)
     return positions.gather(1, right - 1).lerp(positions.gather(1, right), share).T.reshape(rows.shape)
 

@@ -67,7 +67,8 @@ def additive_members(sample: Sample) -> list[Fitted]:
 def additive_fits(sample: Sample, transform: Transform) -> AdditiveFits:
     """They are made once for each scale of the target, however many families ask."""
     if transform not in sample.shared:
-        z, fits = transform(sample.y), []
+        z = transform(sample.y)
+        fits = []
 
         def fit(split: Split, moments: Moments) -> tuple[None, Tensor]:
             fits.append(found := _fit(sample, z, split, moments))
@@ -90,7 +91,8 @@ def additive_fit(sample: Sample, transform: Transform, split: Split) -> Additive
 
 def best_additive_transform(sample: Sample) -> Transform:
     """The scale on which the additive fit has the least held-out absolute error."""
-    y, weight = sample.y[sample.tested], sample.weight[sample.tested]
+    y = sample.y[sample.tested]
+    weight = sample.weight[sample.tested]
     return min(
         sample.transforms, key=lambda each: float((y - additive_fits(sample, each).held_out).abs() @ weight)
     )
@@ -130,13 +132,16 @@ def _member(family: str, transform: Transform, coef: Tensor, held_out: Tensor) -
 
 
 def _fit(sample: Sample, z: Tensor, split: Split, moments: Moments) -> Additive:
-    kind, column, plain = sample.layout.kind, sample.layout.column, sample.layout.plain
+    kind = sample.layout.kind
+    column = sample.layout.column
+    plain = sample.layout.plain
     terms = sample.rows.terms
     columns = int(column.max()) + 1 if len(column) else 0
     variance = z.new_full(kind.shape, 1 / max(columns, 1))
 
     # The ridge fit: lines and categories, with one variance for each of the two kinds.
-    lines, is_spectrum = moments.first(plain), (kind == Kind.LINEAR).sum() >= MANY_NUMBERS
+    lines = moments.first(plain)
+    is_spectrum = (kind == Kind.LINEAR).sum() >= MANY_NUMBERS
     steps = RIDGE_STEPS + FURTHER_STEPS if is_spectrum else RIDGE_STEPS
     variance[:plain] = lines.tuned(variance[:plain], kind[:plain], steps)
     ridge_coef = pad(lines.coef(variance[:plain]), (0, len(kind) - plain))
@@ -152,7 +157,8 @@ def _fit(sample: Sample, z: Tensor, split: Split, moments: Moments) -> Additive:
     variance = moments.tuned(variance, sample.layout.line_or_curve, COLUMN_STEPS, COLUMN_PRIOR)
     coef = moments.coef(variance)
 
-    noise, within_columns = moments.noise(coef[1:]), moments.products[:-1, :-1] * (column[:, None] == column)
+    noise = moments.noise(coef[1:])
+    within_columns = moments.products[:-1, :-1] * (column[:, None] == column)
     squares = z.new_zeros(columns).index_add_(0, column, coef[1:] * (within_columns @ coef[1:])).clamp(min=0)
     relevance = ((squares + noise) / moments.observations).sqrt()
     return Additive(coef, variance, relevance, float(noise), ridge_coef)

@@ -158,7 +158,8 @@ def _binned(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     scikit-learn would do this for each fold, and with row weights it takes longer than growing the trees.
     """
-    bins, edges = np.empty(table.shape, np.uint8), np.full((table.shape[1], BINS), np.inf)
+    bins = np.empty(table.shape, np.uint8)
+    edges = np.full((table.shape[1], BINS), np.inf)
     for column, own_bins, own_edges in zip(table.T, bins.T, edges, strict=True):
         ordered = np.sort(column[:BINNED_ROWS]).astype(float)
         values = np.unique(ordered)

@@ -64,7 +64,8 @@ class KernelMember(LinearMember):
 
     def forward(self, rows: RowForms) -> Tensor:
         points = kernel_points(rows, self.scale, self.prediction_coef)
-        centres, dual_coef = self.centres.to(points.dtype), self.dual_coef.to(points.dtype)
+        centres = self.centres.to(points.dtype)
+        dual_coef = self.dual_coef.to(points.dtype)
         interactions = in_chunks(
             lambda some: matern(some, centres, self.rough, self.softening) @ dual_coef,
             points,
@@ -181,7 +182,8 @@ class _Problem:
         return FEW_CENTRES if SPARE * freedom < FEW_CENTRES else 0
 
     def learn_scales(self, step_rows: int = kernel_scales.STEP_ROWS) -> Hyperparameters:
-        some, rows = slice(LEARNING_ROWS), self.split.train[:LEARNING_ROWS]
+        some = slice(LEARNING_ROWS)
+        rows = self.split.train[:LEARNING_ROWS]
         scale = pad(normalize(self._start.relevance**RELEVANCE_POWER, dim=0), (0, 1), value=PREDICTION_SCALE)
         signal = min(max(float(self._centred.square().mean()) / self._start.noise, 1), LARGEST_SIGNAL)
         first = Hyperparameters(scale, signal / 2, 1 / 2)
@@ -198,8 +200,10 @@ class _Problem:
         self, settings: Hyperparameters, found: Tensor, centres: Tensor, dual_coef: Tensor
     ) -> KernelMember:
         """`found` holds the intercept and the coefficients of the scaled terms."""
-        coef, family = torch.zeros_like(self._start.coef), "rough" if self.rough else "kernel"
-        coef[0], coef[1 + self._used] = self._mean + found[0], found[1:] * self._prior_spread(settings)
+        coef = torch.zeros_like(self._start.coef)
+        family = "rough" if self.rough else "kernel"
+        coef[0] = self._mean + found[0]
+        coef[1 + self._used] = found[1:] * self._prior_spread(settings)
         return KernelMember(
             family=family,
             transform=self.transform,
@@ -266,7 +270,8 @@ class _Problem:
     ) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
         """What makes some rows' scaled terms and Nyström's features; the centres; and their factor."""
         points = self._points(settings)
-        centres, upper = points[:count], centres_factor(points[:count], self.rough)
+        centres = points[:count]
+        upper = centres_factor(points[:count], self.rough)
 
         def features(rows: Tensor) -> Tensor:
             kernel_features = nystrom(matern(points[rows], centres, self.rough), upper)
@@ -284,7 +289,8 @@ class _Problem:
         self, points: Tensor, terms: Tensor, signal_variance: float, tune: bool
     ) -> tuple[Tensor, float]:
         """The dual solution with every row as a centre, and the signal variance, after one step if `tune`."""
-        z, chunk_rows = self._centred, max(1, CACHED_ENTRIES // len(points))
+        z = self._centred
+        chunk_rows = max(1, CACHED_ENTRIES // len(points))
         kernel = points.new_empty(len(z), len(z))
         for some, chunk in zip(points.split(chunk_rows), kernel.split(chunk_rows), strict=True):
             chunk.copy_(matern(some, points, self.rough))

@@ -47,7 +47,8 @@ def learn(
 ) -> Hyperparameters:
     """`column` says which of the scales each input takes."""
     variances = start.scale.new_tensor([start.signal_variance, start.terms_variance])
-    first, scales = torch.cat([start.scale, variances]).log().float(), len(start.scale)
+    first = torch.cat([start.scale, variances]).log().float()
+    scales = len(start.scale)
     logs = first.clone().requires_grad_()
     optimiser = Adam([logs], ADAM_BETAS, ADAM_EPSILON)
     steps = EXACT_STEPS if len(given.z) <= step_rows else STEPS
@@ -83,8 +84,10 @@ def _surrogate(logs: Tensor, given: Observations, column: Tensor, rough: bool) -
     (Rasmussen and Williams, 2006, equation 5.9). So autograd need not pass through a factorisation.
     Of several targets it is the mean.
     """
-    points, (signal_variance, terms_variance) = given.inputs * logs[column].exp(), logs[-2:].exp()
-    kernel, terms_kernel = matern(points, points, rough), given.terms @ given.terms.T
+    points = given.inputs * logs[column].exp()
+    (signal_variance, terms_variance) = logs[-2:].exp()
+    kernel = matern(points, points, rough)
+    terms_kernel = given.terms @ given.terms.T
     with torch.no_grad():
         covariance = (terms_variance * terms_kernel).addcmul_(kernel, signal_variance)
         covariance.add_(signal_variance + 1).diagonal().add_(given.noise)  # the constant is the intercept

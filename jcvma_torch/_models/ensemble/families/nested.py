@@ -41,23 +41,27 @@ class ComponentsMember(LinearMember):
 
 
 def nested_members(sample: Sample) -> list[Fitted]:
-    kind, column = sample.layout.kind, sample.layout.column
+    kind = sample.layout.kind
+    column = sample.layout.column
     has_few_categories = (kind == Kind.CATEGORY) & (column.bincount()[column] <= MAX_CATEGORIES)
     terms = ((kind == Kind.LINEAR) | has_few_categories).nonzero()[:, 0]
-    groups, transform = Groups.of(column[terms].tolist()), sample.transforms[0].replace(mean=0.0, unit=1.0)
+    groups = Groups.of(column[terms].tolist())
+    transform = sample.transforms[0].replace(mean=0.0, unit=1.0)
     sizes = _sizes(sample, len(terms), groups.total)
     found, held_out, converged = _fit(
         sample, transform, sample.rows.terms[:, terms], sizes, "correlation", groups
     )
     coef = found.new_zeros(len(found), 1 + len(kind))
-    coef[:, 0], coef[:, 1 + terms] = found[:, 0], found[:, 1:]
+    coef[:, 0] = found[:, 0]
+    coef[:, 1 + terms] = found[:, 1:]
     labels = tuple(f"nested, {count(size, 'column') if size else 'a constant'}" for size in sizes)
     member = LinearMember(family="nested", transform=transform, levelled=labels, coef=coef)
     return [Fitted(member, held_out, converged)]
 
 
 def component_members(sample: Sample) -> list[Fitted]:
-    components, transform = sample.rows.components, sample.transforms[0].replace(mean=0.0, unit=1.0)
+    components = sample.rows.components
+    transform = sample.transforms[0].replace(mean=0.0, unit=1.0)
     sizes = _sizes(sample, components.shape[1], components.shape[1])
     coef, held_out, converged = _fit(sample, transform, components[:, : sizes[-1]], sizes, None, None)
     labels = tuple(f"components, {f'the first {size}' if size else 'a constant'}" for size in sizes)
@@ -101,7 +105,8 @@ def _fit(
         mask = candidate_mask("nested", order, True, data, groups)[sizes]
         fields = fit_candidates(replace(data, weighted=False), sample.options, mask, None, averaged=False)
         converged.append(bool(fields["converged"].all()))
-        intercept, slopes = fields["candidate_intercept"][..., None], fields["candidate_coef"]
+        intercept = fields["candidate_intercept"][..., None]
+        slopes = fields["candidate_coef"]
         coef = torch.cat([intercept, slopes], -1).flatten(0, 1)
         return coef, transform.back(linear(X[split.test], coef))
 
