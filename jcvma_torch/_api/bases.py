@@ -8,7 +8,8 @@ from .._core.candidates import Candidates, check_candidates
 from .._core.folds import FoldSpec, check_folds
 from .._core.inputs import ArrayLike, Levels, as_tensor, check_flag, check_levels, check_power
 from .._core.options import NAMES, Constraints, Options
-from .functions import cross_validate, outside_graphs
+from .calls import uncompiled
+from .functions import cross_validate
 from .rows import BATCH_FIRST, flatten_rows, suits_batch_first, with_row_folds
 
 
@@ -88,7 +89,7 @@ class WithCandidates(WithOptions):
         if not self._WEIGHS and (bagging or constraints):
             raise TypeError(f"{type(self).__name__} finds no weights, so it takes no bagging or constraints")
 
-    @outside_graphs
+    @uncompiled
     def _cross_validate(
         self, X: ArrayLike, y: ArrayLike, weight: ArrayLike | None, kind: Any, options: Options | None = None
     ) -> Any:
@@ -102,7 +103,7 @@ class WithCandidates(WithOptions):
         except ValueError as error:
             if not suits_batch_first(X, y, weight):
                 raise
-            raise ValueError(f"{error}. {BATCH_FIRST}, with NaN allowed at weight 0") from None
+            raise ValueError(f"{error}. {BATCH_FIRST}") from None
 
     def extra_repr(self) -> str:
         return super().extra_repr() + (", batch_first=True" if self.batch_first else "")

@@ -5,61 +5,28 @@ Results are tensors on the inputs' device, in their floating dtype, and carry gr
 `sample_weight`. If `tau` is a sequence, every result gains an axis of levels after the batch axes.
 """
 
-import functools
-import sys
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ParamSpec, TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._averaging.choice import fit_chosen, without_dead_dimensions
-from .._averaging.pipeline import Fields, fit_candidates, fit_weights
+from .._averaging.pipeline import fit_candidates, fit_weights
 from .._core.candidates import Candidates
 from .._core.dependence import warn_of_dependent_rows
 from .._core.folds import Folds, FoldSpec, make_folds
 from .._core.inputs import ArrayLike, Data, Levels, check_data
 from .._core.labels import warn_of_shuffled_rows
 from .._core.options import Constraints, Options, WeightsOptions
+from .calls import Fields, Given, fit_beside_offset, through_transforms, uncompiled, with_offset
+from .calls import outside_graphs as outside_graphs
 from .results import CandidatesResult, JCVMAResult, RegressionResult
 
-Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-
-NOT_IN_A_GRAPH = (
-    "a jcvma_torch fit cannot be part of one graph: compile with fullgraph=False, or fit outside the "
-    "compiled or exported function. A fitted head's predictions and FlexibleLoss compile whole"
-)
-_BREAKS_HAVE_MESSAGES = torch.__version__ >= "2.7"
-
-
-def outside_graphs(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Keep a fit out of torch's tracers, with an error that says what to do where they insist."""
-
-    @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if torch.compiler.is_compiling():
-            _leave_the_graph()
-        elif torch._C._are_functorch_transforms_active():
-            raise RuntimeError(
-                "torch.func transforms cannot pass through a fit. In place of grad and jacrev, use "
-                "backward(), torch.autograd.grad or torch.autograd.functional.jacobian; in place of vmap, "
-                "give X and y leading batch axes. A fitted head's predictions work under all of them"
-            )
-        # The compiler takes a second to import, so it is left alone until someone else has loaded it.
-        run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
-        return run(*args, **kwargs)
-
-    return call
-
-
-def _leave_the_graph() -> None:
-    if not torch.compiler.is_dynamo_compiling():  # `torch.export`, which cannot leave it
-        raise RuntimeError(NOT_IN_A_GRAPH)
-    if _BREAKS_HAVE_MESSAGES:
-        torch._dynamo.graph_break(msg=NOT_IN_A_GRAPH)
 
 
 def _check_independence(data: Data, folds: Folds, fields: Fields, has_levels: bool) -> None:
@@ -81,22 +48,34 @@ def _check_independence(data: Data, folds: Folds, fields: Fields, has_levels: bo
     warn_of_dependent_rows(y[counted], errors[counted], fold[counted])
 
 
-@outside_graphs
+def _validate(data: Data, options: Options, averaged: bool) -> Fields:
+    folds = make_folds(options.folds, options.seed, data)
+    fields = fit_chosen(data, options, folds, averaged=averaged)
+    # A training loop is spared the check, and so is a device, which would have to wait for it.
+    if averaged and not fields["weights"].requires_grad and data.engine != "tensor":
+        _check_independence(data, folds, fields, isinstance(options.tau, tuple))
+    return fields
+
+
+@uncompiled
 def cross_validate(
-    X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, options: Options, kind: Callable[..., Result]
+    X: ArrayLike,
+    y: ArrayLike,
+    sample_weight: ArrayLike | None,
+    options: Options,
+    kind: Callable[..., Result],
+    offset: ArrayLike | None = None,
 ) -> Result:
     """A `CandidatesResult`, or with the weights and the average a `JCVMAResult`."""
-    data = check_data(X, y, sample_weight, options.engine)
     warn_of_shuffled_rows(X=X, folds=options.folds)
-    folds = make_folds(options.folds, options.seed, data)
-    fields = fit_chosen(data, options, folds, averaged=kind is not CandidatesResult)
-    # A training loop is spared the check, and so is a device, which would have to wait for it.
-    if "weights" in fields and not fields["weights"].requires_grad and data.engine != "tensor":
-        _check_independence(data, folds, fields, isinstance(options.tau, tuple))
-    return kind(**fields, tau=options.tau, p=options.p, _names=data.names, _labels=data.labels)
+    fit = partial(fit_beside_offset, partial(_validate, averaged=kind is not CandidatesResult))
+    fields = through_transforms(fit, with_offset(X, y, sample_weight, offset, options), options)
+    if offset is not None:
+        fields["_has_offset"] = True
+    return kind(**fields, tau=options.tau, p=options.p)
 
 
-@outside_graphs
+@uncompiled
 def jcvma(
     X: ArrayLike,
     y: ArrayLike,
@@ -117,6 +96,7 @@ def jcvma(
     penalty: ArrayLike | None = None,
     l1: ArrayLike | None = None,
     always: Any = None,
+    offset: ArrayLike | None = None,
 ) -> JCVMAResult:
     """Average candidate regressions with the simplex weights that minimise the cross-validation loss.
 
@@ -138,7 +118,7 @@ def jcvma(
             or for rows in time order a `BlockedFolds`.
         smoothing: `"auto"`, or a bandwidth in the units of `y`; 0 gives the paper's exact estimator.
         intercept: Whether every candidate has one.
-        sample_weight: Non-negative `(..., n)`. A weight of 2 counts a row twice.
+        sample_weight: Non-negative `(..., n)`. A weight of 2 counts a row twice; at 0 it may hold NaN.
         seed: Fixes the random folds and bags, which all batch items share. None takes torch's generator.
         engine: `"compiled"` (CPU), `"tensor"` (any device), or `"auto"` to choose by device.
         order_on: The rows that set the `order`: `"all"` as in the paper, or `"train"` for each fold's own, so
@@ -151,15 +131,26 @@ def jcvma(
             or a tensor that broadcasts to `(..., M, K)`. It has a gradient.
         l1: Likewise adds `sum(l1 * abs(coef))`: the lasso, or with a `penalty` the elastic net.
         always: Columns, by number or by name, that every candidate holds, without any penalty.
+        offset: A known part of the prediction, `(..., n)`, or for each level `(..., T, n)`.
     """
-    return cross_validate(X, y, sample_weight, Options.among(locals()), JCVMAResult)
+    return cross_validate(X, y, sample_weight, Options.among(locals()), JCVMAResult, offset)
 
 
 def _for_one_candidate(penalty: float | Tensor | None) -> float | Tensor | None:
     return penalty[..., None, :] if isinstance(penalty, Tensor) and penalty.ndim > 1 else penalty
 
 
-@outside_graphs
+def _regress(data: Data, options: Options) -> Fields:
+    mask = torch.ones(1, data.X.shape[-1], dtype=torch.bool, device=data.X.device)
+    fields = fit_candidates(data, options, without_dead_dimensions(mask, data, options), None, averaged=False)
+    return {
+        "coef": fields["candidate_coef"][..., 0, :],
+        "intercept": fields["candidate_intercept"][..., 0],
+        "converged": fields["converged"],
+    }
+
+
+@uncompiled
 def regress(
     X: ArrayLike,
     y: ArrayLike,
@@ -172,6 +163,7 @@ def regress(
     engine: str = "auto",
     penalty: ArrayLike | None = None,
     l1: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
 ) -> RegressionResult:
     """One quantile or expectile regression on all columns, for each batch item.
 
@@ -182,32 +174,29 @@ def regress(
     """
     options = Options.among(locals())
     options = replace(options, penalty=_for_one_candidate(options.penalty), l1=_for_one_candidate(options.l1))
-    data = check_data(X, y, sample_weight, engine)
-    mask = torch.ones(1, data.X.shape[-1], dtype=torch.bool, device=data.X.device)
-    mask = without_dead_dimensions(mask, data, options)
-    fields = fit_candidates(data, options, mask, None, averaged=False)
-    return RegressionResult(
-        coef=fields["candidate_coef"][..., 0, :],
-        intercept=fields["candidate_intercept"][..., 0],
-        converged=fields["converged"],
-        tau=options.tau,
-        p=options.p,
-        _names=data.names,
-        _labels=data.labels,
-    )
+    fit = partial(fit_beside_offset, _regress)
+    fields = through_transforms(fit, with_offset(X, y, sample_weight, offset, options), options)
+    return RegressionResult(**fields, tau=options.tau, p=options.p, _has_offset=offset is not None)
 
 
-@outside_graphs
+def _weigh(given: Given, options: WeightsOptions) -> Fields:
+    data = check_data(given.X, given.y, given.sample_weight, options.engine, "predictions", gaps=True)
+    if data.X.shape[-1] == 0:
+        raise ValueError(f"predictions must have at least one column, got shape {tuple(data.X.shape)}")
+    return fit_weights(data, options, options.per_level)
+
+
+@uncompiled
 def weigh(
     predictions: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None, options: WeightsOptions
 ) -> Tensor:
-    data = check_data(predictions, y, sample_weight, options.engine, "predictions", gaps=True)
-    if data.X.shape[-1] == 0:
-        raise ValueError(f"predictions must have at least one column, got shape {tuple(data.X.shape)}")
-    return fit_weights(data, options, options.per_level)["weights"]
+    given = Given(
+        predictions, y, sample_weight, has_levels=options.per_level and isinstance(options.tau, tuple)
+    )
+    return through_transforms(_weigh, given, options)["weights"]
 
 
-@outside_graphs
+@uncompiled
 def simplex_weights(
     predictions: ArrayLike,
     y: ArrayLike,

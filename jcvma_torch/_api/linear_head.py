@@ -12,8 +12,8 @@ from .._core.inputs import ArrayLike, Levels, as_tensor, check_count, floating_d
 from .._core.labels import column_labels, in_fitted_order
 from .._core.options import NAMES, Constraints
 from .bases import WithCandidates
+from .calls import uncompiled
 from .fit_from import FeatureRows, FitFrom
-from .functions import outside_graphs
 from .held_out import fit_with_held_out
 from .results import JCVMAResult, linear_map
 from .rows import BATCH_FIRST, flatten_rows, without_crossing
@@ -90,7 +90,7 @@ class JCVMA(FitFrom, WithCandidates):
         # Such loaders set each entry of a state as an attribute, so the record must be a buffer too.
         self.register_buffer(self._RECORD, loss_record(self.tau, self.p).to(self.coef))
 
-    @outside_graphs
+    @uncompiled
     def fit(self, features: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> JCVMAResult:
         """Fit and keep the averaged model. The result is differentiable; the buffers are detached copies."""
         self._check_width(features)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -70,7 +71,7 @@ def fit_methods(
     """
     parsed, options = parse_methods(methods), Options.among(locals())
     data = check_data(X, y, sample_weight, engine)
-    fits = fit_rules(data, options, parsed)
+    fits: dict[str, dict[str, Any]] = fit_rules(data, options, parsed)
     return {
         name: MethodResult(**fits[name], tau=options.tau, p=options.p, _names=data.names, _labels=data.labels)
         for name in fits

@@ -1,11 +1,13 @@
 """`torch.nn` modules: the functions with their options bound."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.errors import RankWarning, silenced
+from .._core.folds import is_blocked
 from .._core.inputs import (
     ArrayLike,
     Levels,
@@ -14,10 +16,12 @@ from .._core.inputs import (
     check_data,
     check_per_row,
     is_integer,
+    is_traced,
 )
 from .._core.options import Constraints, WeightsOptions
 from .bases import WithCandidates, WithOptions
-from .functions import outside_graphs, weigh
+from .calls import uncompiled
+from .functions import weigh
 from .linear_head import JCVMA
 from .losses import FlexibleLoss
 from .results import CandidatesResult, JCVMAResult
@@ -68,16 +72,19 @@ class JCVCriterion(WithCandidates):
 
     With `batch_first`, features are `(..., K)` and `y` is `(...)` or `(..., D)`, and the loss `([D][, T])`.
     A batch with fewer rows than folds is cross-validated by leave-one-out, and a single row costs 0.
+    So does a batch that is too short for its `BlockedFolds`.
 
     >>> backbone = nn.Linear(10, 3)
     >>> jt.JCVCriterion(tau=0.9)(backbone(torch.randn(50, 10)), torch.randn(50)).backward()
     """
 
-    @outside_graphs
+    @uncompiled
     def forward(self, features: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Tensor:
         options = self._options
         rows = flatten_rows(features, y, sample_weight) if self.batch_first else (features, y, sample_weight)
-        present = _present_rows(rows[0], rows[2])
+        present = _present_rows(rows[0], None if is_traced() else rows[2])
+        if present is not None and is_blocked(options.folds) and not _can_split(options.folds, len(present)):
+            return self._no_loss(*rows[:2])
         if not is_integer(options.folds) or present is None or (count := int(present.sum())) >= options.folds:
             return self._cross_validate(features, y, sample_weight, JCVMAResult).cv_loss
         if count < 2:
@@ -92,6 +99,14 @@ class JCVCriterion(WithCandidates):
         axes = broadcast_batches(X=data.X.shape[:-2], y=data.y.shape[:-1])
         levels = (len(self.tau),) if isinstance(self.tau, tuple) else ()
         return data.result(0.0 * data.X.sum() + data.weight.new_zeros((*axes, *levels)))
+
+
+def _can_split(folds: Any, rows: int) -> bool:
+    try:
+        folds.split(range(rows))
+    except ValueError:
+        return False
+    return True
 
 
 def _present_rows(features: ArrayLike, weight: ArrayLike | None) -> Tensor | None:

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .._core.inputs import ArrayLike, as_tensor, broadcast_batches, check_finite, floating_dtype
+from .._core.errors import warn
+from .._core.inputs import ArrayLike, as_tensor, broadcast_batches, check_finite, floating_dtype, is_traced
 from .._core.labels import in_fitted_order
+from .._core.offsets import shaped_offset
 from .printing import describe_average, describe_candidates, describe_regression
 
 
@@ -18,6 +20,18 @@ def linear_map(X: Tensor, coef: Tensor, intercept: Tensor, has_levels: bool) -> 
     X, coef = X.to(dtype), coef.to(dtype)
     with torch.autocast(X.device.type, enabled=False):
         return (coef @ X.mT if has_levels else (X @ coef[..., None])[..., 0]) + intercept[..., None]
+
+
+def _offset_like(predictions: Tensor, offset: ArrayLike, X: Tensor, tau: float | tuple[float, ...]) -> Tensor:
+    has_levels = isinstance(tau, tuple)
+    batch = predictions.shape[: -1 - has_levels]
+    values, per_level = shaped_offset(offset, X, batch, tau)
+    if not is_traced():
+        check_finite(values, "offset")
+    broadcast_batches(offset=values.shape[: -1 - per_level], fit=batch)
+    if not isinstance(offset, Tensor):
+        values = values.to(predictions)
+    return values[..., None, :] if has_levels and not per_level else values
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,16 +57,30 @@ class RegressionResult(_Result):
     intercept: Tensor
     """`(...)`"""
 
-    def predict(self, X_new: ArrayLike) -> Tensor:
-        """Predictions `(..., n_new)` for rows `(..., n_new, K)`. A frame's columns are matched by name."""
+    _has_offset: bool = field(default=False)
+
+    def predict(self, X_new: ArrayLike, offset: ArrayLike | None = None) -> Tensor:
+        """Predictions `(..., n_new)` for rows `(..., n_new, K)`. A frame's columns are matched by name.
+
+        `offset` is added to them. It is shaped as the fit's was, or is one number.
+        """
         X = as_tensor(in_fitted_order(X_new, self._labels or self._names), "X_new")
-        check_finite(X, "X_new")
+        if not is_traced():
+            check_finite(X, "X_new")
         has_levels = isinstance(self.tau, tuple)
         broadcast_batches(X_new=X.shape[:-2], fit=self.coef.shape[: -1 - has_levels])
         if not isinstance(X_new, Tensor):
             # Autograd cannot see an array being changed before the backward pass, so it gets a copy.
             X = X.to(self.coef.device, self.coef.dtype, copy=self.coef.requires_grad)
-        return linear_map(X, self.coef, self.intercept, has_levels)
+        predictions = linear_map(X, self.coef, self.intercept, has_levels)
+        if offset is not None:
+            return predictions + _offset_like(predictions, offset, X, self.tau)
+        if self._has_offset:
+            warn(
+                "the fit had an offset, and these predictions lack one: pass offset=, or offset=0",
+                UserWarning,
+            )
+        return predictions
 
     def __repr__(self) -> str:
         return describe_regression(self)

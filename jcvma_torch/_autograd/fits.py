@@ -3,160 +3,167 @@
 Only fits that receive a gradient are worked on: usually few, since candidates of weight zero get none.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core import smooth_loss
-from .._core.batching import chunk_size, halving
+from .._core.batching import chunk_size, in_chunks
 from .._core.folds import training_counts
 from .._solvers.problem import AUTO_BANDWIDTH, KERNEL_REACH, FitGradients, FitProblem, FitSolution
-from .linear import solve_held, solve_hessian, solve_square
+from .implicit import Gradients, carry_back, summed
+from .linear import solve_held, solve_hessian, solve_vertex
+from .optimality import HeldRows, imbalance, solve_where_needed
 from .saving import save_records, saved_records
-
-
-class _Fits(NamedTuple):
-    """Some of a solution's fits, as a flat list."""
-
-    place: tuple[Tensor, Tensor, Tensor]  # item, fit, candidate
-    gradient: Tensor  # (P, K + 1), in the coefficients of the centred design
 
 
 def _centre(problem: FitProblem) -> Tensor:
     """What to take off the design's columns `(B, K + 1)` to condition it: nothing without an intercept."""
-    share = problem.weight / problem.weight.sum(-1, keepdim=True) * (problem.columns[:, :1, 0] == 0)
-    return pad((share[:, None] @ problem.X)[:, 0], (1, 0))
+    weight = problem.weight.detach()
+    share = weight / weight.sum(-1, keepdim=True) * (problem.columns[:, :1, 0] == 0)
+    return pad((share[:, None] @ problem.X.detach())[:, 0], (1, 0))
 
 
-def _design(rows: Tensor, centre: Tensor) -> Tensor:
-    return pad(rows, (1, 0), value=1.0).sub_(centre[:, None])
+class _Fits:
+    """`S` of each item's fits, on the centred design. `listed` `(B, S)` counts folds and candidates."""
 
+    def __init__(
+        self, problem: FitProblem, solution: FitSolution, listed: Tensor, centre: Tensor, smoothed: bool
+    ) -> None:
+        self.problem = problem
+        self.solution = solution
+        self.centre = centre[:, None]
+        self.item = torch.arange(len(listed), device=listed.device)[:, None]
+        self.fit = listed // problem.columns.shape[1]
+        self.candidate = listed % problem.columns.shape[1]
+        self.smoothed = smoothed
+        self.tau = problem.tau[:, None, None]
 
-def _fits_with_gradient(gradient: Tensor, centre: Tensor, floats_each: int) -> Iterator[_Fits]:
-    wanted, size = gradient.any(-1).nonzero(), chunk_size(floats_each, gradient.device)
-    for listed in wanted.split(size) if len(wanted) else ():
-        item, fit, candidate = listed.unbind(1)
-        raw = gradient[item, fit, candidate]
-        yield _Fits((item, fit, candidate), raw - raw[:, :1] * centre[item])
+        coef = self.of_fits(solution.coef)
+        basis = self.of_fits(solution.basis).long()
+        self.coef = torch.cat([coef[..., :1] + (coef * self.centre).sum(2, keepdim=True), coef[..., 1:]], 2)
+        self.used = basis >= 0
+        if problem.l1 is not None and smoothed:  # smoothing may change a lasso's columns
+            self.used = torch.where(self.of_columns(problem.l1) > 0, coef != 0, self.used)
+        self.held = None
+        if problem.p == 1 and not smoothed:
+            is_held = self.used & (basis < problem.y.shape[1])
+            self.held = HeldRows(basis * is_held, is_held)
+        self.is_vertex = self.held is not None and problem.penalty is None
 
+    def of_fits(self, values: Tensor) -> Tensor:
+        """`(B, S, ...)` from `(B, F, M, ...)`."""
+        return values[self.item, self.fit, self.candidate]
 
-def _vertex_adjoint(problem: FitProblem, solution: FitSolution, gradient: Tensor, out: FitGradients) -> None:
-    """An exact quantile fit solves `design[basis] @ coef = y[basis]`, whatever the other rows are."""
-    (_, n, K), centre = problem.X.shape, _centre(problem)
-    for index, along in _fits_with_gradient(gradient, centre, 16 * (K + 1) ** 2):
-        item, basis = index[0], solution.basis[index]
-        rows = (basis.clamp(min=0) + n * item[:, None]).flatten()
-        matrix = _design(
-            problem.X.flatten(0, 1).index_select(0, rows).view(len(item), K + 1, K), centre[item]
+    def of_columns(self, penalty: Tensor) -> Tensor:
+        """`(B, S, K + 1)` from a penalty `(B, M, K)`, against the loss divided by `p`."""
+        return pad(penalty[self.item, self.candidate], (1, 0)) / self.problem.p
+
+    def design(self, X: Tensor) -> Tensor:
+        return pad(X, (1, 0), value=1.0).sub_(self.centre)
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """`(B, S, n)`: how often each row's score counts in each fit."""
+        item = self.item.expand_as(self.fit).flatten()
+        counts = training_counts(self.problem.label, self.problem.train, item, self.fit.flatten())
+        counts = counts.unflatten(0, self.fit.shape)
+        return counts if self.held is None else counts * self.held.others(counts.shape[2])
+
+    def reach(self, bandwidth: Tensor | None) -> Tensor | None:
+        """`(B, S, 1)`. A fit whose bandwidth is 0 is not the one in use, so any value will do for it."""
+        if bandwidth is None:
+            return None
+        own = self.of_fits(bandwidth)[..., None]
+        return KERNEL_REACH * own.where(own > 0, 1)
+
+    def condition(
+        self,
+        root: Tensor,
+        X: Tensor,
+        y: Tensor,
+        weight: Tensor,
+        bandwidth: Tensor | None,
+        ridge: Tensor | None,
+        l1: Tensor | None,
+    ) -> Tensor:
+        def scores(residual: Tensor) -> Tensor:
+            if self.held is None:
+                score = smooth_loss.score(residual, self.tau, self.problem.p, self.reach(bandwidth))
+            else:
+                score = torch.where(residual > 0, self.tau, self.tau - 1)
+            return weight[:, None] * self.counts * score
+
+        def shrinkage(coef: Tensor) -> Tensor:
+            by_ridge = 0 * coef if ridge is None else self.of_columns(ridge) * coef
+            return by_ridge if l1 is None else by_ridge + self.of_columns(l1) * self.coef.sign()
+
+        if self.is_vertex:
+            return imbalance(root, self.design(X), y, None, None, self.held)
+        return imbalance(root, self.design(X), y, scores, shrinkage, self.held)
+
+    def _solve_listed(self, item: Tensor, fit: Tensor, vectors: Tensor) -> Tensor:
+        problem = self.problem
+        along, rise = vectors.tensor_split([self.coef.shape[2]], 1)
+        used = self.used[item, fit]
+        centre = self.centre[item]
+        ridge = (
+            torch.zeros_like(along)
+            if problem.penalty is None
+            else self.of_columns(problem.penalty)[item, fit]
         )
-        multiplier = solve_square(matrix.mT, along, basis >= 0)
-        out.y.view(-1).index_add_(0, rows, multiplier.flatten())
-        moved = multiplier[..., None] * -solution.coef[index][:, None, 1:]
-        out.X.flatten(0, 1).index_add_(0, rows, moved.flatten(0, 1))
+        # A lasso may use a few of many thousand columns, and its systems are no larger than that.
+        is_narrowed = problem.l1 is not None
+        kept = used.byte().topk(int(used.sum(1).max())).indices if is_narrowed else None
 
-
-def _held_rows_adjoint(
-    design: Tensor,
-    residual: Tensor,
-    weight: Tensor,
-    tau: Tensor,
-    coef: Tensor,
-    basis: Tensor,
-    ridge: Tensor,
-    l1: Tensor,
-    along: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """An exact ridge quantile fit interpolates some rows, whose scores are whatever balances the rest.
-
-    Returns every row's score, the adjoint of the coefficients, and the gradient in `y`.
-    """
-    held = (basis >= 0) & (basis < design.shape[1])
-    rows = (basis * held).long()
-
-    def at_rows(values: Tensor) -> Tensor:
-        return torch.zeros_like(residual).scatter_add(1, rows, values * held)
-
-    score = torch.where(residual > 0, tau, tau - 1) * (at_rows(torch.ones_like(coef)) == 0)
-    unbalanced = ridge * coef + l1 * coef.sign() - ((weight * score)[:, None] @ design)[:, 0]
-    matrix = design.take_along_dim(rows[..., None], 1) * held[..., None]
-    move, multiplier = solve_held(matrix, ridge, torch.stack([along, unbalanced], -1), basis >= 0)
-    return (
-        score + at_rows(multiplier[..., 1]) / (weight + (weight == 0)),
-        move[..., 0],
-        at_rows(multiplier[..., 0]),
-    )
-
-
-def _stationary_adjoint(
-    problem: FitProblem, solution: FitSolution, gradient: Tensor, smoothed: bool, out: FitGradients
-) -> None:
-    """Every other fit solves `sum(weight * score(residual) * design) = penalty * coef / p`."""
-    (_, n, K), p, centre = problem.X.shape, problem.p, _centre(problem)
-    penalty = torch.zeros_like(out.penalty) if problem.penalty is None else problem.penalty
-    lasso = torch.zeros_like(out.penalty) if problem.l1 is None else problem.l1
-    if problem.penalty is None and problem.l1 is None and (shortcuts := problem.engine.shortcuts):
-        gradient = shortcuts.take_adjoints(problem, solution, centre, gradient, out)
-    for index, along in _fits_with_gradient(gradient, centre, 8 * n * (K + 1)):
-        item, fit, candidate = index
-        design, coef = _design(problem.X.index_select(0, item), centre[item]), solution.coef[index]
-        level = (coef * centre[item]).sum(-1, keepdim=True)
-        residual = (problem.y[item] - level) - (coef[:, None] @ design.mT)[:, 0]
-        counts = training_counts(problem.label, problem.train, item, fit)
-        weight, tau = problem.weight[item] * counts, problem.tau[item, None]
-        reach = KERNEL_REACH * solution.bandwidth[index][:, None] if smoothed else None
-        basis, ridge = solution.basis[index], pad(penalty[item, candidate], (1, 0)) / p
-        l1 = pad(lasso[item, candidate], (1, 0)) / p
-        if p == 1 and reach is None:
-            score, move, y_gradient = _held_rows_adjoint(
-                design, residual, weight, tau, coef, basis, ridge, l1, along
+        def narrowed(values: Tensor) -> Tensor:
+            return (
+                values
+                if kept is None
+                else values.take_along_dim(kept[:, None] if values.ndim > 2 else kept, -1)
             )
-            change = (move[:, None] @ design.mT)[:, 0]
-        else:
-            score = smooth_loss.score(residual, tau, p, reach)
-            curvature = weight * smooth_loss.curvature(residual, tau, p, reach)
-            move = solve_hessian(design, curvature, along, torch.where(l1 > 0, coef != 0, basis >= 0), ridge)
-            change = (move[:, None] @ design.mT)[:, 0]
-            y_gradient = curvature * change
 
-        out.y.index_add_(0, item, y_gradient)
-        out.weight.index_add_(0, item, counts * score * change)
-        by_row = torch.stack([weight * score, -y_gradient], -1)
-        out.X.index_add_(0, item, by_row @ torch.stack([move[:, 1:], coef[:, 1:]], 1))
-        out.penalty.flatten(0, 1).index_add_(
-            0, item * penalty.shape[1] + candidate, -(move * coef)[:, 1:] / p
+        def widened(values: Tensor) -> Tensor:
+            return values if kept is None else torch.zeros_like(along).scatter_(1, kept, values)
+
+        if self.held is not None:
+            rows = problem.X[item[:, None], narrowed(self.held.row[item, fit])]
+            rows = (
+                narrowed(pad(rows, (1, 0), value=1.0).sub_(centre))
+                * narrowed(self.held.is_held[item, fit])[..., None]
+            )
+            system = rows, narrowed(along), narrowed(rise), narrowed(used)
+            found = solve_vertex(*system) if self.is_vertex else solve_held(*system, narrowed(ridge))
+            return torch.cat([widened(each) for each in found], 1)
+
+        design = narrowed(pad(problem.X.index_select(0, item), (1, 0), value=1.0).sub_(centre))
+        residual = problem.y[item] - (narrowed(self.coef[item, fit])[:, None] @ design.mT)[:, 0]
+        reach = self.reach(self.solution.bandwidth if self.smoothed else None)
+        curvature = smooth_loss.curvature(
+            residual, self.tau[item, 0], problem.p, None if reach is None else reach[item, fit]
         )
-        out.l1.flatten(0, 1).index_add_(
-            0, item * penalty.shape[1] + candidate, -(move * coef.sign())[:, 1:] / p
+        curvature *= problem.weight[item] * self.counts[item, fit]
+        return widened(solve_hessian(design, curvature, narrowed(along), narrowed(used), narrowed(ridge)))
+
+    def carry_back(self, gradient: Tensor, data: list[Any], wanted: tuple[bool, ...]) -> Gradients:
+        """From a gradient in every fit's coefficients `(B, F, M, K + 1)`, the part of these fits."""
+        n, K = self.problem.X.shape[1:]
+        solve = partial(
+            solve_where_needed, self._solve_listed, 8 * (K + 1) * (n if self.held is None else 2 * K + 2)
         )
-        if reach is not None:
-            widening = weight * smooth_loss.score_in_reach(residual, tau, p, reach)
-            out.bandwidth[index] = KERNEL_REACH * (widening * change).sum(-1)
-
-
-def _adjoint(problem: FitProblem, solution: FitSolution, gradient: Tensor, smoothed: bool) -> FitGradients:
-    inputs = problem.X, problem.y, problem.weight, solution.bandwidth, *[problem.columns[..., 1:]] * 2
-    out = FitGradients(*(gradient.new_zeros(like.shape) for like in inputs))
-    if problem.p == 1 and not smoothed and problem.penalty is None and problem.l1 is None:
-        _vertex_adjoint(problem, solution, gradient, out)
-    else:
-        _stationary_adjoint(problem, solution, gradient, smoothed, out)
-    return out
-
-
-def _items(problem: FitProblem, start: int, count: int) -> FitProblem:
-    """Some of the problem's items."""
-    if count == len(problem.y):
-        return problem
-    fields = {
-        name: getattr(problem, name)
-        for name in ("X", "y", "weight", "tau", "columns", "label", "penalty", "l1")
-    }
-    return problem._replace(
-        **{name: each[start : start + count] for name, each in fields.items() if each is not None}
-    )
+        raw = self.of_fits(gradient)
+        along = raw - raw[..., :1] * self.centre
+        root = self.coef
+        if self.held is not None:
+            along = pad(along, (0, K + 1))
+            root = pad(root, (0, K + 1))
+        if self.held is not None and not self.is_vertex:  # the multipliers are one Newton step away
+            with torch.no_grad():
+                root[..., K + 1 :] = solve(self.condition(root, *data))[..., K + 1 :]
+        return carry_back(self.condition, solve, root, data, wanted, along)
 
 
 class _Implicit(torch.autograd.Function):
@@ -174,27 +181,40 @@ class _Implicit(torch.autograd.Function):
         problem: FitProblem,
         solution: FitSolution,
     ) -> Tensor:
-        save_records(ctx, problem, solution)  # the problem holds the data and the penalty
-        ctx.smoothed = bandwidth is not None
+        save_records(ctx, problem, solution, others=[X, y, weight, bandwidth, penalty, l1])
         return solution.coef.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        problem, solution = saved_records(ctx)
+        problem, solution, data = saved_records(ctx)
+        smoothed = data[3] is not None
+        centre = _centre(problem)
+        parts: list[Gradients] = []
+        if torch.is_grad_enabled():  # a gradient of 0 may still have a derivative
+            is_due = torch.ones_like(solution.converged)
+        else:
+            is_plain = problem.penalty is None and problem.l1 is None
+            if is_plain and (shortcuts := problem.engine.shortcuts):
+                like = problem.X, problem.y, problem.weight, solution.bandwidth
+                found = FitGradients(*(gradient.new_zeros(each.shape) for each in like))
+                at_vertex = problem.p == 1 and not smoothed
+                gradient = shortcuts.take_adjoints(problem, solution, centre, gradient, found, at_vertex)
+                parts.append([*found[:3], found.bandwidth if smoothed else None, None, None])
+            is_due = gradient.any(-1)
 
-        def carry_back(start: int, gradient: Tensor, *solved: Tensor) -> FitGradients:
-            return _adjoint(
-                _items(problem, start, len(gradient)), FitSolution(*solved), gradient, ctx.smoothed
-            )
+        is_due = is_due.flatten(1)
+        listed = is_due.byte().topk(int(is_due.sum(1).max())).indices
+        items, n, K = problem.X.shape
+        at_once = chunk_size(items * (12 * n + 4 * (K + 1) * min(n, K + 1)), gradient.device)
 
-        parts = halving(carry_back, gradient, *solution)
-        out = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
-        return (
-            *(part if wanted else None for part, wanted in zip(out, ctx.needs_input_grad, strict=False)),
-            None,
-            None,
-        )
+        def from_fits(some: slice) -> Gradients:
+            fits = _Fits(problem, solution, listed[:, some], centre, smoothed)
+            return fits.carry_back(gradient, data, ctx.needs_input_grad[:6])
+
+        parts += in_chunks(from_fits, slice(0, listed.shape[1]), lambda _: at_once)
+        if not parts:
+            parts.append([None if each is None else torch.zeros_like(each) for each in data])
+        return *summed(parts), None, None
 
 
 def _bandwidth(problem: FitProblem, solution: FitSolution, exact: Tensor) -> Tensor:

@@ -9,24 +9,32 @@ from .._core.whitening import qr_triangle
 FLAT = 1e-12
 
 
-def solve_square(matrix: Tensor, vector: Tensor, used: Tensor) -> Tensor:
-    """`matrix @ x = vector` for a basis. One that is singular belongs to an unconverged fit, and gives 0."""
-    identity = torch.eye(used.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    padded = torch.where(used[:, :, None] & used[:, None, :], matrix, identity)
-    solution, failed = torch.linalg.solve_ex(padded, (vector * used)[..., None])
-    return torch.where(failed[:, None] == 0, solution[..., 0], 0)
+def solve_vertex(rows: Tensor, along: Tensor, rise: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
+    """`rows @ x = rise` and `rows.T @ z = along`, for a basis. A singular one is unconverged, and gives 0."""
+    identity = torch.eye(used.shape[-1], dtype=rows.dtype, device=rows.device)
+    padded = torch.where(used[:, :, None] & used[:, None, :], rows, identity)
+
+    def solve(matrix: Tensor, vector: Tensor) -> Tensor:
+        solution, failed = torch.linalg.solve_ex(matrix, (vector * used)[..., None])
+        return torch.where(failed[:, None] == 0, solution[..., 0], 0)
+
+    return solve(padded, rise) if rise.any() else rise, solve(padded.mT, along)
 
 
-def solve_held(rows: Tensor, ridge: Tensor, vectors: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-    """`diag(ridge) @ x + rows.T @ z = vector` with `rows @ x = 0`, for each of `vectors` `(P, k, count)`.
+def solve_held(
+    rows: Tensor, along: Tensor, rise: Tensor, used: Tensor, ridge: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`rows @ x = rise` and `diag(ridge) @ x + rows.T @ z = along`.
 
     A row of zeros gets `z = 0`. A singular system belongs to an unconverged fit, and gives 0.
     """
     rows = rows * used[:, None]
-    diagonal, spare = (torch.diag_embed(each) for each in (ridge + ~used, (~rows.any(-1)).to(rows.dtype)))
-    system = torch.cat([torch.cat([diagonal, rows.mT], 2), torch.cat([rows, spare], 2)], 1)
-    solution, failed = torch.linalg.solve_ex(system, torch.cat([vectors * used[..., None], 0 * vectors], 1))
-    x, z = torch.where(failed[:, None, None] == 0, solution, 0).chunk(2, 1)
+    is_spare = ~rows.any(-1)
+    top = torch.cat([torch.diag_embed(ridge + ~used), rows.mT], 2)
+    bottom = torch.cat([rows, torch.diag_embed(is_spare.to(rows.dtype))], 2)
+    vector = torch.cat([along * used, rise * ~is_spare], 1)
+    solution, failed = torch.linalg.solve_ex(torch.cat([top, bottom], 1), vector[..., None])
+    x, z = torch.where(failed[:, None] == 0, solution[..., 0], 0).chunk(2, 1)
     return x, z
 
 

@@ -1,27 +1,29 @@
-"""The derivative of the weights. On their support they are a regression on the candidates' differences.
+"""The derivatives of the weights. On their support they are a regression on the candidates' differences.
 
 Where constraints hold with equality, only the combinations of those differences that keep them are used.
 """
 
-from typing import cast
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._solvers import bagged, bags_at_once
 from .._solvers.polytope import Polytope
-from .._solvers.problem import WeightsProblem, WeightsSolution
-from .linear import solve_hessian, solve_square
+from .._solvers.problem import Engine, WeightsSolution
+from .implicit import Gradients, carry_back
+from .linear import solve_hessian, solve_vertex
+from .optimality import HeldRows, imbalance, solve_where_needed
 
 # A constraint, whose largest coefficient is 1, is tight if its slack is below this; and a move of length 1
 # keeps it if it changes it by less.
 TIGHT = 1e-10
 
-Gradients = tuple[Tensor, Tensor, Tensor, Tensor]
-
 
 def _face(rows: Tensor, weights: Tensor, support: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-    """The moves `(B, f, S - 1)` among the support's differences that keep every tight constraint.
+    """The moves `(P, f, S - 1)` among the support's differences that keep every tight constraint.
 
     Also which of the `f` each problem uses. The singular values see through redundant constraints.
     """
@@ -37,53 +39,96 @@ def _face(rows: Tensor, weights: Tensor, support: Tensor, used: Tensor) -> tuple
     return (moves.flip(1) * keeps[..., None] * used[:, None])[:, :most], keeps[:, :most]
 
 
+class Rules(NamedTuple):
+    """How the weights of a chunk were found."""
+
+    draws: Tensor | None  # (D, n): the bags' factors on the row weights
+    p: int
+    polytope: Polytope | None
+    engine: Engine
+
+
+class _Weights:
+    """The weights of `D` bags for each of `B` items. Without bagging there is one, whose factors are 1."""
+
+    def __init__(
+        self,
+        data: Sequence[Tensor],
+        bags: WeightsSolution,
+        draws: Tensor | None,
+        p: int,
+        polytope: Polytope | None,
+    ) -> None:
+        self.data = data
+        self.weights = bags.weights
+        self.factors = torch.ones_like(data[1][:1]) if draws is None else draws
+        free = bags.free.flatten(0, 1)
+        weights = bags.weights.flatten(0, 1)
+        support = (weights + free).topk(int(free.sum(1).max())).indices
+        used = free.gather(1, support)[:, 1:]
+        # Each move shifts weight from the heaviest candidate to another.
+        shifts = torch.diag_embed(used.to(weights.dtype))
+        if polytope is not None:
+            shifts, used = _face(polytope.rows.to(weights.device), weights, support, used)
+        if p == 1:  # the average interpolates a row for each move
+            shifts = shifts[:, : data[1].shape[1]]
+            used = used[:, : data[1].shape[1]]
+        self.support, self.shifts, self.used = (
+            each.unflatten(0, bags.weights.shape[:2]) for each in (support, shifts, used)
+        )
+        self.held = None
+        if p == 1:
+            self.held = HeldRows(bags.interpolated.byte().topk(used.shape[1]).indices, self.used)
+
+    def condition(self, root: Tensor, predictions: Tensor, y: Tensor, under: Tensor, over: Tensor) -> Tensor:
+        def scores(residual: Tensor) -> Tensor:
+            return self.factors * torch.where(residual > 0, under[:, None], over[:, None]) * residual
+
+        return imbalance(root, predictions, y, scores if self.held is None else None, None, self.held)
+
+    def solve_listed(self, item: Tensor, bag: Tensor, vectors: Tensor) -> Tensor:
+        predictions, y, under, over = self.data
+        gradient, rise = vectors.tensor_split([predictions.shape[2]], 1)
+        support = self.support[item, bag]
+        shifts = self.shifts[item, bag]
+        used = self.used[item, bag]
+
+        def along_moves(values: Tensor) -> Tensor:
+            """`(P, f, ...)` from the values `(P, S, ...)` of the support."""
+            return shifts @ (values[:, 1:] - values[:, :1])
+
+        along = along_moves(gradient.gather(1, support)[..., None])[..., 0]
+        if self.held is None:
+            columns = predictions.mT[item[:, None], support]
+            residual = y[item] - (self.weights[item, bag].gather(1, support)[:, None] @ columns)[:, 0]
+            curvature = self.factors[bag] * torch.where(residual > 0, under[item], over[item])
+            move = solve_hessian(along_moves(columns).mT, curvature, along, used)
+            multiplier = rise
+        else:
+            at_rows = predictions[item[:, None, None], self.held.row[item, bag][:, None], support[..., None]]
+            move, multiplier = solve_vertex(along_moves(at_rows).mT, along, rise, used)
+        gained = (move[:, None] @ shifts)[:, 0]
+        shift = torch.zeros_like(gradient).scatter_(
+            1, support, torch.cat([-gained.sum(1, keepdim=True), gained], 1)
+        )
+        return torch.cat([shift, multiplier], 1)
+
+
 def weights_adjoint(
-    problem: WeightsProblem, solution: WeightsSolution, polytope: Polytope | None, gradient: Tensor
+    data: Sequence[Tensor], wanted: Sequence[bool], bags: WeightsSolution, rules: Rules, gradient: Tensor
 ) -> Gradients:
-    """Carry a gradient in the weights back to the predictions, `y`, and the rows' under and over costs."""
-    predictions, y, weights = problem.predictions, problem.y, solution.weights
-    n, size = y.shape[1], int(solution.free.sum(1).max())
-    support = (weights + solution.free).topk(size).indices
-    used = solution.free.gather(1, support)[:, 1:]
-    columns = predictions.gather(1, support[..., None].expand(-1, -1, n))
-    differences = (columns[:, 1:] - columns[:, :1]) * used[..., None]
-    along = gradient.gather(1, support[:, 1:]) - gradient.gather(1, support[:, :1])
-    if polytope is not None:
-        face, used = _face(polytope.rows.to(y.device), weights, support, used)
-        differences, along = face @ differences, (face @ along[..., None])[..., 0]
+    """Carry a gradient `(B, M)` in the mean weights of the `bags`, with fields `(B, D, ...)`, to the data.
 
-    if problem.p == 1:  # the average interpolates a row for each direction in which it can move
-        rows = solution.interpolated.to(torch.uint8).topk(width := min(used.shape[1], n)).indices
-        basis = differences[:, :width].gather(2, rows[:, None].expand(-1, width, -1))
-        along, used = along[:, :width], used[:, :width]
-        y_gradient = torch.zeros_like(y).scatter(1, rows, solve_square(basis, along, used))
-        return -weights[..., None] * y_gradient[:, None], y_gradient, torch.zeros_like(y), torch.zeros_like(y)
-
-    residual = y - (weights[:, None] @ predictions)[:, 0]
-    under = residual > 0
-    curvature = problem.weight * torch.where(under, problem.tau[:, None], 1 - problem.tau[:, None])
-    move = solve_hessian(differences.mT, curvature, along, used)
-    change = (move[:, None] @ differences)[:, 0]
-    move = move if polytope is None else (move[:, None] @ face)[:, 0]
-    shift = torch.zeros_like(weights).scatter(1, support, torch.cat([-move.sum(1, keepdim=True), move], 1))
-    y_gradient, cost_gradient = curvature * change, residual * change
-    prediction_gradient = torch.stack([shift, -weights], -1) @ torch.stack(
-        [curvature * residual, y_gradient], 1
-    )
-    return prediction_gradient, y_gradient, cost_gradient * under, cost_gradient * ~under
-
-
-def bags_adjoint(
-    problem: WeightsProblem, bags: WeightsSolution, polytope: Polytope | None, gradient: Tensor, draws: Tensor
-) -> Gradients:
-    """`weights_adjoint` for the mean of the weights in `bags`, whose fields are `(B, D, ...)`."""
-    totals: list[Tensor | float] = [0.0] * 4
-    size = bags_at_once(problem)
-    for some, *fields in zip(draws.split(size), *(field.split(size, 1) for field in bags), strict=True):
-        solution = WeightsSolution(*(field.flatten(0, 1) for field in fields))
-        share = (gradient / len(draws))[:, None].expand(-1, len(some), -1).flatten(0, 1)
-        parts = weights_adjoint(bagged(problem, some), solution, polytope, share)
-        predictions, y, under, over = (part.unflatten(0, (-1, len(some))) for part in parts)
-        each = predictions, y, under * some, over * some
-        totals = [total + part.sum(1) for total, part in zip(totals, each, strict=True)]
-    return cast(Gradients, tuple(totals))
+    That is the predictions `(B, n, M)`, `y`, and the rows' costs of under- and over-prediction.
+    """
+    is_plain = rules.draws is None and rules.polytope is None and not torch.is_grad_enabled()
+    if is_plain and (shortcuts := rules.engine.shortcuts):
+        only_bag = WeightsSolution(*(field[:, 0] for field in bags))
+        if quick := shortcuts.weights_adjoint(data, only_bag, rules.p, gradient):
+            return [each if is_wanted else None for each, is_wanted in zip(quick, wanted, strict=True)]
+    weights = _Weights(data, bags, rules.draws, rules.p, rules.polytope)
+    slots = 0 if weights.held is None else weights.used.shape[2]
+    root = pad(bags.weights, (0, slots))
+    share = pad(gradient[:, None] / root.shape[1], (0, slots)).expand_as(root)
+    solve = partial(solve_where_needed, weights.solve_listed, 8 * data[1].shape[1] * weights.support.shape[2])
+    return carry_back(weights.condition, solve, root, data, wanted, share)

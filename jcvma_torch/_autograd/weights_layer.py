@@ -22,7 +22,8 @@ from .. import _solvers
 from .._solvers.polytope import Polytope
 from .._solvers.problem import Engine, WeightsProblem, WeightsSolution
 from .constraints import canonicalising
-from .weights import bags_adjoint, weights_adjoint
+from .saving import save_records, saved_records
+from .weights import Rules, weights_adjoint
 
 # Past either size, cvxpy takes far longer to build a layer than the solve takes, with memory that grows
 # as the square of the rows; the back end is then called directly.
@@ -100,13 +101,13 @@ class _ExactBackEnd(SolverInterface):
 
     def solve_torch_batch(
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: dict[str, Any], needs_grad: bool
-    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+    ) -> tuple[Tensor, Tensor, dict[str, Any]]:
         parameters = [seats.read((q, A)) for seats in self.seats]
         solution = _solvers.solve_weights(self._problem(parameters), solver_args["engine"], self.polytope)
         solver_args["state"] += [*parameters, *solution]
         # The layer recovers only the weights, so the slacks and the duals are not filled in.
         primal = torch.nn.functional.pad(solution.weights, (self.weights.start, 0))
-        return primal, primal.new_empty(primal.shape[0], 0), solver_args["state"]
+        return primal, primal.new_empty(primal.shape[0], 0), solver_args
 
     def _problem(self, parameters: Sequence[Tensor]) -> WeightsProblem:
         predictions, y, under, over = parameters
@@ -114,37 +115,24 @@ class _ExactBackEnd(SolverInterface):
         return _problem(predictions, y, *costs, self.p)
 
     def derivative_torch_batch(
-        self, dprimal: Tensor, ddual: Tensor, state: list[Tensor]
+        self, dprimal: Tensor, ddual: Tensor, saved: dict[str, Any]
     ) -> tuple[None, Tensor, Tensor]:
-        problem, roots, solution = self._problem(state[:4]), state[2:4], WeightsSolution(*state[4:])
-        state.clear()
-        gradients = list(weights_adjoint(problem, solution, self.polytope, dprimal[:, self.weights]))
-        if self.p == 2:
-            gradients[2:] = (2 * root * gradient for root, gradient in zip(roots, gradients[2:], strict=True))
+        predictions, y, *roots = saved["state"][:4]
+        bags = _as_one_bag(saved["state"][4:])
+        rules = Rules(None, self.p, self.polytope, saved["engine"])
+        saved["state"].clear()
+        data = predictions.mT, y, *(roots if self.p == 1 else map(torch.square, roots))
+        gradients = weights_adjoint(data, saved["wanted"], bags, rules, dprimal[:, self.weights])
         canonical = [dprimal.new_zeros(size, len(dprimal)).T for size in self.sizes]
-        for seats, gradient in zip(self.seats, gradients, strict=True):
+        for place, (seats, gradient) in enumerate(zip(self.seats, gradients, strict=True)):
+            if gradient is None:
+                continue
+            if place == 0:
+                gradient = gradient.mT
+            elif place >= 2 and self.p == 2:
+                gradient = 2 * roots[place - 2] * gradient
             seats.view(canonical).add_(gradient, alpha=1 / seats.factor)
         return None, canonical[0], canonical[1]
-
-
-class _SavedState(torch.autograd.Function):
-    """Passes the layer's weights on, and keeps its back end's state where autograd can free it.
-
-    cvxpylayers would hold that list for as long as any result lives. It is emptied here, and filled again
-    just before the layer's own backward pass.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, weights: Tensor, state: list[Tensor]) -> Tensor:
-        ctx.save_for_backward(*(tensor.detach() for tensor in state))
-        ctx.state = state
-        state.clear()
-        return weights.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:
-        ctx.state[:] = ctx.saved_tensors
-        return gradient, None
 
 
 class _Map:
@@ -194,33 +182,31 @@ def _layer(n: int, count: int, p: int, polytope: Polytope | None, stock: bool) -
     return layer
 
 
-class _Direct(torch.autograd.Function):
-    """The layer's back end, for problems too large to canonicalise, and for bags, which share their data."""
+class _Solved(torch.autograd.Function):
+    """The weights as a function of the predictions, `y` and the rows' two costs.
+
+    If they came from a layer, their first derivative goes back through it. cvxpylayers would hold its back
+    end's `state` for as long as any result lives, so that list is emptied here, and filled again in time.
+    It has no second derivatives, so those, like all derivatives without a layer, go straight to the data.
+    """
 
     @staticmethod
-    def forward(ctx: Any, p: int, engine: Engine, polytope: Polytope | None, *inputs: Any) -> Any:
-        *data, draws = inputs
-        predictions, y, under, over = data = [tensor.detach() for tensor in data]
-        problem = _problem(predictions.mT, y, under, over, p)
-        if draws is None:
-            solution = _solvers.solve_weights(problem, engine, polytope)
-            found = solution.weights.clone(), solution.converged.clone()
-        else:
-            solution = _solvers.solve_bags(problem, engine, polytope, draws)
-            found = solution.weights.mean(1), solution.converged.all(1)
-        ctx.save_for_backward(*data, draws, *solution)
-        ctx.p, ctx.polytope = p, polytope
-        return found
+    def forward(
+        ctx: Any, weights: Tensor, bags: WeightsSolution, rules: Rules, state: list[Tensor], *data: Tensor
+    ) -> Tensor:
+        save_records(ctx, bags, rules, others=[*data, *(each.detach() for each in state)])
+        ctx.state = state
+        state.clear()
+        return weights.clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor, _: Tensor) -> Any:
-        predictions, y, under, over, draws, *solution = ctx.saved_tensors
-        found = _problem(predictions.mT, y, under, over, ctx.p), WeightsSolution(*solution), ctx.polytope
-        predictions, *rest = (
-            weights_adjoint(*found, gradient) if draws is None else bags_adjoint(*found, gradient, draws)
-        )
-        return None, None, None, predictions.mT, *rest, None
+    def backward(ctx: Any, gradient: Tensor) -> Any:
+        bags, rules, others = saved_records(ctx)
+        ctx.state[:] = others[4:]
+        if ctx.state and not torch.is_grad_enabled():
+            return gradient, *[None] * 7
+        gradients = weights_adjoint(others[:4], ctx.needs_input_grad[4:], bags, rules, gradient)
+        return *[None] * 4, *gradients
 
 
 def optimal_weights(
@@ -247,14 +233,28 @@ def optimal_weights(
     # A square root at zero has no derivative, though the weights have one in that row's weight.
     rootless = p == 2 and weight.requires_grad and bool((weight == 0).any())
     entries = count * (n if polytope is None else n + len(polytope.rows))
-    if direct or n > MAX_LAYER_ROWS or entries > MAX_LAYER_ENTRIES or rootless or draws is not None:
-        return _Direct.apply(p, engine, polytope, predictions, y, *_costs(weight, tau, 1), draws)
+    data = predictions, y, *_costs(weight, tau, 1)
     state: list[Tensor] = []
-    (weights,) = _layer(n, count, p, polytope, False)(
-        predictions.mT, y, *_costs(weight, tau, p), solver_args={"engine": engine, "state": state}
-    )
-    converged = WeightsSolution(*state[4:]).converged
-    return _SavedState.apply(weights, state) if weights.requires_grad else weights, converged
+    if direct or n > MAX_LAYER_ROWS or entries > MAX_LAYER_ENTRIES or rootless or draws is not None:
+        under, over = (each.detach() for each in data[2:])
+        problem = _problem(predictions.detach().mT, y.detach(), under, over, p)
+        if draws is None:
+            bags = _as_one_bag(_solvers.solve_weights(problem, engine, polytope))
+        else:
+            bags = _solvers.solve_bags(problem, engine, polytope, draws)
+        weights = bags.weights.mean(1)
+    else:
+        roots = data[2:] if p == 1 else _costs(weight, tau, p)
+        arguments = {"engine": engine, "state": state, "wanted": [each.requires_grad for each in data]}
+        (weights,) = _layer(n, count, p, polytope, False)(predictions.mT, y, *roots, solver_args=arguments)
+        bags = _as_one_bag(state[4:])
+    if any(each.requires_grad for each in data):
+        weights = _Solved.apply(weights, bags, Rules(draws, p, polytope, engine), state, *data)
+    return weights, bags.converged.all(1)
+
+
+def _as_one_bag(solution: Sequence[Tensor]) -> WeightsSolution:
+    return WeightsSolution(*(field.detach()[:, None] for field in solution))
 
 
 def _costs(weight: Tensor, tau: Tensor, root: int) -> list[Tensor]:

@@ -10,15 +10,14 @@ import torch
 from torch import Tensor
 
 from .. import _solvers
-from .._autograd.first_order import first_order_only
 from .._autograd.fits import differentiable_coef
-from .._autograd.predictions import out_of_fold, tested_rows
+from .._autograd.predictions import criterion_at, out_of_fold, tested_rows
+from .._autograd.refusals import for_reverse_mode
 from .._core.batching import Batch, distinct, halving
 from .._core.candidates import always_columns, average, candidate_mask, entry_order
 from .._core.errors import ConvergenceWarning, RankWarning, warn
 from .._core.folds import Folds, by_row, check_weighted_folds, training_counts
 from .._core.inputs import Data, broadcast_batches, refuse_where
-from .._core.loss import mean_loss
 from .._core.names import listing
 from .._core.noise import without_noise
 from .._core.options import Options
@@ -124,9 +123,7 @@ def _cross_validate(
         criterion = tested_rows(problem, rows)
         weights, fields["converged"] = weighing.solve(predictions, *criterion, problem.engine, rows)
         model = average(weights, coef[:, 0])
-        # At a smooth minimum the weights' own movement does not change the loss. Bagged ones are not at it.
-        fixed = weights.detach() if problem.p == 2 and weighing.draws is None else weights
-        cv_loss = mean_loss(torch.bmm(fixed.unsqueeze(1), predictions.mT).mT, *criterion).squeeze(1)
+        cv_loss = criterion_at(weights, predictions, *criterion, is_minimum=weighing.draws is None)
         fields |= {"weights": weights, "cv_loss": cv_loss, "coef": model[:, 1:], "intercept": model[:, 0]}
     return fields
 
@@ -228,7 +225,7 @@ def fit_candidates(
     )
     if data.weighted and folds.count:
         check_weighted_folds(folds, data.weight)
-    X, y, given, *penalties = first_order_only(data.X, data.y, data.weight, *extras.values())
+    X, y, given, *penalties = for_reverse_mode(data.X, data.y, data.weight, *extras.values())
     weight, engine = replace(data, weight=given).observations, _solvers.engine_named(data.engine)
     # The penalty stands against the loss under the weights as they were given.
     if data.weighted:
@@ -287,7 +284,7 @@ def fit_weights(data: Data, options: Options, per_level: bool = False, direct: b
     batch = Batch(axes, options.tau, n * (8 * count + 2 * options.bagging), data.X.device)
     rules = Weighing.of(options, count, data)[:2]
     engine = None if data.engine == "diffcp" else _solvers.engine_named(data.engine)
-    predictions, y, weight = first_order_only(data.X, data.y, data.weight)
+    predictions, y, weight = for_reverse_mode(data.X, data.y, data.weight)
     predictions, y, weight = _without_gaps(predictions, y, weight, per_level)
     inputs = (batch.split(predictions, 2, per_level), batch.split(y, 1), batch.split(weight, 1), batch.tau)
 

@@ -176,16 +176,25 @@ def check_weighted_folds(folds: Folds, weight: Tensor) -> None:
     present = weight > 0
     if folds.train is None:
         lowest = torch.where(present, folds.label, folds.count).amin(-1)
-        empty = lowest[lowest == torch.where(present, folds.label, -1).amax(-1)]
+        is_one_fold = lowest == torch.where(present, folds.label, -1).amax(-1)
+        empty = torch.cat([is_one_fold.nonzero(), lowest[is_one_fold][:, None]], 1)
     else:
-        empty = (present.double() @ folds.train.T == 0).nonzero()[:, -1]
-        if not present[..., folds.rows].any(-1).all():
-            raise ValueError("sample_weight must be positive for some tested row, got zero for all of them")
+        empty = (present.double() @ folds.train.T == 0).nonzero()
+        if len(untested := (~present[..., folds.rows].any(-1)).nonzero()):
+            raise ValueError(
+                "sample_weight must be positive for some tested row, got zero for all of them"
+                + _of_sample(untested[0].tolist())
+            )
     if len(empty):
+        *sample, fold = empty[0].tolist()
         raise ValueError(
-            f"sample_weight must be positive for some training row of each fold, got none in fold {empty[0]} "
-            "(counting from 0, in the order of the labels)"
+            f"sample_weight must be positive for some training row of each fold, got none in fold {fold} "
+            f"(counting from 0, in the order of the labels){_of_sample(sample)}"
         )
+
+
+def _of_sample(place: list[int]) -> str:
+    return f" in sample {place} of the batch, which has too few rows for these folds" if place else ""
 
 
 def training_counts(label: Tensor, train: Tensor | None, item: Tensor, fit: Tensor) -> Tensor:

@@ -81,6 +81,17 @@ def check_finite(values: Tensor, name: str) -> None:
         refuse_where(~values.isfinite(), values, name, "finite")
 
 
+def without_padding(values: Tensor, padding: Tensor, name: str) -> Tensor:
+    """Finite values, with 0 for NaN, which they may hold only where they are `padding` for every sample."""
+    if not values.is_floating_point() or math.isfinite(values.detach().sum().item()):
+        return values
+    broadcast_batches(**{name: values.shape, "sample_weight": padding.shape})
+    is_gap = values.isnan()
+    counts = (is_gap & ~padding).sum_to_size(values.shape) > 0
+    refuse_where(counts | values.isinf(), values, name, "finite")
+    return values.masked_fill(is_gap, 0)
+
+
 def is_traced() -> bool:
     """Whether a compiler or a `torch.func` transform is running this, and so cannot branch on values."""
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
@@ -155,7 +166,8 @@ def check_penalty(penalty: ArrayLike | None, name: str = "penalty") -> float | T
     values = as_tensor(penalty, name)
     if values.dtype == torch.bool:
         raise TypeError(f"{name} must be a number of at least 0, or a tensor of them, got {penalty!r}")
-    refuse_where(~(values.isfinite() & (values >= 0)), values, name, "finite and at least 0")
+    if not is_traced():  # else the fit looks, once it has plain tensors
+        refuse_where(~(values.isfinite() & (values >= 0)), values, name, "finite and at least 0")
     return float(penalty) if isinstance(penalty, numbers.Real) else values
 
 
@@ -244,7 +256,7 @@ def check_data(
     *,
     gaps: bool = False,
 ) -> Data:
-    """With `gaps`, `X` and `y` may hold NaN, and the caller must look where."""
+    """Rows of weight 0 may hold NaN, which becomes 0. With `gaps` any may, and the caller must look where."""
     given = {name: X, "y": y} | ({} if sample_weight is None else {"sample_weight": sample_weight})
     warn_of_shuffled_rows(**given)
     devices = {key: value.device for key, value in given.items() if isinstance(value, Tensor)}
@@ -270,10 +282,15 @@ def check_data(
     for key in given:
         if key != name:
             tensors[key] = check_per_row(tensors[key], key, matrix, name)
+    padding = None if sample_weight is None else tensors["sample_weight"] == 0
+    for key in given:
         if gaps and key != "sample_weight":
             refuse_where(tensors[key].isinf(), tensors[key], key, "finite")
-        else:
+        elif key == "sample_weight" or padding is None:
             check_finite(tensors[key], key)
+        else:
+            tensors[key] = without_padding(tensors[key], padding[..., None] if key == name else padding, key)
+    matrix = tensors[name]
 
     if sample_weight is None:
         weight = torch.ones(matrix.shape[-2], dtype=torch.float64, device=solver_device)

@@ -48,10 +48,3 @@ def curvature(residual: Tensor, tau: Tensor, p: int, reach: Tensor | None) -> Te
         return torch.where(residual > 0, tau, 1 - tau)
     u = (residual / reach).clamp(-1, 1)
     return 0.75 / reach * (1 - u.square()) if p == 1 else (1 - tau) + (2 * tau - 1) * _share_above(u)
-
-
-def score_in_reach(residual: Tensor, tau: Tensor, p: int, reach: Tensor) -> Tensor:
-    """The score's derivative in the kernel's half-width."""
-    u = (residual / reach).clamp(-1, 1)
-    inside = 1 - u.square()
-    return -0.75 / reach * u * inside if p == 1 else (2 * tau - 1) * 3 / 16 * inside.square()

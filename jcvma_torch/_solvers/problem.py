@@ -6,7 +6,7 @@ without each fold. All floats are float64.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -152,8 +152,6 @@ class FitGradients(NamedTuple):
     y: Tensor
     weight: Tensor
     bandwidth: Tensor  # (B, F, M)
-    penalty: Tensor  # (B, M, K)
-    l1: Tensor
 
 
 class FilterProblem(NamedTuple):
@@ -188,8 +186,18 @@ class Shortcuts(Protocol):
     ) -> tuple[Tensor, Tensor]: ...
 
     def take_adjoints(
-        self, problem: FitProblem, solution: FitSolution, centre: Tensor, gradient: Tensor, out: FitGradients
+        self,
+        problem: FitProblem,
+        solution: FitSolution,
+        centre: Tensor,
+        gradient: Tensor,
+        out: FitGradients,
+        at_vertex: bool,
     ) -> Tensor: ...
+
+    def weights_adjoint(
+        self, data: Sequence[Tensor], solution: WeightsSolution, p: int, gradient: Tensor
+    ) -> list[Tensor] | None: ...
 
     def solve_weights(self, problem: WeightsProblem, draws: Tensor) -> WeightsSolution:
         """A solution for each item and then each bag, whose row weights are multiplied by `draws` (D, n)."""

@@ -141,6 +141,26 @@ def gradients() -> None:
         report("tau={} p={} smoothing={}".format(*args), f"{whole / forward:.3g} x forward")
 
 
+def transforms() -> None:
+    """`vmap(grad(f))` on 200 samples of W, over the batched gradient"""
+    work = dgp1(200)
+
+    def loss(X: torch.Tensor, y: torch.Tensor, *args: Any) -> torch.Tensor:
+        return replace(work, X=X, y=y).fit(*args).cv_loss
+
+    def batched(*args: Any) -> torch.Tensor:
+        X = work.X.clone().requires_grad_()
+        return torch.autograd.grad(loss(X, work.y, *args).sum(), X)[0]
+
+    def mapped(*args: Any) -> torch.Tensor:
+        return torch.func.vmap(torch.func.grad(lambda X, y: loss(X, y, *args)))(work.X, work.y)
+
+    for args in ((0.5, 1, 0), (0.5, 1, "auto"), (0.05, 2, 0)):
+        torch.testing.assert_close(mapped(*args), batched(*args), rtol=0, atol=1e-10)
+        plain, transformed = best_seconds(partial(batched, *args), partial(mapped, *args), repeats=3)
+        report("tau={} p={} smoothing={}".format(*args), f"{transformed / plain:.3g} x the batched gradient")
+
+
 def bagging() -> None:
     """W with 16 bags over W without"""
     work = dgp1(ITEMS)
@@ -312,6 +332,7 @@ if __name__ == "__main__":
             threads,
             leave_one_out,
             gradients,
+            transforms,
             bagging,
             ridge,
             lasso,

@@ -70,12 +70,9 @@ def test_fold_labels_may_have_the_rows_shape_and_a_table_keeps_its_labels():
 def test_without_batch_first_the_errors_name_it():
     (X, y), head = sequences(4, 30), jt.JCVMA()
     head.fit(X, y)
-    gaps, weight = X[0].clone(), torch.ones(30)
-    gaps[0], weight[0] = torch.nan, 0
     for call in (
         lambda: head(X[:3]),
         lambda: head(X[0, 0]),
-        lambda: head.fit(gaps, y[0], weight),
         lambda: head.fit(X[0], y[:2].T),
         lambda: jt.JCVCriterion()(X[0], y[:2].T),
     ):
@@ -125,7 +122,6 @@ def test_predictions_compile_whole_and_pass_through_torch_func():
     assert_close(torch.func.vmap(torch.func.jacrev(head))(X).sum(1), head.coef.sum(0).expand(40, 3))
 
 
-@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacrev, torch.func.vmap])
 @pytest.mark.parametrize(
     "fit",
     [
@@ -135,9 +131,12 @@ def test_predictions_compile_whole_and_pass_through_torch_func():
         jt.JCVCriterion(batch_first=True),
     ],
 )
-def test_torch_func_is_told_what_to_use_instead(transform, fit):
-    with pytest.raises(RuntimeError, match=r"torch\.autograd\.grad.*batch axes"):
-        transform(fit)(*sequences(20))
+def test_torch_func_passes_through_a_fit(fit):
+    X, y = sequences(2, 20)
+    rows = X[1].clone().requires_grad_()
+    assert_close(
+        torch.func.vmap(torch.func.grad(fit))(X, y)[1], torch.autograd.grad(fit(rows, y[1]), rows)[0]
+    )
 
 
 def test_a_fit_in_a_whole_graph_is_told_what_to_use_instead():

@@ -151,17 +151,6 @@ def test_a_lone_winner_has_no_gradient(p):
     assert not any(gradient.any() for gradient in gradients)
 
 
-@both_losses
-@pytest.mark.parametrize("result", ["cv_loss", "coef", "weights", "oof"])
-def test_second_derivatives_raise(p, result):
-    X, y, _ = data()
-    value = getattr(jt.jcvma(X, y, 0.4, p), result)[..., 0].sum() + X.pow(3).sum()
-    (gradient,) = torch.autograd.grad(value, X, create_graph=True)
-    for other in (X, y):
-        with pytest.raises(RuntimeError, match="second derivatives"):
-            torch.autograd.grad(gradient.sum(), other, retain_graph=True)
-
-
 def test_the_weights_and_their_gradient_pass_through_a_cvxpylayer(monkeypatch):
     calls = []
     forward, derivative = (

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from sklearn.decomposition import PCA
+from sklearn.feature_selection import SequentialFeatureSelector
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
@@ -12,6 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from torch.testing import assert_close
 
 import jcvma_torch as jt
+from jcvma_torch._averaging.bagging import bag_draws
 from jcvma_torch._averaging.sets import validation
 
 from .. import oracles
@@ -55,7 +57,7 @@ def test_the_criterion_finds_the_kind_that_suits_and_beats_the_nested_average(tr
     X, y, X_new, y_new = wide(1, truth=truth)
     levels = [0.1, 0.9]
     fit = jt.jcvma(X, y, levels, p, "auto")
-    assert (family_weight(fit, "lasso", "refitted lasso").mean() > 0.5) == (truth == "sparse")
+    assert (family_weight(fit, "lasso", "refitted lasso", "stepwise").mean() > 0.5) == (truth == "sparse")
     with pytest.warns(jt.RankWarning):
         nested = jt.jcvma(X, y, levels, p, order="correlation")
     ours, theirs = (
@@ -112,6 +114,26 @@ def test_batches_levels_engines_and_units_change_nothing(p):
     other_units = X[1] * np.geomspace(1e-8, 1e8, 12) + np.eye(12)[7] * 1e6
     rescaled = jt.jcvma(other_units, 1e3 * y[1] + 5, 0.25, **options)
     assert_close(rescaled.predict(other_units), 1e3 * alone.predict(X[1]) + 5, rtol=1e-5, atol=1e-2)
+
+
+def test_stepwise_candidates_are_scikit_learns_forward_selection():
+    X, y, _, _ = wide(n=48, K=12, truth="factors")
+    train, test = np.arange(40), np.arange(40, 48)
+    fit = jt.jcvma(X, y, p=2, candidates="lasso", folds=[(train, test)])
+    on_itself = {"cv": [(train, train)], "n_features_to_select": 3}
+    chosen = SequentialFeatureSelector(LinearRegression(), **on_itself).fit(X, y).support_
+    expected = LinearRegression().fit(X[train][:, chosen], y[train]).predict(X[test][:, chosen])
+    assert np.ptp(fit.oof[test, fit._families.index("stepwise") + 1].numpy() - expected) < 1e-8
+
+
+def test_the_weights_of_runs_of_rows_are_bagged_run_by_run():
+    X, y, _, _ = wide(truth="factors")
+    options = {"tau": 0.3, "candidates": "auto", "folds": jt.BlockedFolds(4, gap=2)}
+    fit, plain = jt.jcvma(X, y, **options), jt.jcvma(X, y, bagging=1, **options)
+    assert plain.cv_loss.item() == pytest.approx(oracles.best_criterion(fit.oof, y, 0.3, 1), rel=1e-8)
+    bags = bag_draws(16, 4, 0, torch.device("cpu")).repeat_interleave(15, 1).numpy()
+    by_bag = [oracles.best_weights(fit.oof, y, 0.3, 1, weight) for weight in bags]
+    np.testing.assert_allclose(fit.oof @ fit.weights, fit.oof.numpy() @ np.mean(by_bag, 0), atol=1e-6)
 
 
 def test_a_row_of_weight_zero_is_absent():

@@ -55,6 +55,7 @@ def test_a_set_gives_a_model_in_the_tables_own_columns_which_is_explained_and_sa
         "ridge",
         "lasso",
         "refitted lasso",
+        "stepwise",
     ]
     np.testing.assert_allclose(summary.family_weights.sum(), 1)
     assert "Weight of each kind of candidate" in str(summary)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._core import smooth_loss
-from .training import Fits, TrainingRows
+from .training import LEAST_VARIANCE, Fits, TrainingRows
 
 # The numbers of components, and the ridges' degrees of freedom. The weights fill in between them.
 SIZES = (0, 1, 2, 4, 8, 15, 27, 48, 85, 150, 270)
@@ -27,9 +27,10 @@ BISECTIONS = 40
 # A residual below this share of their mean size is rounding.
 ON_THE_FIT = 1e-7
 LASSO_STEPS = 8
-# Later steps choose too many columns to be fitted again without a penalty.
-REFITTED_STEPS = 6
-REFITTED = "refitted lasso"
+# Later steps, and larger sizes, have too many columns to be fitted without a penalty.
+REFITTED_STEPS = [0, 2, 4]
+STEPWISE_SIZES = (2, 3, 5, 8)
+MIDDLE_ONLY = ("refitted lasso", "stepwise")
 # The lasso's path starts at this share of the penalty that would leave no column,
 FIRST_PENALTY = 0.8
 # and ends at this share of the gradient that chance gives a column at first, for p = 1 and 2. Unlike a
@@ -148,16 +149,40 @@ def _lasso_penalties(rows: TrainingRows) -> Tensor:
 def lasso(rows: TrainingRows) -> Iterator[Fits]:
     """The lasso's path. Then the columns that it chose at the middle, fitted again without a penalty.
 
-    That undoes its shrinkage of the few columns that matter (Belloni and Chernozhukov, 2011). These fits are
-    made at the middle alone, unless there is no intercept by which to move them.
+    That undoes its shrinkage of the few columns that matter (Belloni and Chernozhukov, 2011). Where a few
+    columns explain nearly everything, forward selection finds them more surely, so its fits are added.
     """
     count, _, columns = rows.optional.shape
     everything = rows.optional.new_ones(count, LASSO_STEPS, columns, dtype=torch.bool)
     path = rows.regress(rows.optional, everything, l1=_lasso_penalties(rows)[..., None])
     yield path
 
+    yield _refit(rows, path.coef[:, -1, REFITTED_STEPS, 1 + rows.always.shape[2] :] != 0)
+    yield _refit(rows, _choose_stepwise(rows))
+
+
+def _choose_stepwise(rows: TrainingRows) -> Tensor:
+    """`(P, M, columns)`: the first columns of forward selection, each the best beside those before."""
+    root = rows.share.sqrt()
+    left = rows.optional * root[..., None]  # of each column, what the chosen ones do not explain
+    residual = rows.mean_fit()[1] * root
+    most = ((rows.weight > 0).sum(1, keepdim=True) // ROWS_FOR_A_COMPONENT).clamp(min=1)
+    chosen = [torch.zeros_like(left[:, 0], dtype=torch.bool)]
+    for step in range(STEPWISE_SIZES[-1]):
+        variance = left.square().sum(1)
+        gain = (residual[:, None] @ left)[:, 0].square() / variance
+        best_gain, best = torch.where(variance > LEAST_VARIANCE, gain, 0).max(1, keepdim=True)
+        is_taken = (best_gain > 0) & (step < most)
+        chosen.append(chosen[-1] | torch.zeros_like(chosen[-1]).scatter_(1, best, is_taken))
+        direction = torch.nn.functional.normalize(left.take_along_dim(best[:, None], 2), dim=1)
+        left.baddbmm_(direction, direction.mT @ left, alpha=-1)
+    return torch.stack([chosen[size] for size in STEPWISE_SIZES], 1)
+
+
+def _refit(rows: TrainingRows, chosen: Tensor) -> Fits:
+    """Regressions on the `chosen` columns `(P, M, columns)`: at the middle, if an intercept can move them."""
     first = 1 + rows.always.shape[2]
-    chosen = path.coef[:, -1, :REFITTED_STEPS, first:] != 0
+    columns = chosen.shape[2]
     # Only the columns that some step chose are handed on, since there may be thousands of others.
     listed = chosen.any(1).double().topk(max(int(chosen.any(1).sum(1).max()), 1)).indices.sort().values
     refits = rows.regress(
@@ -169,7 +194,7 @@ def lasso(rows: TrainingRows) -> Iterator[Fits]:
     coef[..., :first] = refits.coef[..., :first]
     slopes = refits.coef[..., first:]
     coef[..., first:].scatter_(3, listed[:, None, None].expand_as(slopes), slopes)
-    yield refits._replace(coef=coef)
+    return refits._replace(coef=coef)
 
 
 class Kind(NamedTuple):
@@ -185,7 +210,14 @@ def _component_families(optional: int) -> list[str]:
 KINDS = {
     "components": Kind(components, _component_families),
     "ridge": Kind(ridge, lambda K: ["ridge"] * len(_sizes(K)[1:])),
-    "lasso": Kind(lasso, lambda K: ["lasso"] * LASSO_STEPS + [REFITTED] * REFITTED_STEPS),
+    "lasso": Kind(
+        lasso,
+        lambda K: (
+            ["lasso"] * LASSO_STEPS
+            + ["refitted lasso"] * len(REFITTED_STEPS)
+            + ["stepwise"] * len(STEPWISE_SIZES)
+        ),
+    ),
 }
 
 

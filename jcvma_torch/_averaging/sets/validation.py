@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ... import _solvers
-from ..._autograd.first_order import without_gradient
+from ..._autograd.refusals import without_gradient
 from ..._core.batching import Batch, chunk_size
 from ..._core.candidates import always_columns, average
 from ..._core.folds import Folds, by_row, check_weighted_folds, predict_tests, training_counts
@@ -17,16 +17,19 @@ from ..._core.noise import without_noise
 from ..._core.options import Options
 from ..._core.progress import Counts, progress
 from ..._core.whitening import roundings
+from ..bagging import bag_draws
 from ..pipeline import ITERATION_LIMIT, Fields, Weighing, warn_of_unconverged
-from .kinds import REFITTED, families_of, kinds_of
+from .kinds import MIDDLE_ONLY, families_of, kinds_of
 from .training import Fits, TrainingRows
 
 # A level's own fit has as much say as the middle's when its tail holds this many rows, and so many more for
 # each degree of freedom. Both were chosen on macroeconomic, spectral and simulated tasks.
-TAIL_ROWS = 4.0
-TAIL_ROWS_EACH = 0.5
+TAIL_ROWS = 3.0
+TAIL_ROWS_EACH = 0.25
 # The folds' fits stand for the fit on all rows if each row trains at least this share of them.
 LEAST_COVER = 0.4
+# Unless `bagging` gives another number, folds that are runs of rows get this many bags.
+BAGS_OF_RUNS = 16
 
 
 def _fit_folds(
@@ -91,7 +94,7 @@ def _blend_with_middle(
     """
     tail = rows[:, None, None, None] * torch.minimum(levels, 1 - levels)[:, None]
     own_share = tail / (tail + TAIL_ROWS + TAIL_ROWS_EACH * fits.size[:, :, :-1])
-    own_share *= own_share.new_tensor([family != REFITTED for family in families])
+    own_share *= own_share.new_tensor([family not in MIDDLE_ONLY for family in families])
     for level in range(len(levels)):
         own = fits.coef[:, :, level]
         own.lerp_(fits.coef[:, :, -1], 1 - own_share[:, :, level, :, None])
@@ -170,6 +173,20 @@ def _fit_chunk(
     return {name: data.result(value) for name, value in fields.items()}
 
 
+def _weighing(data: Data, options: Options, folds: Folds, count: int) -> Weighing:
+    """Rows in time order hold few independent episodes, and weights that suit these alone would be noisy.
+
+    So if each fold tests one run of rows, the weights are bagged, and a bag weighs each run as a whole.
+    """
+    n = data.X.shape[-2]
+    label = folds.label
+    tests_in_order = folds.rows is None or torch.equal(folds.rows, torch.arange(n, device=label.device))
+    if label.ndim > 1 or not tests_in_order or (label.diff() < 0).any():
+        return Weighing.of(options, count, data)
+    by_fold = bag_draws(options.bagging or BAGS_OF_RUNS, folds.count, options.seed, label.device)
+    return Weighing.of(replace(options, bagging=0), count, data)._replace(draws=by_fold[:, label])
+
+
 def fit_set(data: Data, options: Options, folds: Folds, *, averaged: bool) -> dict[str, Any]:
     """As `fit_candidates`, for the set that `options.candidates` names."""
     name = str(options.candidates)
@@ -190,7 +207,7 @@ def fit_set(data: Data, options: Options, folds: Folds, *, averaged: bool) -> di
     has_levels = isinstance(options.tau, tuple)
     levels = options.tau if isinstance(options.tau, tuple) else (options.tau,)
     count = len(families_of(name, optional))
-    weighing = Weighing.of(options, count, data) if averaged else None
+    weighing = _weighing(data, options, folds, count) if averaged else None
     fits = 1 + folds.count
     floats_each = 2 * n * K + (len(levels) + 1) * count * (fits * K + 4 * folds.label.shape[-1])
     batch = Batch(axes, 0.5, floats_each, data.X.device)

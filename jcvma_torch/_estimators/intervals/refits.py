@@ -67,8 +67,8 @@ def _fit_draws(data: Data, options: Options, folds: Any) -> np.ndarray:
     candidates = options.candidates
     if isinstance(candidates, torch.Tensor) and len(candidates) == 1:  # one candidate needs no weights
         fit = fit_chosen(data, options, None, averaged=False)
-        coef = torch.cat([fit["candidate_intercept"], fit["candidate_coef"][..., 0, :]], -1)
-        return coef.where(fit["converged"][..., None], torch.nan).numpy()
+        found = torch.cat([fit["candidate_intercept"], fit["candidate_coef"][..., 0, :]], -1)
+        return found.where(fit["converged"][..., None], torch.nan).numpy()
 
     made = make_folds(folds, None, data)
     is_sound = _can_be_validated(made, data.weight)

@@ -1,4 +1,4 @@
-"""The compiled twin of the loop in `_autograd.fits` for fits that solve a first-order condition.
+"""The quick first derivative of unpenalised expectile and smoothed fits.
 
 It handles the fits whose Hessian is safely invertible, and zeroes their entries of `gradient`.
 """

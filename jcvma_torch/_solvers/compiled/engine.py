@@ -11,7 +11,6 @@ from ..._core.batching import distinct
 from ..._core.memory import remembered
 from .. import problem as rules
 from ..problem import (
-    FitGradients,
     FitProblem,
     FitSolution,
     PenalisedProgram,
@@ -21,7 +20,10 @@ from ..problem import (
     WeightsSolution,
 )
 from .active_set import new_active_set
-from .adjoint import Adjoint, AdjointWork, add_adjoints
+from .arrays import as_array, train_counts
+from .backward import take_adjoints as take_adjoints
+from .backward import tests_adjoint as tests_adjoint
+from .backward import weights_adjoint as weights_adjoint
 from .candidates import fit_items
 from .design import new_design
 from .expectile import new_expectile, new_newton
@@ -32,7 +34,7 @@ from .lbfgs import new_lbfgs
 from .linalg import Floats, Ints, padded_zeros
 from .penalised_program import PenalisedPrograms, solve_penalised_programs
 from .pivoting import new_vertex
-from .predictions import Accumulator, Predictor, TestGradients, Tests, carry_back_items, predict_items
+from .predictions import Predictor, Tests, predict_items
 from .program import Programs, solve_programs
 from .quantile import new_simplex
 from .quantile_folds import new_shared_start
@@ -50,17 +52,9 @@ CHAIN_LENGTH = 44
 CHAIN_PER_FOLD = 6
 
 
-def _array(tensor: Tensor) -> Any:
-    return tensor.contiguous().numpy(force=True)
-
-
 @lru_cache(maxsize=4)
 def _tie_breakers(n: int) -> Floats:
-    return _array(rules.tie_breakers(n, torch.device("cpu")))
-
-
-def _train(problem: FitProblem) -> Floats:
-    return np.zeros((0, problem.y.shape[1])) if problem.train is None else _array(problem.train)
+    return as_array(rules.tie_breakers(n, torch.device("cpu")))
 
 
 def _is_long_chain(problem: FitProblem) -> bool:
@@ -82,7 +76,7 @@ class _Orders(NamedTuple):
 
 @remembered
 def _orders(given_columns: Tensor, given_label: Tensor, groups: int) -> _Orders:
-    columns, label = _array(given_columns).copy(), _array(given_label)
+    columns, label = as_array(given_columns).copy(), as_array(given_label)
     slots = (label + (groups + 1) * np.arange(len(label))[:, None] + 1).ravel()
     sizes = np.bincount(slots, minlength=len(label) * (groups + 1)).reshape(len(label), -1)
     return _Orders(
@@ -97,19 +91,19 @@ def _orders(given_columns: Tensor, given_label: Tensor, groups: int) -> _Orders:
 
 def _fit_inputs(problem: FitProblem, orders: _Orders, k: int) -> Inputs:
     return Inputs(
-        X=_array(distinct(problem.X)),
-        y=_array(distinct(problem.y)),
-        weight=_array(distinct(problem.weight)),
+        X=as_array(distinct(problem.X)),
+        y=as_array(distinct(problem.y)),
+        weight=as_array(distinct(problem.weight)),
         columns=orders.columns,
         visit=orders.visit,
         by_fold=orders.by_fold,
         fold_start=orders.fold_start,
-        tau=_array(problem.tau),
-        train=_train(problem),
+        tau=as_array(problem.tau),
+        train=train_counts(problem),
         tie_breakers=_tie_breakers(problem.y.shape[1]),
         p=problem.p,
         bandwidth=problem.bandwidth,
-        precision=_array(problem.precision),
+        precision=as_array(problem.precision),
         limit=rules.iteration_limit(k),
         sharing=int(problem.train is None and not _is_long_chain(problem)),
         levels=problem.levels,
@@ -167,7 +161,7 @@ def fit(problem: FitProblem) -> FitSolution:
 
     work = items * (1 + folds) * count * n * k * max(k, 16)
     if problem.penalty is not None:
-        ridge = Ridge(_array(distinct(problem.penalty)))
+        ridge = Ridge(as_array(distinct(problem.penalty)))
         workspace = _fit_workspace, (n, k, width, folds, 0, True)
         run_tasks(fit_ridges, (inputs, ridge, out), workspace, item_ranges(items * (1 + folds), work), work)
         return FitSolution(*map(torch.from_numpy, out))
@@ -204,10 +198,10 @@ def solve_weights(problem: WeightsProblem, draws: Tensor | None = None) -> Weigh
     solves = items if draws is None else items * len(draws)
     inputs = WeightsInputs(
         predictions=problem.predictions.numpy(force=True),
-        y=_array(problem.y),
-        weight=_array(problem.weight),
-        tau=_array(problem.tau),
-        draws=np.ones((1, n)) if draws is None else _array(draws),
+        y=as_array(problem.y),
+        weight=as_array(problem.weight),
+        tau=as_array(problem.tau),
+        draws=np.ones((1, n)) if draws is None else as_array(draws),
         tie_breakers=_tie_breakers(n),
         limit=rules.iteration_limit(count),
     )
@@ -233,8 +227,8 @@ def _program_workspace(n: int, k: int, stop: Ints) -> tuple[Any, ...]:
 
 def solve_program(program: Program, row: Tensor, limit: int) -> tuple[Tensor, Tensor, Tensor]:
     items, k, n = program.q.shape
-    found = _array(row).copy(), np.zeros((items, k)), np.zeros(items, np.bool_)
-    given = Programs._make((*map(_array, program[:5]), *found, limit))
+    found = as_array(row).copy(), np.zeros((items, k)), np.zeros(items, np.bool_)
+    given = Programs._make((*map(as_array, program[:5]), *found, limit))
 
     work = 4 * items * n * k * k
     run_tasks(solve_programs, [given], (_program_workspace, (n, k)), item_ranges(items, work), work)
@@ -249,16 +243,16 @@ def solve_penalised(program: PenalisedProgram, coef: Tensor, held: Tensor) -> Pe
     rows = program.rows
     items, k, n = rows.q.shape
     given = PenalisedPrograms(
-        q=_array(rows.q),
-        y=_array(rows.y),
-        weight=_array(rows.weight),
-        nudged=_array(rows.nudged),
-        level=_array(rows.level),
-        width=_array(rows.used.sum(1)),
-        hessian=_array(program.hessian),
-        linear=_array(program.linear),
-        coef=_array(coef).copy(),
-        held=_array(held).copy(),
+        q=as_array(rows.q),
+        y=as_array(rows.y),
+        weight=as_array(rows.weight),
+        nudged=as_array(rows.nudged),
+        level=as_array(rows.level),
+        width=as_array(rows.used.sum(1)),
+        hessian=as_array(program.hessian),
+        linear=as_array(program.linear),
+        coef=as_array(coef).copy(),
+        held=as_array(held).copy(),
         scores=np.zeros((items, n)),
         converged=np.zeros(items, np.bool_),
         mass=float(program.mass),
@@ -282,13 +276,13 @@ def predict_tests(
     (items, _, count, width), total = coef.shape, label.shape[1]
     predictions, losses = np.empty((items, total, count)), np.empty((items, count))
     tests = Tests(
-        X=_array(distinct(problem.X)),
-        y=_array(distinct(problem.y)),
-        weight=_array(distinct(problem.weight)),
-        tau=_array(problem.tau),
-        coef=_array(coef),
-        label=_array(distinct(label)),
-        rows=np.arange(total) if rows is None else _array(rows),
+        X=as_array(distinct(problem.X)),
+        y=as_array(distinct(problem.y)),
+        weight=as_array(distinct(problem.weight)),
+        tau=as_array(problem.tau),
+        coef=as_array(coef),
+        label=as_array(distinct(label)),
+        rows=np.arange(total) if rows is None else as_array(rows),
         p=problem.p,
         predictions=predictions,
         losses=losses,
@@ -298,62 +292,3 @@ def predict_tests(
         predict_items, [tests], (_predictor, (problem.folds, width, count)), item_ranges(items, work), work
     )
     return torch.from_numpy(predictions), torch.from_numpy(losses)
-
-
-def _accumulator(folds: int, width: int, count: int, stop: Ints) -> list[Accumulator]:
-    by_fold = padded_zeros(folds, count, width), padded_zeros(folds, width, count)
-    return [Accumulator(*by_fold, padded_zeros(count), padded_zeros(width))]
-
-
-def tests_adjoint(
-    X: Tensor, coef: Tensor, label: Tensor, rows: Tensor | None, gradient: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Carry a gradient in the tests' predictions back to `X` and `coef`."""
-    (items, fits, count, width), total = coef.shape, label.shape[1]
-    tested = np.arange(total) if rows is None else _array(rows)
-    out = np.zeros(X.shape), np.zeros(coef.shape)
-    tests = TestGradients(_array(X), _array(coef), _array(label), tested, _array(gradient), *out)
-
-    work = 8 * items * total * count * width
-    run_tasks(
-        carry_back_items, [tests], (_accumulator, (fits - 1, width, count)), item_ranges(items, work), work
-    )
-    return torch.from_numpy(out[0]), torch.from_numpy(out[1])
-
-
-def _adjoint_workspace(n: int, width: int, stop: Ints) -> list[AdjointWork]:
-    arrays = (*padded_zeros(2, width, n), *padded_zeros(2, width, width), *padded_zeros(4, n))
-    return [AdjointWork._make((*arrays, new_scratch(n, width, stop)))]
-
-
-def take_adjoints(
-    problem: FitProblem, solution: FitSolution, centre: Tensor, gradient: Tensor, out: FitGradients
-) -> Tensor:
-    """Carry `gradient` back from `solution.coef` into `out`, which is zero; return the part not carried."""
-    (items, n), width, remainder = (
-        problem.y.shape,
-        gradient.shape[-1],
-        gradient.clone(memory_format=torch.contiguous_format),
-    )
-    data = Adjoint(
-        X=_array(problem.X),
-        y=_array(problem.y),
-        weight=_array(problem.weight),
-        tau=_array(problem.tau),
-        label=_array(problem.label),
-        train=_train(problem),
-        centre=_array(centre),
-        coef=_array(solution.coef),
-        basis=_array(solution.basis),
-        bandwidth=_array(solution.bandwidth),
-        gradient=remainder.numpy(),
-        p=problem.p,
-        X_gradient=out.X.numpy(),
-        y_gradient=out.y.numpy(),
-        weight_gradient=out.weight.numpy(),
-        bandwidth_gradient=out.bandwidth.numpy(),
-    )
-
-    work = n * gradient.numel() * width
-    run_tasks(add_adjoints, [data], (_adjoint_workspace, (n, width)), item_ranges(items, work), work)
-    return remainder
