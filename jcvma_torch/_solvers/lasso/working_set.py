@@ -1,5 +1,7 @@
 """The optimum among all columns: solve for a few, add those that would lower the objective, and repeat."""
 
+from itertools import count
+
 import torch
 from torch import Tensor
 
@@ -7,19 +9,28 @@ from ..problem import GRADIENT_TOLERANCE
 from .restricted import Optimum, Restricted, solve_kinked, solve_smooth
 from .standard import Penalty, Standard, first_places
 
-# A round adds at most this many columns, and half as many as there are already. Few rounds are then needed,
-# and no program is much larger than its optimum.
-ADDED_COLUMNS = 16
+# Beside the columns in use, a round takes at most this many, and half as many as those. Few rounds are then
+# needed, and no program is much larger than its optimum.
+ADDED_COLUMNS = 48
+# After this many rounds no column leaves the working set, so the rounds must end.
+PRUNED_ROUNDS = 12
 
 
-def _worth_adding(data: Standard, penalty: Penalty, scores: Tensor, working: Tensor) -> Tensor:
-    """`(P, K + 1)`: the columns outside the `working` set whose gradient is farthest beyond their penalty."""
-    noise = GRADIENT_TOLERANCE * scores.shape[1] ** 0.5 * scores.norm(dim=1, keepdim=True)
-    excess = (data.project(scores).abs() - penalty.l1 - noise) * (penalty.allowed & ~working)
-    most = ADDED_COLUMNS + working.sum(1, keepdim=True) // 2
+def _excess(data: Standard, penalty: Penalty, state: Optimum) -> Tensor:
+    """`(P, K + 1)`: how far the gradient of each column that is held at zero is beyond its penalty."""
+    noise = GRADIENT_TOLERANCE * state.scores.shape[1] ** 0.5 * state.scores.norm(dim=1, keepdim=True)
+    excess = data.project(state.scores).abs_().sub_(penalty.l1).sub_(noise)
+    return excess.masked_fill_(state.active | ~penalty.allowed, -torch.inf)
+
+
+def _working_set(penalty: Penalty, state: Optimum, excess: Tensor) -> Tensor:
+    """The columns in use, the unpenalised ones, and those that are likeliest to enter."""
+    most = ADDED_COLUMNS + state.active.sum(1, keepdim=True) // 2
     largest, listed = excess.topk(min(int(most.max()), excess.shape[1]))
-    is_added = (largest > 0) & (torch.arange(listed.shape[1], device=listed.device) < most)
-    return torch.zeros_like(working).scatter_(1, listed, is_added)
+    is_likely = largest > -torch.inf
+    is_likely &= torch.arange(listed.shape[1], device=listed.device) < most
+    likely = torch.zeros_like(state.active).scatter_(1, listed, is_likely)
+    return likely | state.active | (penalty.allowed & (penalty.l1 == 0))
 
 
 def _solve_among(
@@ -67,13 +78,14 @@ def solve(data: Standard, penalty: Penalty, start: Optimum, reach: Tensor | None
     state = Optimum(*(field.clone() for field in start))
     state.coef.mul_(penalty.allowed)
     state.active.logical_and_(penalty.allowed)
-    working = state.active | (penalty.allowed & (penalty.l1 == 0))
-    working |= _worth_adding(data, penalty, state.scores, working)
-    is_wanted = torch.ones_like(state.converged) if reach is None else reach[:, 0] > 0
-    is_due = is_wanted
-    while is_due.any():  # the working sets only grow, so this ends
+    working = _working_set(penalty, state, _excess(data, penalty, state))
+    is_due = torch.ones_like(state.converged) if reach is None else reach[:, 0] > 0
+    for round_ in count(1):
         _solve_among(data, penalty, state, working, is_due.nonzero()[:, 0], reach)
-        added = _worth_adding(data, penalty, state.scores, working)
-        working |= added
-        is_due = added.any(1) & is_wanted
+        excess = _excess(data, penalty, state)
+        excess = excess.where(~working, excess.clamp(max=0))  # the solver has judged these
+        is_due &= (excess > 0).any(1)
+        if not is_due.any():
+            break
+        working = _working_set(penalty, state, excess) | (working & (round_ >= PRUNED_ROUNDS))
     return state
