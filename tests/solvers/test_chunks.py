@@ -43,7 +43,7 @@ def fit_and_gradient(**options):
         (fits, "_prepare", lambda problem, table, widest, *_: len(widest), 7),
         (fits, "_solve", lambda problem, designs, tau, *_: tau.numel(), 20),
         (tensor, "solve_weights", lambda problem: len(problem.y), 3),
-        (adjoints, "_stationary_adjoint", lambda problem, *_: len(problem.y), 3),
+        (adjoints, "_Fits", lambda problem, solution, listed, *_: listed.shape[1], 3),
     ],
     ids=["designs", "fits", "weights", "backward"],
 )
@@ -53,7 +53,7 @@ def test_running_out_of_memory_halves_the_chunk_and_goes_on(
     expected = fit_and_gradient(**options)
     sizes = short_of_memory(monkeypatch, module, name, size_of, most)
     assert_close(fit_and_gradient(**options), expected, rtol=1e-8, atol=1e-8)
-    assert sizes[0] > most and sizes[1] == sizes[0] // 2
+    assert sizes[0] > most and sizes[1] == (sizes[0] + 1) // 2
 
 
 def test_the_weights_alone_are_halved_too(monkeypatch):
