@@ -228,7 +228,7 @@ class EnsembleHead(FitFrom, nn.Module):
     def _forecasts(self, ensembles: Sequence[Ensemble], rows: Tensor) -> Tensor:
         """`(n, D, T)` for rows `(n, K)`."""
         rows = rows.to(torch.float32 if rows.device.type in NO_FLOAT64 else torch.float64)
-        is_known = rows.isfinite().all(1, keepdim=True)
+        is_known = (rows.abs() < torch.inf).all(1, keepdim=True)  # in half the steps of `isfinite`
         rows = rows.where(is_known, 0)
         found = [each(rows) if each.targets > 1 else each(rows).unsqueeze(1) for each in ensembles]
         forecasts = found[0]

@@ -73,7 +73,8 @@ def plain_torch(device: torch.device | str = "cpu") -> Iterator[None]:
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
-    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
+    is_on = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_on else nullcontext()
 
 
 def without_needless_autograd(features: Tensor) -> AbstractContextManager[object]:

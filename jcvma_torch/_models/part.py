@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import torch
 from torch import Tensor, nn
@@ -75,9 +75,10 @@ class Part(nn.Module):
         for name, value in self.derived().items():
             self.register_buffer(name, value, persistent=False)
 
-    if TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any: ...
+    def __getattr__(self, name: str) -> Any:
+        """A forecast reads a hundred buffers, among which `nn.Module` would look last."""
+        buffers = self.__dict__.get("_buffers", ())
+        return buffers[name] if name in buffers else super().__getattr__(name)
 
     def widen(self) -> None:
         """Hold the floats of this part and its parts in the precision in which they forecast."""
