@@ -72,7 +72,8 @@ def cv_loss(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
         ax.axhline(fitted.cv_loss[place], color=color, linestyle="--", linewidth=1.2, label=names[2])
     if families := getattr(fitted, "families", None):
         starts = [families.index(name) for name in dict.fromkeys(families)]
-        ax.set_xticks(starts, [families[start].replace(" ", "\n") for start in starts], ha="left")
+        kinds = [families[start] for start in starts]
+        ax.set_xticks(starts, kinds, rotation=25, ha="right", rotation_mode="anchor")
         ax.set_xlabel("Candidates of each kind, from small to large")
     elif fitted.settings.get("candidates") != "nested":
         ax.set_xlabel("Candidate")
@@ -85,7 +86,10 @@ def cv_loss(model: TableEstimator, *, ax: Axes | None = None) -> Axes:
         labels = [shorten(fitted.candidate_labels[0], 24), *added]
         ax.set_xticks(places, labels, rotation=40, ha="right", rotation_mode="anchor", parse_math=False)
     ax.set(ylabel="CV loss", title="CV loss of each candidate and of the average")
-    _legend(ax)
+    if len(fitted.levels) > 1:  # the points of several levels leave no room
+        _legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    else:
+        _legend(ax)
     return ax
 
 
@@ -170,8 +174,8 @@ def bare_axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def _legend(ax: Axes) -> None:
-    ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+def _legend(ax: Axes, **place: Any) -> None:
+    ax.legend(fontsize="small", framealpha=0.85, edgecolor="none", **place)
 
 
 def styled(levels: Sequence[Any]) -> Iterator[tuple[Any, tuple[str, str, str]]]:
