@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jcvma_torch import JCVMAEnsemble
+from jcvma_torch import JCVMAEnsemble, JCVMAForecaster
 
 from ..estimators.dated.test_orders import receipts
 from .test_commands import jcvma  # noqa: F401
@@ -81,6 +81,28 @@ def test_random_folds_on_dated_rows_say_that_they_do_not_measure_the_future(run,
     for text in (out, Path("r.html").read_text()):
         assert "do not measure the future" in text and "--time" in text
     assert "--ahead needs a model" in run("predict m.json --ahead 2", status=1)[1][-1]
+
+
+def test_update_replaces_the_model_and_says_how_it_fared(run):
+    table = pd.read_csv("shops.csv").sort_values("date")
+    table[:-6].to_csv("old.csv", index=False)
+    table[-6:].to_csv("new.csv", index=False)
+    run("fit old.csv --target units --time date --series shop --past-only price --folds 1 --out m.json")
+    expected = JCVMAForecaster.load("m.json").update(table[-6:], table["units"][-6:]).forecast(2)
+    before = Path("m.json").read_bytes()
+    run("update m.json new.csv --out other.json")
+    assert Path("m.json").read_bytes() == before
+    assert "On the 6 rows of the latest update" in run("update m.json new.csv")[0]
+    assert Path("m.json").read_bytes() == Path("other.json").read_bytes()
+    found = pd.read_csv(io.StringIO(run("predict m.json --ahead 2")[0]))
+    assert_allclose(found["prediction"], expected["prediction"])
+    assert re.search(r"overlap.*line 2 \(2023-10-31 of", run("update m.json new.csv", status=1)[1][0])
+
+    wide = table.pivot_table("units", "date", "shop")
+    wide[:-3].to_csv("old.csv")
+    wide[-3:].to_csv("new.csv")
+    run("fit old.csv --wide --folds 1 --out m.json")
+    assert "On the 6 rows" in run("update m.json new.csv --wide")[0]
 
 
 def test_forward_folds_note_rows_that_are_out_of_order(run):

@@ -11,8 +11,6 @@ from .naive import normal_location
 from .plan import LEADS, Plan
 
 _LARGEST_MISS = 8.0  # times the mean one: beyond this it is a mistyped value, not noise
-# Like Student's t, bands are wider by this share, over the number of independent errors behind them.
-SMALL_SAMPLE = 0.4
 _SLOT_RANGE = (0.05, 5.0)  # of a slot's factor, so that a few errors cannot close a band or blow it up
 _SMALL_COUNT = 5  # a quantile of whole numbers is whole; above this, rounding it gains nothing
 
@@ -27,8 +25,7 @@ def fit_bands(plan: Plan, evidence: Evidence, y: Tensor) -> Blend:
     spread = _spread(errors, scale, evidence.weight)
     best = _best_candidate(errors, evidence.weight)
     normal = y.new_tensor([normal_location(tau, plan.p) for tau in plan.levels])
-    widening = 1 + SMALL_SAMPLE / evidence.independent_errors().clamp(min=SMALL_SAMPLE)
-    distance = normal * widening[:, None]
+    distance = normal.expand(len(y), -1)
     return Blend(
         spread=spread,
         weights=torch.full_like(spread, 1 / spread.shape[1])[:, None].expand(-1, len(normal), -1),

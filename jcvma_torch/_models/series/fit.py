@@ -22,8 +22,6 @@ from .rivals import outside_held_out, trees_held_out
 from .short import fit_short
 from .stack import fit_stack, validate_stack
 
-TREES = "boosted trees over all series"
-
 
 class SeriesFit(NamedTuple):
     forecaster: SeriesForecaster
@@ -81,7 +79,7 @@ def fit_series(
         **fit_short(plan, in_order, members.fitted.terms, members.shared),
     )
 
-    names = ["", TREES, *outside]
+    names = ["", "boosted trees over all series", *outside]
     others = forecasts.where(~forecasts.isnan(), forecasts[..., :1])[..., kept[1:]]
     if held_out.candidates.shape[-1]:
         held_out = held_out._replace(candidates=torch.cat([held_out.candidates, others], -1))

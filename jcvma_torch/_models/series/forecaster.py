@@ -109,7 +109,7 @@ class SeriesForecaster(Part):
         found = []
         if self.trees is not None:
             by_trees = self.trees(self.observations, steps, levels)
-            found.append(by_trees.masked_fill(self._are_beyond_trees(steps)[:, None], torch.nan))
+            found.append(by_trees.masked_fill(self._have_calendar_effects(steps)[:, None], torch.nan))
         ahead = (steps.lead >= 1).nonzero()[:, 0]
         for ask, weights in zip(outside, self.stack.weights.T[1 + len(found) :], strict=True):
             found.append(steps.X.new_full((len(steps.X), len(levels)), torch.nan))
@@ -118,15 +118,15 @@ class SeriesForecaster(Part):
         low, high = self.fitted.blend.bounds[steps.series].T[..., None]
         return [each.clamp(low, high) for each in found]
 
-    def _are_beyond_trees(self, steps: Steps) -> Tensor:
-        """`(N,)`: trees cannot go past what they have seen, and learn a rare day's effect only in part."""
+    def _have_calendar_effects(self, steps: Steps) -> Tensor:
+        """`(N,)`: trees learn a calendar effect only in part, and smear it over nearby days."""
         assert isinstance(self.fitted.adjustment, Effects)
         calendar = self.fitted.adjustment.calendar
-        factors = [
-            calendar.take(each.series).factor(each.clock.phases[:, None])[:, 0]
+        by_chunk = [
+            calendar.take(each.series).matter(each.clock.phases[:, None])[:, 0]
             for each in self._chunks(steps)
         ]
-        return torch.cat(factors) != 1
+        return torch.cat(by_chunk)
 
     def _chunks(self, steps: Steps) -> list[Steps]:
         floats_each = 2 * sum(buffer.numel() for buffer in self.fitted.buffers()) // len(self.size)

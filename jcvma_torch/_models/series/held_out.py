@@ -30,7 +30,7 @@ class HeldOut(NamedTuple):
     width: Tensor  # (P,): its typical error
     lines: Tensor  # (P, C): its standardised predictors
     limits: Tensor  # (P, 3): those of its `Blend`
-    has_calendar_effect: Tensor  # (P,)
+    has_calendar_effect: Tensor  # (P,): whether those `matter` at the row
     rules: Tensor  # (P, T, rules): the simple rules' forecasts
     candidates: Tensor  # (P, T, M), or with no candidates once their losses are known
 
@@ -92,7 +92,7 @@ def held_out_forecasts(
             width=middle_and_width(blend, ahead, adjusted, blend.weights.mean(1))[1],
             lines=candidates.lines[series, places],
             limits=blend.limits[:, None].expand(-1, len(own), -1),
-            has_calendar_effect=effects.calendar.factor(phases[series, own]) != 1,
+            has_calendar_effect=effects.calendar.matter(phases[series, own]),
             rules=rules[:, :, series, own].clamp(low, high).permute(2, 3, 1, 0),
             candidates=adjusted(by_candidate.movedim(-1, 0)).clamp(low, high).permute(2, 3, 1, 0),
         )

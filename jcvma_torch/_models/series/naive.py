@@ -5,21 +5,24 @@ from functools import cache
 from statistics import NormalDist
 
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 
-from ..averaging import location
 from .plan import Pairs
-
-_NORMAL_POINTS = 20_001  # enough for an expectile to three decimals
 
 
 @cache
 def normal_location(tau: float, p: int) -> float:
     """The quantile or expectile of the standard normal distribution."""
+    law = NormalDist()
     if p == 1:
-        return NormalDist().inv_cdf(tau)
-    shares = (torch.arange(_NORMAL_POINTS, dtype=torch.float64, device="cpu") + 0.5) / _NORMAL_POINTS
-    return float(location(torch.special.ndtri(shares), None, tau, p))
+        return law.inv_cdf(tau)
+
+    def imbalance(point: float) -> float:
+        excess = law.pdf(point) - point * (1 - law.cdf(point))
+        return tau * excess - (1 - tau) * (excess + point)
+
+    return brentq(imbalance, -10, 10)
 
 
 def gamma_levels(mean: Tensor, deviation: Tensor, normal: Tensor, p: int) -> Tensor:

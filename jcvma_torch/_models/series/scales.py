@@ -17,7 +17,6 @@ _LONG_RUN_SHARE = 0.05  # of the whole series in its recent size, which therefor
 _CEILING = 20.0  # it only stops an overflow
 _SLOWING = 0.2  # chosen on the yearly series of M3
 SIZE_SHARE = 0.3  # keeps a band around a forecast of nearly zero
-_LEAST_SIZE = 0.3  # of the mean value: the roots of rare sales would give far less
 
 
 class History(NamedTuple):
@@ -30,10 +29,10 @@ class History(NamedTuple):
     @classmethod
     def of(cls, y: Tensor, present: Tensor, span: int) -> Self:
         """After each step of series `(S, n)`, which are 0 where not `present`. `span` steps are recent."""
-        totals = torch.stack([y.abs().sqrt(), y.abs(), present.to(y.dtype)]).cumsum(-1)
+        totals = torch.stack([y.abs().sqrt(), present.to(y.dtype)]).cumsum(-1)
         recent = totals - torch.nn.functional.pad(totals, (span, 0))[..., :-span]
-        roots, values, rows = recent + _LONG_RUN_SHARE * span * totals / totals[2].clamp(min=1)
-        size = (roots / rows).square().maximum(_LEAST_SIZE * values / rows).nan_to_num()
+        roots, rows = recent + _LONG_RUN_SHARE * span * totals / totals[1].clamp(min=1)
+        size = (roots / rows).square().nan_to_num()
         least = y.where(present, torch.inf).cummin(1).values
         power = torch.where(least > 0, LOGARITHM, torch.where(least == 0, ROOT, PLAIN)).to(y.dtype)
         return cls(size, y.cummax(1).values, power)

@@ -20,7 +20,6 @@ from .naive import normal_location
 from .plan import Plan
 from .weighing import (
     POOLED_ROWS,
-    TO_WIDEN,
     anchor_losses,
     best_at_anchors,
     best_move,
@@ -34,8 +33,9 @@ from .weighing import (
 # the move that the middle needed is taken to have passed, at every level.
 _PASSING_SHIFT = 0.5
 # All series meet the same few horizons, so their errors count as no more than this many independent ones.
-# The order of two forecasters changes from one season to the next, and the root of it counts for that.
+# Which of two forecasters is the better changes even more with time, so there only its root counts.
 _MOST_INDEPENDENT = 100.0
+_TO_MOVE = 10.0  # independent errors beyond a level, at which a need to move it is half believed
 _LEAST_SHARE = 0.05  # a costly forecaster with less weight is left out
 
 
@@ -88,11 +88,15 @@ def fit_stack(plan: Plan, held_out: HeldOut, forecasts: Tensor) -> tuple[Stack, 
     width = held_out.width / unit
     converged = True
     if (rows := (~misses[:, 0, 1:].isnan()).any(1) & (weight > 0)).any():
-        stack, converged = _weighed(plan, stack, misses[rows], width[rows], weight[rows])
+        stack, converged = _weighed(
+            plan, stack, misses[rows], width[rows], weight[rows], held_out.origin[rows]
+        )
     return stack.replace(correction=_correction(plan, -stack(misses, width), width, weight)), converged
 
 
-def _weighed(plan: Plan, stack: Stack, misses: Tensor, width: Tensor, weight: Tensor) -> tuple[Stack, bool]:
+def _weighed(
+    plan: Plan, stack: Stack, misses: Tensor, width: Tensor, weight: Tensor, origin: Tensor
+) -> tuple[Stack, bool]:
     """From each forecast less its outcome `(P, T, K)`, at rows for which there are several."""
     independent = _independent(plan, weight)
     rows = spread_evenly(len(weight), 5 * POOLED_ROWS, weight.device)
@@ -104,9 +108,8 @@ def _weighed(plan: Plan, stack: Stack, misses: Tensor, width: Tensor, weight: Te
     for other in entered[1:]:
         moves[:, other] = _missing_band(plan, misses[..., other], width, weight, independent)
     stack = stack.replace(moves=moves)
-    shares, narrowing, converged = _shares(
-        plan, stack.calibrated(misses, width)[..., entered], weight, independent
-    )
+    misses = stack.calibrated(misses, width)[..., entered]
+    shares, narrowing, converged = _shares(plan, misses, weight, origin[rows], independent)
     weights = torch.zeros_like(stack.weights)
     weights[:, entered] = shares
     return stack.replace(weights=weights, narrowing=narrowing), converged
@@ -153,19 +156,23 @@ def _correction(plan: Plan, errors: Tensor, width: Tensor, weight: Tensor) -> Te
     by_level = []
     for own, tau in zip(errors.T, plan.levels, strict=True):
         beyond = independent * min(tau, 1 - tau)
-        by_level.append(best_move(own, width, weight, tau, plan.p) * beyond / (beyond + TO_WIDEN))
+        by_level.append(best_move(own, width, weight, tau, plan.p) * beyond / (beyond + _TO_MOVE))
     moves = torch.stack(by_level)
     rising = np.argsort(plan.levels)
     shift = np.interp(0.5, np.sort(plan.levels), moves.numpy(force=True)[rising], left=0, right=0)
     return moves - _PASSING_SHIFT * float(shift)
 
 
-def _shares(plan: Plan, misses: Tensor, weight: Tensor, independent: Tensor) -> tuple[Tensor, float, bool]:
+def _shares(
+    plan: Plan, misses: Tensor, weight: Tensor, origin: Tensor, independent: Tensor
+) -> tuple[Tensor, float, bool]:
     """`(T, K)` from each forecast less its outcome `(P, T, K)`; the `narrowing`; and if they converged."""
     candidates = [misses[None, :, level] for level in plan.anchors]
     zeros = torch.zeros_like(weight)[None]
     losses = anchor_losses(plan, candidates, zeros, weight[None])
-    first = log_likelihood(plan, losses, independent[None].clamp(max=_MOST_INDEPENDENT**0.5)).softmax(1)[0]
+    by_horizon = weight * (origin == origin.unique()[:, None])
+    sure = _sure_losses(losses, anchor_losses(plan, candidates, zeros, by_horizon))
+    first = log_likelihood(plan, sure, independent[None].clamp(max=_MOST_INDEPENDENT**0.5)).softmax(1)[0]
     best, converged = best_at_anchors(plan, candidates, zeros, weight[None])
     best = best[0].mean(0)
 
@@ -177,3 +184,17 @@ def _shares(plan: Plan, misses: Tensor, weight: Tensor, independent: Tensor) -> 
     shares /= shares.sum()
     narrowing = (loss(shares) / losses[..., 0].sum()).nan_to_num(1, 1) ** (1 / plan.p)
     return shares.expand(len(plan.levels), -1), float(narrowing), converged
+
+
+def _sure_losses(losses: Tensor, by_horizon: Tensor) -> Tensor:
+    """The losses `(1, anchors, K)`, each nearer to the least by its standard error over the horizons.
+
+    A forecaster that lost through one bad horizon keeps its share, and one that always loses does not.
+    """
+    losses = losses.mean(1, keepdim=True)
+    if len(by_horizon) < 2:
+        return losses
+    best = int(losses.argmin())
+    ratios = (by_horizon.mean(1) / by_horizon.mean(1)[:, best, None]).log().nan_to_num(0, 0, 0)
+    standard_error = ratios.std(0) / len(ratios) ** 0.5
+    return (losses / standard_error.exp()).maximum(losses.min())

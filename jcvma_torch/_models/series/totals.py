@@ -10,7 +10,6 @@ from .naive import gamma_levels, normal_location
 from .plan import Plan
 from .stacking import BySeries
 
-_SMALL_SAMPLE = 0.4  # over the number of sums: the variance is larger by this share, as in Student's t
 _LEAST_CORRELATION = -0.2  # of one series' estimate: cut off at 0, their mean would be too high
 _POOLED_SUMS = 30.0  # independent sums of its own, at which a series believes them as much as all others'
 
@@ -78,7 +77,6 @@ def fit_totals(plan: Plan, blend: Blend, paths: Evidence, common: Tensor | None)
     if common is None:  # with no sums to go by, errors are taken to be half shared
         common = ((sums * correlation).sum(0) / sums.sum(0)).nan_to_num(0.5)
     correlation = common.lerp(correlation, sums / (sums + _POOLED_SUMS)).clamp(min=0)
-    ratio = ratio * (1 + _SMALL_SAMPLE / (sums + 1))
     normal = tuple(normal_location(tau, plan.p) for tau in plan.levels)
     alone, together = ratio * (1 - correlation), ratio * correlation
     return Totals(alone=alone, together=together, weights=weights, normal=normal, p=plan.p), common

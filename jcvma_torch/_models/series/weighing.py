@@ -1,4 +1,4 @@
-"""The weights and the calibration: those of all series together, and how far each series departs from them.
+"""The weights: those of all series together, and how far each series departs from them.
 
 A series has too few errors to choose among some fifty candidates by the criterion alone. So it starts from
 weights that fall with each candidate's own loss, mixed with those that are best for all series together, and
@@ -11,24 +11,20 @@ import torch
 from torch import Tensor
 
 from ..averaging import best_weights, location
-from .blend import Blend, weighted
+from .blend import Blend
 from .evidence import Evidence
 from .plan import Plan
 
 # The constants were chosen on six public collections of series; docs/forecasting.md names them.
 POOLED_ROWS = 4_000  # of all series' forward forecasts; more hardly change the common weights
 _POOLED_SHARE = 0.4  # of a series' first weights, at most: the rest follows its own losses
-_POOLED_SERIES = 3  # with so many other series, what they show is half believed
-_TRUST_ROUNDS, _LEAST_TRUST = 5, 0.05  # of expectation maximisation, and the share that stays spread evenly
-# A loss counts as a log likelihood of the first number times its independent errors to the second's power.
-# That is less than a true likelihood, since no candidate is the true model.
-_SHARPNESS, _SHARPNESS_POWER = 1.3, 0.75
+_PRIOR_ROUNDS = 5  # of expectation maximisation
+# A loss counts as a log likelihood of its independent errors to this power. That is less than a true
+# likelihood, since no candidate is the true model.
+_SHARPNESS = 0.82
 # Weights fitted to n independent errors lower the loss by about 3 / n by chance. This much is half believed.
-_TELLING_GAIN, _LEAST_OWN = 10.0, 0.1
-# With this many independent errors beyond a level, a need to move it inward, or outward, is half believed.
-# Weights are fitted to the same errors, which therefore look too small more often than too large.
-_TO_NARROW, TO_WIDEN = 30.0, 10.0
-LEAST_WEIGHT = 0.002  # smaller ones change no forecast, and their candidates would fill the model file
+_TELLING_GAIN = 10.0
+_LEAST_WEIGHT = 0.002  # smaller ones change no forecast, and their candidates would fill the model file
 
 
 class Pool(NamedTuple):
@@ -44,7 +40,7 @@ def fit_pool(plan: Plan, blend: Blend, evidence: Evidence, assumed: Tensor) -> t
     others = int((independent > 0).sum()) - 1
     if others < 1:
         return Pool(assumed, torch.zeros_like(blend.weights[0])), True
-    believed = others / (others + _POOLED_SERIES)
+    believed = others / (others + 1)
     candidates = [blend.candidates(evidence.forecasts, level) for level in plan.anchors]
     losses = anchor_losses(plan, candidates, evidence.y, evidence.weight)
     typical_loss = losses.median(-1).values.mean(1)
@@ -52,9 +48,9 @@ def fit_pool(plan: Plan, blend: Blend, evidence: Evidence, assumed: Tensor) -> t
 
     likelihood = log_likelihood(plan, losses, independent)
     prior = assumed
-    for _ in range(_TRUST_ROUNDS):
+    for _ in range(_PRIOR_ROUNDS):
         found = importance @ (prior.log() + likelihood).softmax(1) / importance.sum()
-        prior = assumed.lerp(found, believed * (1 - _LEAST_TRUST))
+        prior = assumed.lerp(found, believed)
 
     unit = typical_loss[:, None] ** (1 / plan.p)  # in which each series' typical loss is 1
     weight = evidence.weight * (importance * independent / evidence.weight.sum(1))[:, None]
@@ -69,7 +65,7 @@ def fit_pool(plan: Plan, blend: Blend, evidence: Evidence, assumed: Tensor) -> t
 
 
 def fit_own(plan: Plan, blend: Blend, evidence: Evidence, pool: Pool) -> tuple[Blend, bool]:
-    """Each series' weights and calibration. The `pool` is given by series."""
+    """Each series' weights. The `pool` is given by series."""
     independent = evidence.independent_errors()
     y = evidence.y
     weight = evidence.weight.where(evidence.weight.any(-1, keepdim=True), 1)  # it may have shown nothing yet
@@ -83,22 +79,9 @@ def fit_own(plan: Plan, blend: Blend, evidence: Evidence, pool: Pool) -> tuple[B
     both = [own @ torch.stack([first[:, k], best[:, k]], -1) for k, own in enumerate(candidates)]
     before, after = anchor_losses(plan, both, y, weight).unbind(-1)
     believed = beyond_chance(plan, before, after, independent[:, None])
-    believed = believed.clamp(min=_LEAST_OWN).where(independent[:, None] > 0, 0)
     weights = first.lerp(best, believed[..., None])
-    weights = weights * (weights.amax(1, keepdim=True) >= LEAST_WEIGHT)
-    blend = blend.replace(weights=plan.at_all_levels(weights / weights.sum(-1, keepdim=True)))
-
-    moves = []
-    for level, own in zip(plan.anchors, candidates, strict=True):
-        tau = plan.levels[level]
-        errors = y - weighted(own, blend.weights[:, level])
-        move = best_move(
-            errors, blend.width(evidence.forecasts, blend.weights[:, level]), weight, tau, plan.p
-        )
-        beyond = independent * min(tau, 1 - tau)
-        half_believed = torch.where(move * (tau - 0.5) > 0, TO_WIDEN, torch.full_like(move, _TO_NARROW))
-        moves.append(move * beyond / (beyond + half_believed))
-    return blend.replace(correction=plan.at_all_levels(torch.stack(moves, 1))), converged
+    weights = weights * (weights.amax(1, keepdim=True) >= _LEAST_WEIGHT)
+    return blend.replace(weights=plan.at_all_levels(weights / weights.sum(-1, keepdim=True))), converged
 
 
 def best_at_anchors(plan: Plan, candidates: list[Tensor], y: Tensor, weight: Tensor) -> tuple[Tensor, bool]:
@@ -127,7 +110,7 @@ def anchor_losses(plan: Plan, candidates: list[Tensor], y: Tensor, weight: Tenso
 def log_likelihood(plan: Plan, losses: Tensor, independent: Tensor) -> Tensor:
     """`(S, M)`: how well each candidate has done, by its loss over the least one."""
     excess = (losses / losses.amin(-1, keepdim=True)).nan_to_num(1).log().mean(1) / plan.p
-    return -_SHARPNESS * independent[:, None] ** _SHARPNESS_POWER * excess
+    return -(independent[:, None] ** _SHARPNESS) * excess
 
 
 def beyond_chance(plan: Plan, before: Tensor, after: Tensor, independent: Tensor) -> Tensor:

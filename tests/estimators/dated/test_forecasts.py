@@ -70,8 +70,8 @@ def test_bands_widen_and_levels_hold_on_random_walks(p):
 
 def test_a_series_moves_toward_the_weights_that_minimise_the_criterion(monkeypatch):
     solved, solve = [], weighing.best_weights
-    monkeypatch.setattr(weighing, "_LEAST_OWN", 1.0)
-    monkeypatch.setattr(weighing, "LEAST_WEIGHT", 0.0)
+    monkeypatch.setattr(weighing, "_TELLING_GAIN", 1e-12)
+    monkeypatch.setattr(weighing, "_LEAST_WEIGHT", 0.0)
     monkeypatch.setattr(weighing, "best_weights", lambda *given: solved.append(given) or solve(*given))
     weights = fit(monthly(), tau=0.8).weights_
     columns, y, weight = (each[0].numpy().T for each in solved[-1][:3])
@@ -81,7 +81,8 @@ def test_a_series_moves_toward_the_weights_that_minimise_the_criterion(monkeypat
     assert weight @ np.maximum(0.8 * residual, -0.2 * residual) == pytest.approx(best.fun, rel=1e-6)
 
 
-def test_bagging_spreads_the_weights():
+def test_bagging_spreads_the_weights(monkeypatch):
+    monkeypatch.setattr(weighing, "_TELLING_GAIN", 1e-12)  # so that the solved weights are believed in full
     assert (fit(monthly(), bagging=8).weights_ > 0).sum() > (fit(monthly()).weights_ > 0).sum()
 
 
@@ -143,6 +144,24 @@ def test_no_forecast_in_validation_has_seen_a_later_row_of_any_series(changed_fr
     assert np.isfinite(before[unseen & later]).any()
     assert_allclose(after[unseen], before[unseen], rtol=1e-9)
     assert changed_from > "2022" or np.nanmax(np.abs(after[~unseen] - before[~unseen])) > 1
+
+
+@pytest.mark.filterwarnings("ignore::jcvma_torch.TableWarning")
+@pytest.mark.parametrize("days_changed", [7, 16])
+def test_the_trees_and_the_last_average_have_seen_no_later_row_either(days_changed):
+    random = np.random.default_rng(0)
+    dates = pd.date_range("2024", periods=150)
+    table = stacked({shop: pd.DataFrame({"date": dates[: 150 - shop // 6 * 3]}) for shop in range(8)})
+    table = table.assign(**{name: random.normal(size=len(table)) for name in ("heat", "wind", "visits")})
+    table["y"] = 50 + 20 * (table["heat"] * table["wind"] > 0) + random.normal(size=len(table))
+    later = table["date"] > dates[-1 - days_changed]
+    changed = table.assign(y=table["y"].mask(later, 9 * table["y"]), visits=table["visits"].mask(later, 5))
+    before, after = (fit(each, series="shop", past_only="visits", cv=4) for each in (table, changed))
+    assert before.candidates_[-1] == "boosted trees over all series" and before.weights_[1, -1] > 0.5
+    age = (table.groupby("shop")["date"].transform("max") - table["date"]).dt.days
+    unseen = table["date"] - pd.to_timedelta(7 - age % 7, "D") <= dates[-1 - days_changed]
+    assert np.isfinite(before.oof_prediction_[unseen & later]).any()
+    assert_allclose(after.oof_prediction_[unseen], before.oof_prediction_[unseen], rtol=1e-9)
 
 
 def test_short_and_unseen_series_get_a_constant_and_a_note():

@@ -23,6 +23,7 @@ class CalendarEffects(BySeries):
     factors: Tensor  # (S, F)
     strength: Tensor  # (S, F): the squared t statistic. A step in several phases takes the strongest
     offset: Tensor  # (S, 1): added before multiplying. It is 0 unless the series has been negative
+    dominate: Tensor  # (S, 1) bool: whether the effects explain more of the series than its noise does
 
     def factor(self, phases: Tensor) -> Tensor:
         """`(S, P)` at steps with these phases `(S, P, J)`; exactly 1 where there is no effect."""
@@ -35,6 +36,10 @@ class CalendarEffects(BySeries):
         strength, way = (self.strength.gather(1, place) * is_held).view(phases.shape).max(-1, keepdim=True)
         strongest = place.view(phases.shape).gather(-1, way)[..., 0]
         return self.factors.gather(1, strongest).where(strength[..., 0] > 0, 1)
+
+    def matter(self, phases: Tensor) -> Tensor:
+        """`(S, P)`: where a forecaster that has not been given these effects would go wrong."""
+        return self.dominate | (self.factor(phases) != 1)
 
     def removed(self, y: Tensor, factor: Tensor) -> Tensor:
         return y.where((factor == 1) | (factor == 0), (y + self.offset) / factor - self.offset)
@@ -89,10 +94,11 @@ def find_calendar_effects(
         tally = tally._replace(is_open=tally.is_open & ~tally.by_row(accepted).any(-1))
 
     strength, kept = strength.topk(_MOST_EFFECTS)
+    dominate = strength.sum(1, keepdim=True) > present.sum(1, keepdim=True)
     in_order, place = kept.where(strength > 0, -1).sort(1)
     factors = factors.gather(1, kept).gather(1, place)
     return CalendarEffects(
-        phases=in_order, factors=factors, strength=strength.gather(1, place), offset=offset
+        phases=in_order, factors=factors, strength=strength.gather(1, place), offset=offset, dominate=dominate
     )
 
 

@@ -9,12 +9,11 @@ from .shocks import LEAST_ROWS
 LARGEST_FACTOR = 4.0  # rows that differ from others by more than this tell nothing of them
 
 
-def without_jump(plan: Plan, y: Tensor, weight: Tensor, predictors: Tensor) -> tuple[Tensor, Tensor]:
-    """The series `(S, n)` with the rows before a jump brought to the new level, and their row weights."""
+def are_outdated(plan: Plan, y: Tensor, present: Tensor, predictors: Tensor) -> Tensor:
+    """`(S, n)`: the rows before a very large jump. The members follow a smaller one by themselves."""
     width = max(LEAST_ROWS // 2, plan.step.in_a_day)  # the rows that are compared on either side
     if y.shape[1] < 2 * width:
-        return y, weight
-    present = weight > 0
+        return torch.zeros_like(present)
     seen = present.cumsum(1)
     roots = y.sign() * y.abs().sqrt()  # counts have the same noise at any level on this scale
     has_both_sides = ((seen >= width) & (seen[:, -1:] - seen >= width))[:, :-1] & present[:, 1:]
@@ -27,13 +26,12 @@ def without_jump(plan: Plan, y: Tensor, weight: Tensor, predictors: Tensor) -> t
     after = is_near & ~earlier
     jumps = size[:, 0] > _range(roots, before).maximum(_range(roots, after)) / 2  # a steady trend gives 1 / 7
     if not jumps.any():
-        return y, weight
+        return torch.zeros_like(present)
 
     shift = ((after.to(y.dtype) - before.to(y.dtype))[:, None] @ predictors)[:, 0].abs() / width
-    earlier &= (jumps & (shift < 1).all(1))[:, None]
-    ratio = (y * after).sum(1, keepdim=True) / (y * before).sum(1, keepdim=True)
-    is_rescaled = (ratio.log().abs().exp() < LARGEST_FACTOR) & (y >= 0).all(1, keepdim=True)
-    return torch.where(earlier & is_rescaled, y * ratio, y), weight.where(~earlier | is_rescaled, 0)
+    ratio = (y * after).sum(1) / (y * before).sum(1)
+    is_modest = (ratio.log().abs().exp() < LARGEST_FACTOR) & (y >= 0).all(1)
+    return earlier & (jumps & (shift < 1).all(1) & ~is_modest)[:, None]
 
 
 def _rise(values: Tensor, present: Tensor) -> Tensor:

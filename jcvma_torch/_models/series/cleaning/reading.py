@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from ..grid import Grid
 from ..plan import Plan
 from .calendar_effects import CalendarEffects, find_calendar_effects
-from .jumps import LARGEST_FACTOR, without_jump
+from .jumps import LARGEST_FACTOR, are_outdated
 from .robust import RobustFit, robust_fit
 from .shocks import EDGE, find_shocks
 
@@ -20,7 +20,7 @@ _REFITS = 3
 class Reading(NamedTuple):
     """The series as the members should see them. Rows after the end lose only their calendar effects."""
 
-    y: Tensor  # (S, n): brought to the level after any jump, and without the calendar effects
+    y: Tensor  # (S, n): without the calendar effects
     weight: Tensor  # (S, n): 0 at a shock, and wherever a row tells nothing of the usual level
     shocks: Tensor  # (S, n) bool. One in the last row keeps its weight, and is made smaller in `y`
     calendar: CalendarEffects
@@ -41,9 +41,11 @@ def read(plan: Plan, grid: Grid, end: int) -> Reading:
     columns = grid.columns[:, known]
     phases = grid.clock.phases[:, known].expand(len(grid.y), -1, -1)
 
-    y, weight = without_jump(plan, grid.y[:, known], grid.weight[:, known], grid.terms.effects(columns))
-    fit, calendar = _with_calendar_effects(plan, grid, y, weight > 0, phases)
+    y = grid.y[:, known]
+    weight = grid.weight[:, known]
+    weight = weight.masked_fill(are_outdated(plan, y, weight > 0, grid.terms.effects(columns)), 0)
     present = weight > 0
+    fit, calendar = _with_calendar_effects(plan, grid, y, present, phases)
     shocks = find_shocks(plan, y, fit.score(y).where(present & (calendar.factor(phases) == 1), torch.nan))
 
     # A shock in the last row may be a mistake or the start of a change, so it counts as a modest one.

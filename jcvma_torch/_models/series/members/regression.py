@@ -23,58 +23,47 @@ _FURTHER = 0.4  # of a series' rows; more lets a launch that has levelled off ru
 # Growth by a fixed rate seldom lasts, and a launch that levels off must not be carried on to several times
 # its peak. A recipe whose one rate fits the whole series may go further.
 _USUAL_GROWTH, _LASTING_GROWTH = 1.2, 1.8
+_WITHOUT_SEASONS = 50.0  # the variance of predictors' effects there; elsewhere it is that of the seasons
 _SETTLING_STEPS = 50  # rows after which the baseline is known about as well as it ever will be
-
-
-class Trend(NamedTuple):
-    name: str
-    variance: float
-    drift: float
-    kept: float  # the share of the slope that is left after a month
-
-
-class Season(NamedTuple):
-    name: str
-    variance: float
-    drift: float
 
 
 class Recipe(NamedTuple):
     memory: str
     drift: float  # of the level
     swing: float  # the variance of the passing swing
-    trend: Trend
-    season: Season
+    trend: str
+    slope: tuple[float, float, float]  # its variance, its drift, and the share that is left after a month
+    seasons: str
+    waves: tuple[float, float]  # their variance and their drift
 
     @property
     def growth(self) -> float:
         """How many times the largest value so far a forecast may reach before it slows."""
-        has_one_rate = self.memory == "long memory" or not self.trend.drift
-        return _LASTING_GROWTH if self.trend.name == _STEADY.name and has_one_rate else _USUAL_GROWTH
+        has_one_rate = self.memory == "long memory" or not self.slope[1]
+        return _LASTING_GROWTH if self.trend == "steady trend" and has_one_rate else _USUAL_GROWTH
 
 
-_FLAT, _STEADY = Trend("no trend", 0.0, 0.0, 1.0), Trend("steady trend", 0.1, 1e-5, 1.0)
-_BENDING, _TURNING = Trend("fading trend", 0.1, 0.01, 0.9), Trend("fading trend", 0.3, 0.1, 0.9)
-_PLAIN = Season("no seasons", 0.0, 0.0)
-_WITHOUT_SEASONS = 50.0  # the variance of predictors' effects there; elsewhere it is that of the seasons
-_SEASONS = Season("steady seasons", 5.0, 0.03), Season("changing seasons", 200.0, 0.4)
-_PATHS = [
-    ("long memory", 0.003, 0.0, _FLAT),
-    ("medium memory", 0.05, 3.0, _FLAT),
-    ("short memory", 10.0, 0.0, _FLAT),
-    ("long memory", 0.01, 3.0, _STEADY),
-    ("medium memory", 0.3, 0.0, _STEADY),
-    ("short memory", 10.0, 0.0, _STEADY),
-    ("medium memory", 0.1, 0.0, _BENDING),
-    ("short memory", 10.0, 0.0, _TURNING),
-]
-RECIPES = [Recipe(*path, season) for path in _PATHS for season in _SEASONS]
-RECIPES += [Recipe(*_PATHS[0], _PLAIN), Recipe(*_PATHS[5], _PLAIN)]
-RECIPES += [Recipe("short memory", 3.0, 0.0, Trend("trend that levels off", 1.0, 0.2, 0.7), _PLAIN)]
-# One hardly shrinks its trend and seasons, for a series with little noise.
-RECIPES += [
-    Recipe("medium memory", 1.0, 0.0, Trend(_STEADY.name, 1e2, 0.0, 1.0), Season("steady seasons", 1e3, 0.0))
-]
+RECIPES = (
+    *(
+        Recipe(*path, *seasons)
+        for path in [
+            ("long memory", 0.003, 0.0, "no trend", (0.0, 0.0, 1.0)),
+            ("medium memory", 0.05, 3.0, "no trend", (0.0, 0.0, 1.0)),
+            ("short memory", 10.0, 0.0, "no trend", (0.0, 0.0, 1.0)),
+            ("long memory", 0.01, 3.0, "steady trend", (0.1, 1e-5, 1.0)),
+            ("medium memory", 0.3, 0.0, "steady trend", (0.1, 1e-5, 1.0)),
+            ("short memory", 10.0, 0.0, "steady trend", (0.1, 1e-5, 1.0)),
+            ("medium memory", 0.1, 0.0, "fading trend", (0.1, 0.01, 0.9)),
+            ("short memory", 10.0, 0.0, "fading trend", (0.3, 0.1, 0.9)),
+        ]
+        for seasons in [("steady seasons", (5.0, 0.03)), ("changing seasons", (200.0, 0.4))]
+    ),
+    Recipe("long memory", 0.003, 0.0, "no trend", (0.0, 0.0, 1.0), "no seasons", (0.0, 0.0)),
+    Recipe("short memory", 10.0, 0.0, "steady trend", (0.1, 1e-5, 1.0), "no seasons", (0.0, 0.0)),
+    Recipe("short memory", 3.0, 0.0, "trend that levels off", (1.0, 0.2, 0.7), "no seasons", (0.0, 0.0)),
+    # This one hardly shrinks its trend and seasons, for a series with little noise.
+    Recipe("medium memory", 1.0, 0.0, "steady trend", (1e2, 0.0, 1.0), "steady seasons", (1e3, 0.0)),
+)
 
 
 class Regressions(Member):
@@ -90,7 +79,7 @@ class Regressions(Member):
 
     @classmethod
     def traits(cls, plan: Plan) -> list[Traits]:
-        return [(r.memory, r.trend.name, r.season.name, effects) for effects in EFFECTS for r in RECIPES]
+        return [(r.memory, r.trend, r.seasons, effects) for effects in EFFECTS for r in RECIPES]
 
     @classmethod
     def fit(cls, plan: Plan, batch: Batch, pairs: Pairs) -> tuple[Self, Forecasts]:
@@ -138,9 +127,9 @@ class Regressions(Member):
         return self.replace(baseline=self.baseline.where(used, 0), coef=self.coef.where(used, 0))
 
 
-def priors(step: Step, terms: Prior, recipes: tuple[Recipe, ...] = tuple(RECIPES)) -> tuple[Dynamics, Prior]:
+def priors(step: Step, terms: Prior, recipes: tuple[Recipe, ...] = RECIPES) -> tuple[Dynamics, Prior]:
     """The recipes at the pace of this step, and their prior `(R, 3 + K)` for the baseline and these terms."""
-    table = terms.variance.new_tensor([(r.drift, r.swing, *r.trend[1:], *r.season[1:]) for r in recipes])
+    table = terms.variance.new_tensor([(r.drift, r.swing, *r.slope, *r.waves) for r in recipes])
     level_drift, swing, slope, slope_drift, slope_kept, season, season_drift = table.T
     pace = step.pace
     swing_kept, level_drift = _SWING_KEPT ** min(1.0, 3 * pace), level_drift * pace**1.5

@@ -12,7 +12,6 @@ from .member import Batch, Forecasts, Member, Query, Traits
 
 _STEPS = {"short memory": 6, "medium memory": 12, "long memory": 30}  # of a window, at a monthly pace
 _FADING = 0.25  # the row weight left after a window's length, in a law for counts, which sees two lengths
-_LEAST_SCALE = 0.1  # of the series' size: a window of equal values is no certainty
 _CAUTION = 40.0  # so the two longest windows start with over half of the weight
 _STRIDE = 0.5  # a twelfth of the shortest window
 
@@ -54,7 +53,6 @@ class Windows(Member):
             own.append(_own_levels(plan, values[..., :length], inside[..., :length]))
             counts.append(_count_levels(plan, values, inside * _FADING ** (age.double() / length), whole))
         points, scale, levels = (torch.stack(field, 2) for field in zip(*own, *counts, strict=True))
-        scale = scale + _LEAST_SCALE * batch.history.size[:, origins, None]
         member = cls(points=points[:, -1], scale=scale[:, -1], levels=levels[:, -1])
         return member, Forecasts(*(field[:, place[:-1]] for field in (points, scale, levels)))
 
