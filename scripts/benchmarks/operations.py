@@ -133,6 +133,9 @@ def retail(folder: Path, **options: Any) -> None:
         print(
             f"{name}: {ratios[-1]:.3f} of LightGBM; the band covers {rows['covered'].mean():.3f}", flush=True
         )
+        if "feat" in rows:
+            without, featured = rows.groupby(rows["feat"] > 0)["covered"].mean()
+            print(f"  {featured:.3f} of the weeks with a feature, and {without:.3f} of the others")
     print(f"Overall: {gmean(ratios):.3f} of LightGBM")
 
 

@@ -31,7 +31,7 @@ def fit_by_predictors(plan: Plan, blend: Blend, evidence: Evidence) -> Tensor:
     distances = []
     for level in plan.anchors:
         average, width = blend.at_level(evidence.forecasts, level)
-        distances.append((evidence.y - average) / width - blend.correction[:, level, None])
+        distances.append((evidence.y - average) / width)
     design = torch.cat([time, features], -1).flatten(0, 1)
     return _regressed(plan, design, torch.stack(distances).flatten(1), weight.flatten(), independent.sum())
 
@@ -57,7 +57,7 @@ def _regressed(plan: Plan, design: Tensor, distances: Tensor, weight: Tensor, in
             )
         intercept = fits["candidate_intercept"]
         coef = fits["candidate_coef"]
-        moves.append(torch.cat([intercept.diff(), coef[1, 1:]]))
+        moves.append(torch.cat([intercept[1:], coef[1, 1:]]))
         misses.append((intercept + design @ coef.T - own[:, None])[None])
     before, after = anchor_losses(plan, misses, torch.zeros_like(weight)[None], weight[None])[0].T
     # More features gain more by chance, and a perfect fit of a few rows shows nothing.

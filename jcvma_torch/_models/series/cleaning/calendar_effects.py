@@ -23,7 +23,7 @@ class CalendarEffects(BySeries):
     factors: Tensor  # (S, F)
     strength: Tensor  # (S, F): the squared t statistic. A step in several phases takes the strongest
     offset: Tensor  # (S, 1): added before multiplying. It is 0 unless the series has been negative
-    dominate: Tensor  # (S, 1) bool: whether the effects explain more of the series than its noise does
+    dominate: Tensor  # (S, 1) bool: whether the effects explain more of the series than they leave
 
     def factor(self, phases: Tensor) -> Tensor:
         """`(S, P)` at steps with these phases `(S, P, J)`; exactly 1 where there is no effect."""
@@ -94,7 +94,7 @@ def find_calendar_effects(
         tally = tally._replace(is_open=tally.is_open & ~tally.by_row(accepted).any(-1))
 
     strength, kept = strength.topk(_MOST_EFFECTS)
-    dominate = strength.sum(1, keepdim=True) > present.sum(1, keepdim=True)
+    dominate = strength.sum(1, keepdim=True) > score.square().where(tally.is_open, 0).sum(1, keepdim=True)
     in_order, place = kept.where(strength > 0, -1).sort(1)
     factors = factors.gather(1, kept).gather(1, place)
     return CalendarEffects(

@@ -46,7 +46,9 @@ def read(plan: Plan, grid: Grid, end: int) -> Reading:
     weight = weight.masked_fill(are_outdated(plan, y, weight > 0, grid.terms.effects(columns)), 0)
     present = weight > 0
     fit, calendar = _with_calendar_effects(plan, grid, y, present, phases)
-    shocks = find_shocks(plan, y, fit.score(y).where(present & (calendar.factor(phases) == 1), torch.nan))
+    # A promotion may well be far off its usual effect, and the band must know that.
+    has_cause = (calendar.factor(phases) != 1) | (grid.terms.lines(columns).abs() > grid.terms.rare).any(-1)
+    shocks = find_shocks(plan, y, fit.score(y).where(present & ~has_cause, torch.nan))
 
     # A shock in the last row may be a mistake or the start of a change, so it counts as a modest one.
     is_last = shocks & (torch.arange(end + 1, device=y.device) == end)
