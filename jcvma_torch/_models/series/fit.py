@@ -59,11 +59,12 @@ def fit_series(
     order = torch.cat([members.series, (observations.counts < MIN_ROWS).nonzero()[:, 0]])
     in_order = observations.take(order)
 
-    by_trees = trees_held_out(plan, in_order, held_out._replace(series=order.argsort()[held_out.series]))
+    renumbered = held_out._replace(series=order.argsort()[held_out.series])
+    by_trees = trees_held_out(plan, in_order, renumbered)
     by_outside = [outside_held_out(plan, observations, held_out, ask) for ask in outside.values()]
     forecasts = torch.stack([held_out.average, by_trees, *by_outside], -1)
-    average = validate_stack(plan, held_out, forecasts)
-    stack, converged = fit_stack(plan, held_out, forecasts)
+    average = validate_stack(plan, renumbered, forecasts)
+    stack, converged = fit_stack(plan, renumbered, forecasts)
 
     # That was the trees' trial. They learn from all rows only if they have earned weight in it.
     trees = fit_trees(plan, in_order, plan.last) if stack.weights[:, 1].any() else None

@@ -89,7 +89,8 @@ class SeriesForecaster(Part):
         if self.stack is not None:
             width = torch.cat([each for _, each in by_chunk])
             others = self._others(steps, self.levels, outside)
-            average = self.stack(torch.stack([average.T, *others], -1), width).T
+            offered = self.stack.offered(torch.stack([average.T, *others], -1), steps.series)
+            average = self.stack(offered, width).T
         return finished(average, self.fitted.blend.limits[steps.series])
 
     def _moments(self, steps: Steps, step: Step, weights: Tensor, outside: Sequence[Ask]) -> Tensor:
@@ -99,6 +100,7 @@ class SeriesForecaster(Part):
             return torch.stack([mean, width])
         others = self._others(steps, [(decile + 0.5) / 10 for decile in range(10)], outside)
         means = torch.stack([mean, *(each.mean(1) for each in others)], 1)
+        means = self.stack.offered(means, steps.series)
         narrowing = torch.where(means[:, 1:].isnan().all(1), 1, torch.full_like(mean, self.stack.narrowing))
         means = means.where(~means.isnan(), mean[:, None])
         return torch.stack([means @ self.stack.weights.mean(0), narrowing * width])

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._core.loss import elementwise_loss
 from ..averaging import uncrossed
@@ -43,6 +44,7 @@ class Stack(Part):
     weights: Tensor  # (T, K)
     moves: Tensor  # (T, K): the widths by which each is moved, if its band is clearly too narrow
     correction: Tensor  # (T,): the same for their average, which calibrates it
+    declined: Tensor  # (S, K) bool: the series that a forecaster has served far worse than the members did
     narrowing: float = 1.0  # the size of this average's errors, beside those of the members' average
 
     @classmethod
@@ -50,7 +52,7 @@ class Stack(Part):
         nothing = forecasts.new_zeros(forecasts.shape[1:])
         weights = nothing.clone()
         weights[:, 0] = 1
-        return cls(weights=weights, moves=nothing, correction=nothing[:, 0])
+        return cls(weights=weights, moves=nothing, correction=nothing[:, 0], declined=nothing[:0].bool())
 
     def calibrated(self, forecasts: Tensor, width: Tensor) -> Tensor:
         """`(N, T, K)`. A forecaster that has a NaN for a row leaves its place there to the members."""
@@ -61,8 +63,15 @@ class Stack(Part):
         """`(N, T)` from forecasts `(N, T, K)` and the members' typical error `(N,)`."""
         return (self.calibrated(forecasts, width) * self.weights).sum(-1) + self.correction * width[:, None]
 
+    def offered(self, forecasts: Tensor, series: Tensor) -> Tensor:
+        """The forecasts `(N, ..., K)` with NaN where they are declined. A new series declines none."""
+        declined = pad(self.declined, (0, 0, 0, 1))[series.clamp(max=len(self.declined))]
+        return forecasts.masked_fill(declined[:, None] if forecasts.ndim > 2 else declined, torch.nan)
+
     def only(self, kept: list[int]) -> Self:
-        return self.replace(weights=self.weights[:, kept], moves=self.moves[:, kept])
+        return self.replace(
+            weights=self.weights[:, kept], moves=self.moves[:, kept], declined=self.declined[:, kept]
+        )
 
 
 def validate_stack(plan: Plan, held_out: HeldOut, forecasts: Tensor) -> Tensor:
@@ -74,7 +83,7 @@ def validate_stack(plan: Plan, held_out: HeldOut, forecasts: Tensor) -> Tensor:
         is_known = (held_out.position <= plan.last - back * plan.horizon) & (back <= plan.folds)
         stack, _ = fit_stack(plan, held_out.at(is_known), forecasts[is_known])
         rows = horizons_back == back
-        average[rows] = stack(forecasts[rows], held_out.width[rows])
+        average[rows] = stack(stack.offered(forecasts[rows], held_out.series[rows]), held_out.width[rows])
     return uncrossed(finished(average.T, held_out.limits), plan.levels).T
 
 
@@ -84,6 +93,8 @@ def fit_stack(plan: Plan, held_out: HeldOut, forecasts: Tensor) -> tuple[Stack, 
     unit, weight = _units_and_weights(held_out)
     if not weight.any():
         return stack, True
+    stack = stack.replace(declined=_declined(plan, held_out, forecasts))
+    forecasts = stack.offered(forecasts, held_out.series)
     misses = (forecasts - held_out.y[:, None, None]) / unit[:, None, None]
     width = held_out.width / unit
     converged = True
@@ -92,6 +103,19 @@ def fit_stack(plan: Plan, held_out: HeldOut, forecasts: Tensor) -> tuple[Stack, 
             plan, stack, misses[rows], width[rows], weight[rows], held_out.origin[rows]
         )
     return stack.replace(correction=_correction(plan, -stack(misses, width), width, weight)), converged
+
+
+def _declined(plan: Plan, held_out: HeldOut, forecasts: Tensor) -> Tensor:
+    """`(S, K)`. Common weights must not force a rough forecast on a series that is followed closely."""
+    errors = held_out.y[:, None, None] - forecasts
+    losses = elementwise_loss(errors, errors.new_tensor(plan.levels)[:, None], plan.p).mean(1)
+    weight = held_out.criterion_weight[:, None] * ~losses.isnan()
+    nothing = losses.new_zeros(int(held_out.series.max()) + 1, losses.shape[1])
+    theirs = nothing.index_add(0, held_out.series, weight * losses.nan_to_num())
+    ours = nothing.index_add(0, held_out.series, weight * losses[:, :1])
+    rows = nothing.index_add(0, held_out.series, (weight > 0).to(losses))
+    is_far_worse = theirs > ours * (1 + 4 / rows.sqrt()) ** plan.p  # four standard errors, roughly
+    return is_far_worse & (len(nothing) >= 10)  # among few series, the common weights see it themselves
 
 
 def _weighed(
