@@ -133,3 +133,14 @@ def test_a_sparse_matrix_is_as_the_dense_one():
     assert torch.equal(jt.regress(scipy.sparse.csr_array(X), Y).coef, jt.regress(X, Y).coef)
     with pytest.raises(ValueError, match="sparse X is made dense"):
         jt.regress(scipy.sparse.coo_array((200, 10**7)), Y)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_ensembles_lines_do_not_fit_a_columns_rounding(seed):
+    random = np.random.default_rng(seed)
+    rows = random.integers(60, 300)
+    a, b = random.normal(random.uniform(0, 300), 5, (2, rows))
+    share = seed % 2  # a copy in other units, or a sum
+    X = np.column_stack([a, b, 1.8 * a + share * b + 32]).astype(np.float32)
+    model = jt.JCVMAEnsemble(tau=0.9, members=["nested"]).fit(X, 3 * a + b + random.normal(size=rows))
+    assert_allclose(model.predict(X + np.array([0, 0, 0.02])), model.predict(X), atol=0.5)

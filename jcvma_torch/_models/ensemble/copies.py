@@ -127,6 +127,8 @@ def _is_fine(some_rows: Tensor, cells: int, is_number: list[bool]) -> bool:
     values = (1 + (some_rows.sort(0).values.diff(dim=0) != 0).sum(0)).tolist()
     enough = min(MANY_VALUES, cells)
     has_fine_number = any(size >= enough for size, own in zip(values, is_number, strict=True) if own)
+    if cells < MANY_VALUES:  # the dummies of a few categories would seem to leave room
+        values = [size for size in values if size > 2]
     has_room = sum(map(math.log, values)) >= math.log(SPARE_COMBINATIONS * cells)
     return cells >= FEWEST_CELLS and (has_fine_number or has_room)
 

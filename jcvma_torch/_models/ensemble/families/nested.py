@@ -33,6 +33,10 @@ MAX_CATEGORIES = 12
 MANY_ROWS, FEW_TERMS = 1_000, 4
 # So few coefficients are settled by this many rows.
 MOST_ROWS = 50_000
+# What earlier columns leave of a column is only rounding if it lies between these shares of its size, as when
+# a table in float32 has a temperature in two units. Less than that the solver leaves out by itself.
+ROUNDING = (1e-12, 1e-4)
+ROWS_FOR_ROUNDING = 2_000
 
 
 class ComponentsMember(LinearMember):
@@ -44,7 +48,10 @@ def nested_members(sample: Sample) -> list[Fitted]:
     kind = sample.layout.kind
     column = sample.layout.column
     has_few_categories = (kind == Kind.CATEGORY) & (column.bincount()[column] <= MAX_CATEGORIES)
-    terms = ((kind == Kind.LINEAR) | has_few_categories).nonzero()[:, 0]
+    is_line = kind == Kind.LINEAR
+    is_used = is_line | has_few_categories
+    is_used[is_line] = ~_adds_only_rounding(sample.rows.terms[:ROWS_FOR_ROUNDING, is_line]).to(is_used.device)
+    terms = is_used.nonzero()[:, 0]
     groups = Groups.of(column[terms].tolist())
     transform = sample.transforms[0].replace(mean=0.0, unit=1.0)
     sizes = _sizes(sample, len(terms), groups.total)
@@ -67,6 +74,15 @@ def component_members(sample: Sample) -> list[Fitted]:
     labels = tuple(f"components, {f'the first {size}' if size else 'a constant'}" for size in sizes)
     member = ComponentsMember(family="components", transform=transform, levelled=labels, coef=coef)
     return [Fitted(member, held_out, converged)]
+
+
+def _adds_only_rounding(X: Tensor) -> Tensor:
+    """Bool `(K,)` for centred columns. A fit to such a column's noise gives wild forecasts for new rows."""
+    X = X.double()
+    rest = X.new_zeros(X.shape[1])
+    rest[: len(X)] = torch.linalg.qr(X, mode="r").R.diagonal().abs()
+    share = rest / X.norm(dim=0)
+    return (ROUNDING[0] < share) & (share < ROUNDING[1])
 
 
 def _sizes(sample: Sample, terms: int, columns: int) -> list[int]:
